@@ -1,22 +1,24 @@
 """Minimise a JAX function from thousands of starting points at once."""
 
-from jaxdescent import directions, plot, problems, steps
-from jaxdescent.core.bounds import Bounds
-from jaxdescent.core.history import History
-from jaxdescent.core.interrupt import Interrupted
-from jaxdescent.core.pytree import pytree, static
-from jaxdescent.core.result import Result
-from jaxdescent.core.status import Status
+import sys as _sys
+
+from jaxdescent import compatibility, directions, plot, problems, steps
+from jaxdescent.base.pytree import pytree, static
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.descent import Descent
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
-from jaxdescent.methods.optax_method import from_optax
+from jaxdescent.methods.optax.as_method import from_optax
+from jaxdescent.methods.optax.as_optimiser import to_optax
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.minimize import minimize, minimize_batch
+from jaxdescent.objective.bounds import Bounds
+from jaxdescent.results.history import History
+from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
 from jaxdescent.search.hopping import global_minimize
 from jaxdescent.search.multistart import multistart, psdm
-from jaxdescent.search.survey import Minima, Survey
-from jaxdescent.transformation import to_optax
+from jaxdescent.search.survey import Effort, Minima, Survey
 
 __all__ = [
     "BB",
@@ -35,6 +37,7 @@ __all__ = [
     "Armijo",
     "Bounds",
     "Descent",
+    "Effort",
     "History",
     "Interrupted",
     "Minima",
@@ -56,3 +59,5 @@ __all__ = [
     "steps",
     "to_optax",
 ]
+
+compatibility.install(_sys.modules[__name__])

@@ -10,18 +10,21 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxdescent.core.interrupt import Interrupted
-from jaxdescent.core.method import Method
-from jaxdescent.core.program import Program
-from jaxdescent.core.pytree import under_transform
-from jaxdescent.core.result import Result
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.stopping import Stop
-from jaxdescent.core.task import Batched, Task, take
-from jaxdescent.engine import compiler, devices, finish, host, kernel, serial, traced
+from jaxdescent import finish
+from jaxdescent.base.pytree import under_transform
+from jaxdescent.engine import choice, compiler, devices, host, serial, traced
 from jaxdescent.engine.progress import bar
-from jaxdescent.inputs import Arguments, as_start, as_starts, make_task
+from jaxdescent.inputs import as_start, as_starts, make_task
+from jaxdescent.kernel import fusion
+from jaxdescent.lane.method import Method
+from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
+from jaxdescent.objective.arguments import Arguments
+from jaxdescent.objective.program import Program
+from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import RUNNING
+from jaxdescent.verdict.stopping import Stop
 
 MAX_STEPS = 10_000
 
@@ -81,9 +84,9 @@ def minimize(
     task = make_task(program, params, method, bounds, stop, key, history)
     if under_transform():
         return program.jit(_one)(task, x0)
-    if not kernel.suits(program):
+    if not choice.suits(program):
         return program.jit(_one, **compiler.for_one_run(program))(task, x0)
-    return kernel.call(program, _one_fused, _one, task, x0)
+    return choice.call(program, _one_fused, _one, task, x0)
 
 
 def minimize_batch(
@@ -158,7 +161,7 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
 
 def _one_fused(program: Program, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
-    done = kernel.fused(functools.partial(serial.alone, program))(task)
+    done = fusion.fused(functools.partial(serial.alone, program))(task)
     return finish.differentiable(program, task, done)
 
 

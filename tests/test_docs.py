@@ -32,8 +32,9 @@ def blocks(page):
 
 
 def docstrings():
-    for module in pkgutil.walk_packages(jd.__path__, "jaxdescent."):
-        found = doctest.DocTestFinder().find(importlib.import_module(module.name), globs={})
+    modules = [module.name for module in pkgutil.walk_packages(jd.__path__, "jaxdescent.")]
+    for name in ["jaxdescent", *modules]:
+        found = doctest.DocTestFinder().find(importlib.import_module(name), globs={})
         yield from (docstring for docstring in found if docstring.examples)
 
 

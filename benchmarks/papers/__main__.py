@@ -6,15 +6,15 @@ from functools import partial
 
 import jax
 
-from benchmarks.papers import jabeen, johari, kiran, liu
+from benchmarks.papers import curvature, population, random_steps, scaled_gradients
 from benchmarks.report import DOCS, choices, environment, write_section
 
 PAPERS = {
-    "liu2015": partial(liu.section, "liu-2015", liu.ROWS_2015),
-    "liu2014": partial(liu.section, "liu-2014", liu.ROWS_2014),
-    "johari": johari.sections,
-    "kiran": kiran.sections,
-    "jabeen": jabeen.sections,
+    "liu2015": partial(curvature.section, "liu-2015", curvature.ROWS_2015),
+    "liu2014": partial(curvature.section, "liu-2014", curvature.ROWS_2014),
+    "johari": scaled_gradients.sections,
+    "kiran": random_steps.sections,
+    "jabeen": population.sections,
 }
 
 
@@ -26,7 +26,7 @@ def main() -> None:
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    papers = PAPERS | {"jabeen": partial(jabeen.sections, options.all_trials)}
+    papers = PAPERS | {"jabeen": partial(population.sections, options.all_trials)}
     page = DOCS / "papers.md"
     for paper in options.papers or papers:
         began, used = time.perf_counter(), time.process_time()

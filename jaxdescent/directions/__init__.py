@@ -1,12 +1,12 @@
 """Search directions, to pair with any step rule in `Descent`."""
 
-from jaxdescent.core.method import Direction, Point
 from jaxdescent.directions.barzilai_borwein import BarzilaiBorwein
 from jaxdescent.directions.conjugate import PolakRibiere
 from jaxdescent.directions.limited_memory import Lbfgs
 from jaxdescent.directions.optimal import Optimal
 from jaxdescent.directions.quasi_newton import Bfgs, Dfp
 from jaxdescent.directions.steepest import Rrm, Steepest, Zmri
+from jaxdescent.lane.method import Direction, Point
 
 __all__ = [
     "BarzilaiBorwein",

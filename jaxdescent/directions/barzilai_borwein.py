@@ -4,9 +4,9 @@ from typing import Literal
 
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Vector, dot, positive
-from jaxdescent.core.method import Direction, Point
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.linalg import Vector, dot, positive
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Direction, Point
 
 
 @pytree

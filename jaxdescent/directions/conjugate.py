@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Vector, dot, finite_or
-from jaxdescent.core.method import Direction, Point
-from jaxdescent.core.pytree import pytree
+from jaxdescent.base.linalg import Vector, dot, finite_or
+from jaxdescent.base.pytree import pytree
+from jaxdescent.lane.method import Direction, Point
 
 
 @pytree

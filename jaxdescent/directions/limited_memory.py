@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Matrix, Scalar, Vector, dot, matvec, positive, vecmat, with_row
-from jaxdescent.core.method import Direction, Point, require
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, matvec, positive, vecmat, with_row
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Direction, Point
 
 # One scale for all variables is the better start. A run this long is probably badly scaled.
 _SLOW = 1000

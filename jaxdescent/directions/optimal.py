@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import (
+from jaxdescent.base.linalg import (
     Matrix,
     Vector,
     diagonal,
@@ -18,9 +18,9 @@ from jaxdescent.core.linalg import (
     outer,
     positive,
 )
-from jaxdescent.core.method import Direction, Point
-from jaxdescent.core.pytree import pytree, select, static
+from jaxdescent.base.pytree import pytree, select, static
 from jaxdescent.directions.quasi_newton import bfgs_term
+from jaxdescent.lane.method import Direction, Point
 
 Variant = Literal["bfgs", "bfgs1", "bfgs2"] | None
 Initial = Literal["scaled", "identity", "hessian"]

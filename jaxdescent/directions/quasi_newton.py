@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Matrix, Scalar, Vector, diagonal, dot, matvec, outer, positive
-from jaxdescent.core.method import Direction, Point
-from jaxdescent.core.pytree import pytree
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, diagonal, dot, matvec, outer, positive
+from jaxdescent.base.pytree import pytree
+from jaxdescent.lane.method import Direction, Point
 
 
 def bfgs_term(s: Vector, hy: Vector, sy: Scalar, yhy: Scalar) -> Vector:

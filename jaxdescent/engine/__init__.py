@@ -1,1 +1,1 @@
-"""Ways to run lanes: alone, in a pool, from the host, on many devices."""
+"""Where and when lanes run: one at a time or in a pool, on threads and devices, with progress."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxdescent.core.program import Program
+from jaxdescent.objective.program import Program
 
 # XLA hands large sums to a library that a kernel cannot call, and that is slow on the many short
 # sums of a pool. This leaves it the matrix products only.

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxdescent.core.pytree import is_traced
-from jaxdescent.core.task import Batched, Task, batch_size, take
+from jaxdescent.base.pytree import is_traced
+from jaxdescent.lane.task import Batched, Task, batch_size, take
 
 
 def in_context() -> Mesh | None:

@@ -17,11 +17,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.core.program import Program, abstract
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.task import Batched, Task, batch_size, take
-from jaxdescent.engine import compiler, kernel, pool, serial, sizing, threads
+from jaxdescent.base.jaxprs import abstract
+from jaxdescent.engine import choice, compiler, pool, serial, sizing, threads
 from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
+from jaxdescent.kernel import fusion
+from jaxdescent.lane.task import Batched, Task, batch_size, take
+from jaxdescent.objective.program import Program
+from jaxdescent.results.status import RUNNING
 
 _SLICE_SECONDS = 0.2  # Between two looks at the progress and at Ctrl-C.
 _CHUNK_STARTS = {"cpu": 2**15}
@@ -163,10 +165,10 @@ def _engine(program: Program, batched: Batched, task: Task, size: int, device: A
         return _Engine(compiled, shapes, jax.device_put(empty(shapes, np), here) if small else None)
 
     def build() -> _Engine:
-        if device.platform == "cpu" and kernel.suits(program):
-            with contextlib.suppress(*kernel.REFUSALS):
+        if device.platform == "cpu" and choice.suits(program):
+            with contextlib.suppress(*fusion.REFUSALS):
                 advance = functools.partial(serial.advance, program, batched)
-                return compile_(kernel.fused(advance), None, compiler.for_kernel())
+                return compile_(fusion.fused(advance), None, compiler.for_kernel())
         width = sizing.width(program, batched, like, size, device.platform)
         options = compiler.for_pool(program) if device.platform == "cpu" else None
         return compile_(functools.partial(pool.advance, program, batched), width, options)

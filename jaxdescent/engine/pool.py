@@ -11,17 +11,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core import history
-from jaxdescent.core.audit import audit, conclude
-from jaxdescent.core.history import History
-from jaxdescent.core.lane import Lane, start
-from jaxdescent.core.linalg import Scalar
-from jaxdescent.core.program import Program
-from jaxdescent.core.pytree import select
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.task import Batched, Task, axes, batch_size, take
-from jaxdescent.core.tick import tick
+from jaxdescent.base.linalg import Scalar
+from jaxdescent.base.pytree import select
 from jaxdescent.engine.work import Work, outcome, unfinished
+from jaxdescent.lane import recording
+from jaxdescent.lane.review import conclude, examine
+from jaxdescent.lane.state import Lane, start
+from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
+from jaxdescent.lane.tick import tick
+from jaxdescent.objective.program import Program
+from jaxdescent.results.history import History
+from jaxdescent.results.status import RUNNING
 
 # The pool is refilled once this share of its lanes has stopped. Refills are then frequent when
 # runs are short and rare when they are long, with no period to tune.
@@ -83,7 +83,7 @@ def _tick_until_due(
 
     def advance_all(carry: tuple[Lane, History | None, Scalar]) -> tuple[Any, ...]:
         lanes, rows = tick_all(tasks, carry[0])
-        return lanes, history.record(task, carry[1], rows, pool.slots), carry[2] + 1
+        return lanes, recording.record(task, carry[1], rows, pool.slots), carry[2] + 1
 
     lanes, rows, ticks = jax.lax.while_loop(
         lambda carry: (_running(carry[0]) > pool.due) & (carry[2] < budget),
@@ -105,7 +105,7 @@ def _audit(program: Program, batched: Batched, task: Task, pool: Work) -> Work:
         # Spare places repeat the first lane, which cannot make the audit's loops any longer.
         picks = jnp.argmax(waiting & (place == jnp.arange(room)[:, None]), axis=1)
         picks = jnp.where(jnp.arange(room) <= place[-1], picks, picks[0])
-        findings = jax.vmap(functools.partial(audit, program), (axes(task, batched), 0))(
+        findings = jax.vmap(functools.partial(examine, program), (axes(task, batched), 0))(
             _tasks(task, batched, pool.slots[picks]), jax.tree.map(lambda leaf: leaf[picks], lanes)
         )
         findings = jax.tree.map(lambda leaf: leaf[jnp.clip(place, 0, room - 1)], findings)

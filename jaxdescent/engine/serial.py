@@ -1,7 +1,7 @@
 """One lane at a time: the engine for a single start, and for cheap objectives on a CPU core.
 
 With no `vmap`, branches are real, no lane idles, and the whole state stays in the first-level
-cache. What makes it fast is `kernel.fused`, which compiles these loops as one function.
+cache. What makes it fast is `fusion.fused`, which compiles these loops as one function.
 """
 
 import dataclasses
@@ -10,17 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core import history
-from jaxdescent.core.audit import audit, conclude
-from jaxdescent.core.history import History
-from jaxdescent.core.lane import Lane, start
-from jaxdescent.core.linalg import Scalar
-from jaxdescent.core.program import Program
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.task import Batched, Task, batch_size, take
-from jaxdescent.core.tick import tick
+from jaxdescent.base.linalg import Scalar
 from jaxdescent.engine import sizing
 from jaxdescent.engine.work import Outcome, Work, outcome, unfinished
+from jaxdescent.lane import recording
+from jaxdescent.lane.review import conclude, examine
+from jaxdescent.lane.state import Lane, start
+from jaxdescent.lane.task import Batched, Task, batch_size, take
+from jaxdescent.lane.tick import tick
+from jaxdescent.objective.program import Program
+from jaxdescent.results.history import History
+from jaxdescent.results.status import RUNNING
 
 Carry = tuple[Lane, History | None]
 
@@ -31,7 +31,7 @@ def alone(program: Program, task: Task) -> Outcome:
     carry = jax.lax.while_loop(
         lambda carry: carry[0].status == RUNNING,
         lambda carry: _leg(program, task, carry, None),
-        (start(program, task), history.blank(task)),
+        (start(program, task), recording.blank(task)),
     )
     return outcome(task, *carry)
 
@@ -76,12 +76,12 @@ def _leg(program: Program, task: Task, carry: Carry, until: Scalar | None, *run:
     def step(carry: Carry) -> Carry:
         # Stating what the loop has just tested lets XLA drop the code for a lane that has ended.
         lane, row = tick(program, task, dataclasses.replace(carry[0], status=jnp.int32(RUNNING)))
-        return lane, history.record(task, carry[1], row, *run)
+        return lane, recording.record(task, carry[1], row, *run)
 
-    def examine(lane: Lane) -> Lane:
-        return conclude(task, lane, audit(program, task, lane))
+    def review(lane: Lane) -> Lane:
+        return conclude(task, lane, examine(program, task, lane))
 
     lane, rows = jax.lax.while_loop(running, step, carry)
     if task.stop.default:
-        lane = jax.lax.cond(lane.status < 0, examine, lambda lane: lane, lane)
+        lane = jax.lax.cond(lane.status < 0, review, lambda lane: lane, lane)
     return lane, rows

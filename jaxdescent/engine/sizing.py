@@ -8,10 +8,10 @@ from typing import Any
 
 import jax
 
-from jaxdescent.core import history
-from jaxdescent.core.lane import start
-from jaxdescent.core.program import Program
-from jaxdescent.core.task import Batched, Task, take
+from jaxdescent.lane import recording
+from jaxdescent.lane.state import start
+from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.objective.program import Program
 
 # By backend: the bytes of lane state to aim for, and the least and most lanes. On a CPU the pool
 # should stay in one core's cache; an accelerator wants enough lanes to hide its launch latency.
@@ -34,7 +34,7 @@ def cores() -> int:
 
 def footprint(program: Program, task: Task) -> tuple[int, int]:
     """Return the bytes of one lane's state and of one run's history."""
-    lane, rows = jax.eval_shape(lambda task: (start(program, task), history.blank(task)), task)
+    lane, rows = jax.eval_shape(lambda task: (start(program, task), recording.blank(task)), task)
     return nbytes(lane), nbytes(rows)
 
 

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.program import Program
-from jaxdescent.core.task import Batched, Task, axes, batch_size
-from jaxdescent.engine import kernel, pool, serial, sizing
+from jaxdescent.engine import choice, pool, serial, sizing
 from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
+from jaxdescent.kernel import fusion
+from jaxdescent.lane.task import Batched, Task, axes, batch_size
+from jaxdescent.objective.program import Program
 
 
 def one(program: Program, task: Task) -> Outcome:
@@ -32,9 +33,9 @@ def many(program: Program, batched: Batched, task: Task) -> Outcome:
 
     def best(task: Task) -> Outcome:
         on_cpu: Callable[[Task], Outcome] = functools.partial(pooled, "cpu")
-        if kernel.suits(program):
+        if choice.suits(program):
             sizing.width(program, batched, task, count, "cpu")  # Refuses what cannot fit.
-            on_cpu = kernel.tried(functools.partial(run, serial.advance, None), task) or on_cpu
+            on_cpu = fusion.tried(functools.partial(run, serial.advance, None), task) or on_cpu
         return jax.lax.platform_dependent(
             task, cpu=on_cpu, default=functools.partial(pooled, "gpu")
         )

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core import history
-from jaxdescent.core.history import History
-from jaxdescent.core.lane import Lane, start
-from jaxdescent.core.linalg import Scalar, Vector
-from jaxdescent.core.program import Program
-from jaxdescent.core.pytree import pytree
-from jaxdescent.core.status import RUNNING
-from jaxdescent.core.task import Batched, Task, batch_size, take
+from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.pytree import pytree
+from jaxdescent.lane import recording
+from jaxdescent.lane.state import Lane, start
+from jaxdescent.lane.task import Batched, Task, batch_size, take
+from jaxdescent.objective.program import Program
+from jaxdescent.results.history import History
+from jaxdescent.results.status import RUNNING
 
 
 @pytree
@@ -66,7 +66,7 @@ def shapes_of(program: Program, batched: Batched, width: int | None, task: Task)
     def build(task: Task) -> Work:
         size, one = batch_size(task, batched), take(task, batched, 0)
         lane, count = start(program, one), jnp.int32(0)
-        done = jax.vmap(lambda: outcome(one, lane, history.blank(one)), axis_size=size)()
+        done = jax.vmap(lambda: outcome(one, lane, recording.blank(one)), axis_size=size)()
         if width is None:
             return Work(lane, count, count, done, count, count)
         lanes, slots = jax.vmap(lambda: (lane, count), axis_size=width)()
@@ -84,7 +84,7 @@ def empty(like: Work, xp: Any) -> Work:
     done = dataclasses.replace(
         full(dataclasses.replace(like.done, history=None), 0),
         status=full(like.done.status, RUNNING),
-        history=history.unused(like.done.history, xp),
+        history=recording.unused(like.done.history, xp),
     )
     slots, zero = full(like.slots, like.done.fun.size), full(like.ticks, 0)
     return Work(full(like.lanes, 0), slots, zero, done, zero, zero)

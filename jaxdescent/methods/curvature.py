@@ -3,9 +3,9 @@
 from typing import Any
 
 from jaxdescent import directions, steps
-from jaxdescent.core.method import Direction, Method, Step
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.pytree import pytree, static
 from jaxdescent.directions.optimal import Initial, Variant
+from jaxdescent.lane.method import Direction, Method, Step
 
 
 @pytree

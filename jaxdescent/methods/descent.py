@@ -1,7 +1,7 @@
 """Any direction with any step rule."""
 
-from jaxdescent.core.method import Direction, Method, Step
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Direction, Method, Step
 
 
 @pytree

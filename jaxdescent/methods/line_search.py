@@ -3,8 +3,8 @@
 from typing import Any, ClassVar
 
 from jaxdescent import directions, steps
-from jaxdescent.core.method import Direction, Method, Step
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Direction, Method, Step
 
 
 @pytree

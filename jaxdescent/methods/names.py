@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxdescent.core.method import Direction, Method, Step
+from jaxdescent.lane.method import Direction, Method, Step
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS

@@ -4,12 +4,12 @@ import copy
 import difflib
 import numbers
 
-from jaxdescent.problems import clusters, fitting, jabeen, johari, kiran, liu, multimodal
+from jaxdescent.problems import assorted, clusters, fitting, large, multimodal, polynomials, valleys
 from jaxdescent.problems.problem import Problem
 
-_FIXED = {p.name: p for p in (*johari.FIXED, *kiran.FIXED, *liu.FIXED, *fitting.FIXED)}
+_FIXED = {p.name: p for p in (*polynomials.FIXED, *assorted.FIXED, *valleys.FIXED, *fitting.FIXED)}
 # Each of these takes n, and has a default for it.
-_SCALABLE = {**jabeen.SCALABLE, **liu.SCALABLE, **multimodal.SCALABLE, **clusters.SCALABLE}
+_SCALABLE = {**large.SCALABLE, **valleys.SCALABLE, **multimodal.SCALABLE, **clusters.SCALABLE}
 
 
 def names() -> list[str]:

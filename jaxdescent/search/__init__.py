@@ -1,1 +1,1 @@
-"""Searches of a whole box: draw starts, descend from all of them, and map the minima."""
+"""Calls that cover a box with starts, and the surveys of minima that they return."""

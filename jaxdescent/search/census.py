@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.core.result import Result
-from jaxdescent.core.status import Status
-from jaxdescent.inputs import Arguments, as_starts
+from jaxdescent.inputs import as_starts
+from jaxdescent.objective.arguments import Arguments
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
 from jaxdescent.search import merge
 from jaxdescent.search.starts import Region, require_concrete
 from jaxdescent.search.survey import FAILED, SADDLE, Minima, Survey, pick

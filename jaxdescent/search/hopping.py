@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.core.interrupt import Interrupted
-from jaxdescent.core.method import Method, require
-from jaxdescent.core.result import Result
-from jaxdescent.core.status import Status
+from jaxdescent.base.checks import as_count, require
 from jaxdescent.engine.progress import bar
-from jaxdescent.inputs import as_count
+from jaxdescent.lane.method import Method
 from jaxdescent.minimize import minimize_batch
+from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
 from jaxdescent.search.census import Census
 from jaxdescent.search.moves import Proposer
 from jaxdescent.search.options import batch_options, has_rule

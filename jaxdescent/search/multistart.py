@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.core.interrupt import Interrupted
-from jaxdescent.core.method import Method
-from jaxdescent.core.result import Result
-from jaxdescent.core.status import Status
-from jaxdescent.inputs import as_count, as_starts
+from jaxdescent.base.checks import as_count
+from jaxdescent.inputs import as_starts
+from jaxdescent.lane.method import Method
 from jaxdescent.methods.line_search import GASDM
 from jaxdescent.minimize import minimize_batch
+from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
 from jaxdescent.search.census import Census
 from jaxdescent.search.options import batch_options, has_rule
 from jaxdescent.search.starts import Region, generator, require_concrete

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.core.bounds import Bounds, as_bounds, make_box
-from jaxdescent.core.layout import Layout, as_arrays
-from jaxdescent.core.pytree import is_traced, under_transform
-from jaxdescent.inputs import as_key
+from jaxdescent.base.checks import as_key
+from jaxdescent.base.pytree import is_traced, under_transform
+from jaxdescent.objective.bounds import Bounds, as_bounds, make_box
+from jaxdescent.objective.layout import Layout, as_arrays
 
 _NEEDS_BOX = (
     "A search draws its starts from bounds, so every variable needs a finite lower and upper "

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.core import summary
-from jaxdescent.core.method import require
-from jaxdescent.core.result import Result
+from jaxdescent.base.checks import require
+from jaxdescent.results import summary
+from jaxdescent.results.result import Result
 from jaxdescent.search import merge
 
 FAILED, SADDLE = -1, -2

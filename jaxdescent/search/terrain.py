@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.core.bounds import Box, make_box
-from jaxdescent.core.curvature import model
-from jaxdescent.core.linalg import Scalar, Vector, dot, finite_or, largest
-from jaxdescent.core.objective import Objective
-from jaxdescent.core.program import Params, Program
+from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest
+from jaxdescent.objective.bounds import Box, make_box
+from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.program import Params, Program
+from jaxdescent.verdict.curvature import model
 
 # Where a segment is sampled. The shares are irregular, so that they miss the minima of a lattice.
 _SHARES = (0.0, 0.013, 0.11, 0.382, 0.83, 1.0)

@@ -1,6 +1,6 @@
 """Step rules, to pair with any direction in `Descent`."""
 
-from jaxdescent.core.method import Line, Step, Trial
+from jaxdescent.lane.method import Line, Step, Trial
 from jaxdescent.steps.exact import Exact
 from jaxdescent.steps.genetic import Genetic
 from jaxdescent.steps.halving import Halving

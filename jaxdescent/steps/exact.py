@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.core.linalg import Scalar, Vector, largest, norm
-from jaxdescent.core.method import Line, Step, require
-from jaxdescent.core.pytree import pytree, select, static
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Scalar, Vector, largest, norm
+from jaxdescent.base.pytree import pytree, select, static
+from jaxdescent.lane.method import Line, Step
 
 _CANDIDATES = 4
 _REFINEMENTS = 24

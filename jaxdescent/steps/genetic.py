@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Matrix, Scalar, Vector
-from jaxdescent.core.method import Line, Step, Trial, require
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Matrix, Scalar, Vector
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Line, Step, Trial
 
 _CROSSOVER = (0.9, 0.8)  # Rates at the start and at the last generation.
 _MUTATION = (0.2, 0.15)

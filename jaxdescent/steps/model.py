@@ -4,9 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Scalar, Vector, largest, positive
-from jaxdescent.core.method import Line, Step, Trial, require
-from jaxdescent.core.pytree import pytree
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Scalar, Vector, largest, positive
+from jaxdescent.base.pytree import pytree
+from jaxdescent.lane.method import Line, Step, Trial
 
 _WINDOW = 10
 

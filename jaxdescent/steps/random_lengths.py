@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Scalar, Vector
-from jaxdescent.core.method import Line, Step, Trial, require
-from jaxdescent.core.pytree import pytree, static
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.pytree import pytree, static
+from jaxdescent.lane.method import Line, Step, Trial
 
 
 class Rounds(NamedTuple):

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxdescent.core.linalg import Scalar, Vector, dot, positive
-from jaxdescent.core.method import Line, Step, Trial, require
-from jaxdescent.core.pytree import pytree, select, static
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Scalar, Vector, dot, positive
+from jaxdescent.base.pytree import pytree, select, static
+from jaxdescent.lane.method import Line, Step, Trial
 
 _MAX_TRIALS = 40
 _MAX_GROWTH = 10.0

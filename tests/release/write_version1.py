@@ -33,7 +33,9 @@ def objects():
     x0 = {"a": jnp.array(0.5), "b": jnp.zeros(2)}
     starts = np.array([[0.0, 1.0], [np.nan, 1.0], [-3.0, 3.0]])
     batch = jd.minimize_batch(himmelblau.fun, starts)
-    parts = [getattr(jd.directions, name)() for name in sorted(jd.directions.__all__) if _made(name)]
+    parts = [
+        getattr(jd.directions, name)() for name in sorted(jd.directions.__all__) if _made(name)
+    ]
     parts += [getattr(jd.steps, name)() for name in sorted(jd.steps.__all__) if _made(name)]
     return {
         "result": jd.minimize(wells, x0, jd.MSDM(), has_aux=True, history=5, max_steps=200),

@@ -1,0 +1,41 @@
+"""Walk and replay traced functions."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Literal, jaxprs_in_params
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, those inside calls and loops included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def interpret(apply: Callable[[Any, list[Any]], list[Any]], closed: Any, *args: Any) -> list[Any]:
+    """Evaluate a closed jaxpr, with `apply(equation, inputs)` giving each equation's outputs."""
+    jaxpr = closed.jaxpr
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        outputs = apply(equation, [read(variable) for variable in equation.invars])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def bind(equation: Any, inputs: list[Any], params: dict[str, Any] | None = None) -> list[Any]:
+    """Apply an equation as it stands, or with other `params`."""
+    primitive = equation.primitive
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params or equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)

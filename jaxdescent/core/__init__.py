@@ -1,1 +1,0 @@
-"""What every method and engine shares: the objective, the rules, the lane and its tick."""

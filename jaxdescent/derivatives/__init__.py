@@ -1,0 +1,1 @@
+"""`jax.grad` through a solve, by the implicit function theorem."""

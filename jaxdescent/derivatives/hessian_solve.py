@@ -1,0 +1,71 @@
+"""Solve H v = b for a Hessian that may be badly scaled or singular."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.base.linalg import Scalar, Vector, diagonal, dot, finite_or, largest, matvec
+from jaxdescent.verdict.curvature import equilibrate
+
+Product = Callable[[Vector], Vector]
+
+_MAX_DENSE = 200
+_FLAT = 8  # Curvature below this many rounding errors counts as none.
+_SWEEPS = 10  # The most iterations, as a multiple of n.
+
+
+def solve(eps: float, product: Product, side: Vector) -> Vector:
+    """Return a least-squares solution, found with H scaled to about a unit diagonal."""
+    if side.size <= _MAX_DENSE:
+        return _dense(eps, product, side)
+    unit = finite_or(jax.lax.rsqrt(equilibrate(product, side)), 1)
+    size = largest(unit * side)
+    scaled = finite_or(unit * side / size, 0)
+    return unit * size * _conjugate_residuals(eps, lambda v: unit * product(unit * v), scaled)
+
+
+def _dense(eps: float, product: Product, side: Vector) -> Vector:
+    hessian = jax.vmap(product)(diagonal(jnp.ones_like(side)))
+    unit = finite_or(jax.lax.rsqrt(jnp.abs(jnp.diag(hessian))), 1)
+    values, vectors = jnp.linalg.eigh(unit[:, None] * hessian * unit)
+    flat = jnp.abs(values) <= _FLAT * eps * largest(values)
+    return unit * matvec(vectors, jnp.where(flat, 0, matvec(vectors.T, unit * side) / values))
+
+
+class _Iterate(NamedTuple):
+    solution: Vector
+    residual: Vector
+    direction: Vector
+    image: Vector  # H times the direction.
+    bend: Scalar  # residual · H residual
+    steps: Scalar
+
+
+def _conjugate_residuals(eps: float, product: Product, side: Vector) -> Vector:
+    """Unlike conjugate gradients, this settles even if part of `side` lies where H is flat."""
+    goal = eps**1.5 * dot(side, side)
+
+    def unfinished(s: _Iterate) -> Scalar:
+        squares = dot(s.residual, s.residual)
+        curved = jnp.abs(s.bend) > _FLAT * eps * squares
+        return (squares > goal) & curved & (s.steps < _SWEEPS * side.size)
+
+    def iterate(s: _Iterate) -> _Iterate:
+        length = s.bend / dot(s.image, s.image)
+        residual = s.residual - length * s.image
+        image = product(residual)
+        bend = dot(residual, image)
+        return _Iterate(
+            solution=s.solution + length * s.direction,
+            residual=residual,
+            direction=residual + bend / s.bend * s.direction,
+            image=image + bend / s.bend * s.image,
+            bend=bend,
+            steps=s.steps + 1,
+        )
+
+    image = product(side)
+    first = _Iterate(jnp.zeros_like(side), side, side, image, dot(side, image), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, iterate, first).solution

@@ -1,0 +1,49 @@
+"""Write a run's iterates into the rows of its history."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.lane.task import Task
+from jaxdescent.results.history import History
+
+
+def blank(task: Task) -> History | None:
+    """Return the rows of a run that has not begun."""
+    if not task.rows:
+        return None
+    column = jax.ShapeDtypeStruct((task.rows,), task.x0.dtype)
+    x = jax.ShapeDtypeStruct((task.rows, task.x0.size), task.x0.dtype)
+    notes = {name: column for part in task.method.parts() for name in part.diagnostics}
+    nit = jax.ShapeDtypeStruct((task.rows,), jnp.int32)
+    like: tuple[Any, ...] = (nit, x, column, column, column, notes)
+    return unused(History(*like), jnp)
+
+
+def unused(like: History | None, xp: Any) -> History | None:
+    """Return unused rows of the shapes `like`, in NumPy or JAX arrays."""
+    return jax.tree.map(
+        lambda leaf: xp.full(leaf.shape, -1 if leaf.dtype == jnp.int32 else xp.nan, leaf.dtype),
+        like,
+    )
+
+
+def record(task: Task, history: History | None, row: History | None, *run: Any) -> History | None:
+    """Write `row` in place. Steps between strides overwrite one row, so the last always stays.
+
+    `run` is the run's position in a batch of histories. Several rows may be written at once.
+    """
+    if history is None or row is None:
+        return None
+    place = (*run, jnp.where(row.nit < 0, task.rows, -(-row.nit // task.stride)))
+
+    def write(rows: jax.Array, new: jax.Array) -> jax.Array:
+        if row.nit.ndim:
+            return rows.at[place].set(new, mode="drop")
+        # One row needs no scatter. A slice cannot be dropped, so it is written back unchanged.
+        corner = (*place, *[jnp.int32(0)] * new.ndim)
+        old = jax.lax.dynamic_slice(rows, corner, (1,) * len(place) + new.shape)
+        return jax.lax.dynamic_update_slice(rows, jnp.where(row.nit < 0, old, new), corner)
+
+    return jax.tree.map(write, history, row)

@@ -1,0 +1,144 @@
+"""Box constraints: the forms that users write, and the flat box that a lane stays in."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.pytree import is_traced, pytree
+from jaxdescent.objective.layout import Layout
+
+
+@pytree
+class Bounds:
+    """Keep `lower <= x <= upper`.
+
+    Each side is a scalar, an array that broadcasts to x, or a pytree shaped like x (or like its
+    upper levels). `None` or an infinity means no limit, and equal limits fix a variable.
+
+    >>> import jaxdescent as jd
+    >>> float(jd.minimize(lambda x: (x - 2) ** 2, 0.5, bounds=jd.Bounds(0, 1)).x)
+    1.0
+    """
+
+    lower: Any = None
+    upper: Any = None
+
+
+@pytree
+class Box:
+    """Bounds on the flat vector."""
+
+    lower: Vector
+    upper: Vector
+
+    def clip(self, x: Vector) -> Vector:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def blocks(self, x: Vector, direction: Vector) -> jax.Array:
+        """Which variables sit on a bound that `direction` points through."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def free(self, x: Vector, grad: Vector) -> jax.Array:
+        """Which variables are outside the active set."""
+        return ~self.blocks(x, -grad) & (self.lower < self.upper)
+
+    def reach(self, x: Vector, direction: Vector) -> Scalar:
+        """The step length at which the first variable meets a bound."""
+        room = jnp.where(direction < 0, self.lower, self.upper) - x
+        return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction))
+
+
+def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
+    """Return any accepted form as `Bounds`, and whether it lists the variables one by one."""
+    if isinstance(bounds, Bounds):
+        return bounds, False
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):  # scipy.optimize.Bounds
+        lower, upper = np.asarray(bounds.lb), np.asarray(bounds.ub)
+        if lower.size == upper.size == 1:
+            return Bounds(lower.reshape(()), upper.reshape(())), False
+        return Bounds(lower, upper), lower.ndim == 1
+    cure = "Write jd.Bounds(lower, upper), or a list with one (low, high) pair per variable."
+    if _ambiguous(bounds):
+        raise TypeError(f"bounds=(a, b) could mean (lower, upper) or two pairs. {cure}")
+    if isinstance(bounds, jax.Array | np.ndarray) and bounds.shape[1:] == (2,):
+        bounds = bounds if is_traced(bounds) else np.asarray(bounds)
+        return Bounds(bounds[:, 0], bounds[:, 1]), True
+    try:
+        pairs = [(_or(low, -np.inf), _or(high, np.inf)) for low, high in bounds]
+        lower, upper = (jnp if is_traced(pairs) else np).asarray(pairs, float).reshape(-1, 2).T
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds is not in a form that can be read. {cure}") from None
+    return Bounds(lower, upper), True
+
+
+def _ambiguous(bounds: Any) -> bool:
+    """Whether `bounds` looks like (lower, upper). A list of two plain pairs is SciPy's form."""
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return False
+    pair = tuple if isinstance(bounds, tuple) else tuple | list
+    return not all(isinstance(entry, pair) for entry in bounds)
+
+
+def _or(limit: Any, default: float) -> Any:
+    return default if limit is None else limit
+
+
+def make_box(bounds: Any, layout: Layout) -> Box | None:
+    """Check `bounds` against x and flatten them. Limits are rounded to the dtype of their leaf."""
+    if bounds is None:
+        return None
+    if any(dtype.kind == "c" for dtype in layout.dtypes):
+        raise TypeError("bounds need a real x. Split a complex x into real and imaginary parts.")
+    given, listed = as_bounds(bounds)
+    if listed:
+        if len(given.lower) != layout.size:
+            raise ValueError(
+                f"bounds has {len(given.lower)} pairs, but x has {layout.size} variables. "
+                "Give one (low, high) pair for each, or use jd.Bounds(lower, upper)."
+            )
+        given = Bounds(layout.unflatten(given.lower), layout.unflatten(given.upper))
+    lower = _flatten_side(given.lower, -np.inf, layout)
+    upper = _flatten_side(given.upper, np.inf, layout)
+    if not is_traced((lower, upper)):
+        wrong = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        if wrong.size:
+            i = wrong[0]
+            raise ValueError(
+                f"bounds must have lower <= upper, but variable {i} has lower = {lower[i]} and "
+                f"upper = {upper[i]}. Swap them, or use None for no limit."
+            )
+    return Box(lower, upper)
+
+
+def _flatten_side(side: Any, default: float, layout: Layout) -> Any:
+    xp = jnp if is_traced(side) else np
+    slots = layout.treedef.unflatten(range(len(layout.shapes)))
+
+    def is_limit(item: Any) -> bool:
+        return item is None or isinstance(item, numbers.Number | np.ndarray | jax.Array)
+
+    def spread(limit: Any, slot: int) -> Any:
+        if isinstance(limit, list | tuple):
+            limit = [_or(entry, default) for entry in limit]
+        array = xp.asarray(_or(limit, default)).astype(layout.dtypes[slot])
+        return xp.broadcast_to(array, layout.shapes[slot])
+
+    def fill(limit: Any, slots: Any) -> Any:
+        if isinstance(slots, int):
+            return spread(limit, slots)
+        if is_limit(limit):
+            return jax.tree.map(lambda slot: spread(limit, slot), slots)
+        return jax.tree.map(fill, limit, slots, is_leaf=lambda item: item is not limit)
+
+    try:
+        return layout.flatten(fill(side, slots))
+    except (TypeError, ValueError) as error:
+        shapes = layout.treedef.unflatten([str(shape) for shape in layout.shapes])
+        raise ValueError(
+            f"bounds do not match x, which has shape {shapes}. Give each side as a scalar, or "
+            f"with the shape and structure of x. ({error})"
+        ) from None

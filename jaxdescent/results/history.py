@@ -1,0 +1,31 @@
+"""The optional record of a run's iterates."""
+
+from typing import Any
+
+import jax
+
+from jaxdescent.base.pytree import pytree
+
+
+@pytree
+class History:
+    """One row for the start, one for every `stride` steps, and the last row used is the result.
+
+    Rows past the end of the run have `nit` = -1 and NaN elsewhere.
+
+    Attributes:
+        nit: The number of steps taken to reach the row's iterate.
+        x: The iterate, with the structure of x0 and a leading axis of rows.
+        fun: f there.
+        grad_norm: The Euclidean norm of the projected gradient.
+        step: The multiple of the direction that led there; NaN at the start and after a step of
+            the default rule's audit.
+        diagnostics: What the method reports about the step *from* there: "a0", "s", "alpha".
+    """
+
+    nit: jax.Array
+    x: Any
+    fun: jax.Array
+    grad_norm: jax.Array
+    step: jax.Array
+    diagnostics: dict[str, jax.Array]

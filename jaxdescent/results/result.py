@@ -1,0 +1,101 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.base.pytree import is_traced, pytree
+from jaxdescent.results import summary
+from jaxdescent.results.history import History
+from jaxdescent.results.status import Status
+
+
+@pytree
+class Result:
+    """The end of one run, or of a batch of runs along a leading axis. It is a pytree.
+
+    Attributes:
+        x: The last accepted point, with the structure and dtypes of the start.
+        fun: The objective at `x`.
+        jac: Its gradient there, not projected. For complex x it is ∂f/∂Re + i ∂f/∂Im.
+        nit: The number of accepted steps.
+        nfev: The number of objective values computed.
+        njev: The number of gradients computed.
+        nhev: The number of Hessian-vector products computed.
+        status: A value of `Status`.
+        success: Whether a stopping rule holds at `x`.
+        aux: The objective's second output at `x`, with `has_aux=True`.
+        history: A `History`, if one was asked for.
+        counts: Events that the step rule counts, such as the "fallbacks" of `RandomStep`.
+    """
+
+    x: Any
+    fun: jax.Array
+    jac: Any
+    nit: jax.Array
+    nfev: jax.Array
+    njev: jax.Array
+    nhev: jax.Array
+    status: jax.Array
+    success: jax.Array
+    aux: Any
+    history: History | None
+    counts: dict[str, jax.Array]
+
+    @property
+    def message(self) -> Any:
+        """Why the run ended and what to try: a string, or an array of them for a batch."""
+        return self._describe("message")
+
+    def _describe(self, attribute: str) -> Any:
+        words = np.empty(max(Status) + 1, object)
+        words[list(Status)] = [getattr(status, attribute) for status in Status]
+        return words[np.asarray(self.status)]
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Pick runs from a batch, by position, slice or mask."""
+        if not np.ndim(self.status):
+            raise TypeError("This Result holds one run, so it cannot be indexed.")
+        if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
+            raise IndexError(f"There is no run {index} among {len(self.status)}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return columns for `pandas.DataFrame`: a row for each run, a column for each variable."""
+        batch = np.shape(self.status)
+        names = ("fun", "success", "nit", "nfev", "njev", "nhev")
+        return {
+            **summary.columns("x", self.x, batch),
+            **{name: np.ravel(getattr(self, name)) for name in names},
+            "status": np.ravel(self._describe("name")),
+            **{name: np.ravel(count) for name, count in self.counts.items()},
+            **summary.columns("aux", self.aux, batch),
+        }
+
+    def _rows(self) -> list[tuple[str, str]]:
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return [("x", repr(self.x)), ("fun", repr(self.fun))]
+        status = np.asarray(self.status)
+        if not status.ndim:
+            return [
+                ("success", f"{bool(self.success)} ({Status(int(status)).name})"),
+                ("message", self.message),
+                ("fun", summary.number(self.fun)),
+                ("x", summary.point(self.x)),
+                ("work", f"{self.nit} steps, {self.nfev} values, {self.njev} gradients"),
+            ]
+        codes, counts = np.unique(status, return_counts=True)
+        ends = (f"{count:,} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+        return [
+            ("runs", f"{status.size:,}, of which {np.count_nonzero(self.success):,} succeeded"),
+            ("status", ", ".join(ends)),
+            ("fun", summary.spread(self.fun)),
+            ("steps", summary.spread(self.nit)),
+        ]
+
+    def __repr__(self) -> str:
+        return summary.text("Result", self._rows())
+
+    def _repr_html_(self) -> str:
+        return summary.html("Result", self._rows())

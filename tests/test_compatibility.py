@@ -1,0 +1,103 @@
+"""What the release at commit 883c050 stored still opens, and what it offered is still there."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+from tests.release.write_version1 import FOLDER, contents, wells
+
+
+def recorded(name):
+    return json.loads((FOLDER / f"{name}.json").read_text(encoding="utf-8"))
+
+
+def stored(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def only(now, then):
+    """`now`, without the fields that were added after `then`."""
+    if isinstance(then, dict):
+        return {name: only(now[name], value) for name, value in then.items()}
+    if isinstance(then, list):
+        return [only(*pair) for pair in zip(now, then, strict=True)]
+    return now
+
+
+@pytest.mark.parametrize("name", recorded("contents"))
+def test_a_stored_object_opens_whole_and_is_stored_again_under_public_names(name):
+    expected, item = recorded("contents")[name], stored(name)
+    assert only(contents(item), expected) == expected
+    again = pickle.dumps(item)
+    assert contents(pickle.loads(again)) == contents(item)
+    words = {word for _, word, _ in pickletools.genops(again) if isinstance(word, str)}
+    ours = {word for word in words if word.startswith("jaxdescent")}
+    assert ours and ours <= {"jaxdescent", "jaxdescent.directions", "jaxdescent.steps"}
+
+
+def test_a_pickle_opens_before_the_library_is_imported(tmp_path):
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).history.nit[1])"
+    command = [sys.executable, "-c", code, str(FOLDER / "result.pickle")]
+    assert subprocess.check_output(command, cwd=Path(jd.__file__).parents[1], text=True) == "5\n"
+
+
+def test_stored_results_can_be_used():
+    one, batch = stored("result"), stored("batch")
+    assert "CONVERGED" in repr(one) and "minimum" in one.message
+    assert jax.jit(lambda r: r.history.fun[0] - r.fun)(one) > 0
+    assert "NaN" in batch[1].message and "2 succeeded" in batch._repr_html_()
+    assert pd.DataFrame(batch.to_dict())["success"].tolist() == [True, False, True]
+    assert dataclasses.replace(one, aux=None).fun == one.fun
+
+
+@pytest.mark.parametrize("name", ["multistart", "global"])
+def test_stored_surveys_can_be_used(name):
+    survey = stored(name)
+    assert "reached a minimum" in repr(survey)
+    assert len(survey.minima) > len(survey.group_by_value().minima) == 1
+    assert len(pd.DataFrame(survey.to_dict())) == len(survey.labels)
+
+
+def test_stored_methods_and_bounds_can_be_used():
+    x0 = {"a": jnp.array(0.5), "b": jnp.zeros(2)}
+    for method in (stored("methods")["tuned"], stored("descent"), stored("from_optax")):
+        r = jd.minimize(wells, x0, method, has_aux=True, bounds=stored("bounds"), gtol=1e-6)
+        assert r.success
+        assert_allclose([r.x["a"], *r.x["b"]], [np.roots([4, 0, -4, 0.5]).max(), 1.5, 1.5], 1e-5)
+
+
+def without_address(text):
+    return text.partition(" at 0x")[0]
+
+
+def test_every_released_name_takes_the_same_arguments():
+    for name, parameters in recorded("interface").items():
+        item = functools.reduce(getattr, name.split("."), jd)
+        if parameters is None:
+            continue
+        parameters = [[*p[:2], without_address(p[2])] for p in parameters]
+        now = inspect.signature(item).parameters
+        described = [[p.name, p.kind.name, without_address(repr(p.default))] for p in now.values()]
+        positional = [p for p in parameters if p[1].startswith("POSITIONAL")]
+        assert described[: len(positional)] == positional, name
+        assert all(p in described for p in parameters), name
+        added = (now[p[0]] for p in described if p not in parameters)
+        assert all(p.default is not p.empty for p in added), name
+
+
+def test_statuses_keep_their_numbers():
+    assert {name: jd.Status[name].value for name in recorded("status")} == recorded("status")
