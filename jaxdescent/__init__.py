@@ -13,7 +13,7 @@ from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.minimize import minimize, minimize_batch
 from jaxdescent.objective.bounds import Bounds
 from jaxdescent.results.history import History
-from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.hopping import global_minimize
@@ -41,6 +41,7 @@ __all__ = [
     "History",
     "Interrupted",
     "Minima",
+    "ObjectiveError",
     "RandomStep",
     "Result",
     "Status",

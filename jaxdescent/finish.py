@@ -5,12 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxdescent.base.modes import as_the_user_set, debugs_nans
+from jaxdescent.base.pytree import is_traced, on_device
 from jaxdescent.derivatives import implicit
 from jaxdescent.engine.work import Outcome
-from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
+from jaxdescent.lane.task import Batched, Task, axes, take
 from jaxdescent.objective.layout import cast
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 
@@ -45,7 +49,7 @@ def result(program: Program, done: Outcome, aux: Any) -> Result:
 
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
-    valid = (done.status != Status.NONFINITE) & (done.status != Status.DIVERGED)
+    valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))
     x = implicit.minimiser(program, done.x, valid, task.params, task.box)
     fun = implicit.minimum(program, done.fun, done.x, valid, task.params, task.box)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
@@ -58,10 +62,59 @@ def differentiable_batch(program: Program, batched: Batched, task: Task, done: O
     )
 
 
-def aux_batch(program: Program, batched: Batched, task: Task, x: jax.Array) -> Any:
-    """Return the aux of every run, computed a block at a time to bound the memory."""
+def from_host(program: Program, batched: Batched, task: Task, done: Outcome) -> Result:
+    """Return the result of runs that are held in NumPy arrays."""
+    aux, safe = None, done.status != Status.RAISED
+    if program.has_aux and safe.any():  # Where the objective raises, another run stands in.
+        rows = np.where(safe, np.arange(len(safe)), np.argmax(safe))
+        aux = program.jit(_aux_batch, batched)(task, done.x, rows)
+        aux = aux if safe.all() else jax.tree.map(lambda leaf: _blanked(leaf, ~safe), aux)
+    return on_device(result(program, done, aux))
+
+
+def _aux_batch(program: Program, batched: Batched, task: Task, x: jax.Array, rows: Any) -> Any:
+    """Return the aux of the runs `rows`, computed a block at a time to bound the memory."""
 
     def one(k: jax.Array) -> Any:
-        return program.call(x[k], take(task, batched, k).params)[1]
+        return program.guarded(program.call, x[k], take(task, batched, k).params)[1]
 
-    return jax.lax.map(one, jnp.arange(batch_size(task, batched)), batch_size=_AUX_BLOCK)
+    return jax.lax.map(one, rows, batch_size=_AUX_BLOCK)
+
+
+def _blanked(leaf: jax.Array, rows: np.ndarray) -> np.ndarray:
+    blanked = np.array(leaf)
+    blanked[rows] = np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0
+    return blanked
+
+
+def whole(start: Start, found: Result) -> Result:
+    """Put back in x what was not optimised."""
+    if start.is_plain:
+        return found
+    rows = found.history and dataclasses.replace(found.history, x=start.path(found.history.x))
+    x = start.whole(found.x)
+    return dataclasses.replace(found, x=x if is_traced(x) else on_device(x), history=rows)
+
+
+def expose(program: Program, batched: Batched | None, task: Task, found: Result) -> None:
+    """Evaluate the objective where JAX's checks can see it, since the solver hides from them.
+
+    Under `checkify` that is at every result. Otherwise it is where a run has met a failed check or,
+    under `debug_nans`, a NaN.
+    """
+    flatten = program.layout.flatten
+    if is_traced(found.status):
+        if not program.jaxpr.effects or program.has_checks:  # Others would take effect twice.
+            x, task = jax.lax.stop_gradient((flatten(found.x), task))
+            if batched is None:
+                program.as_written(x, task.params)
+            else:
+                rows = jnp.arange(len(x))
+                jax.lax.map(lambda k: program.as_written(x[k], take(task, batched, k).params), rows)
+        return
+    wanted = [Status.RAISED] * program.has_checks + [Status.NONFINITE] * debugs_nans()
+    for k in np.flatnonzero(np.isin(found.status, wanted))[:1] if wanted else ():
+        x = flatten(found.x)
+        point, one = (x, task) if batched is None else (x[k], take(task, batched, k))
+        with as_the_user_set():
+            jax.value_and_grad(lambda x, p: program.as_written(x, p)[0])(point, one.params)

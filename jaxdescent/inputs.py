@@ -2,37 +2,14 @@
 
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxdescent.base.checks import as_count, as_key
+from jaxdescent.base.modes import debugs_nans
+from jaxdescent.base.pytree import under_transform
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
 from jaxdescent.objective.bounds import make_box
-from jaxdescent.objective.layout import as_arrays
 from jaxdescent.objective.program import Program
 from jaxdescent.verdict.stopping import Stop
-
-
-def as_start(x0: Any, name: str) -> Any:
-    x0 = as_arrays(x0, name)
-    if not sum(leaf.size for leaf in jax.tree.leaves(x0)):
-        raise ValueError(f"{name} is empty. Give at least one start, with at least one variable.")
-    return x0
-
-
-def as_starts(starts: Any) -> tuple[Any, Any, int]:
-    """Return the starts as arrays, the shapes and dtypes of one, and their number."""
-    starts = as_start(starts, "starts")
-    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
-    if len(lengths) > 1 or () in lengths:
-        raise ValueError(
-            "starts needs a leading axis of the same length on every leaf, one entry for each "
-            f"start, but its shapes are {jax.tree.map(np.shape, starts)}. For one start, use "
-            "jd.minimize."
-        )
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
-    return starts, one, lengths.pop()[0]
 
 
 def make_task(
@@ -50,9 +27,26 @@ def make_task(
     key = as_key(key, f"The method {type(method).__name__}") if random else None
     stop.check()
     rows, stride = 0, 1
+    if history and debugs_nans() and under_transform():
+        raise ValueError(
+            "A history fills its unused rows with NaN, which jax.debug_nans would report when the "
+            "transformed function returns. Turn off one of the two, or call this outside jit."
+        )
     if history:
         stride = as_count(history, "history")
         rows = 1 - (-as_count(stop.max_steps, "With a history, max_steps", 0) // stride)
     box = make_box(bounds, program.layout)
     nothing: Any = None
     return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride)
+
+
+def skips_errors(on_error: Any, from_host: bool) -> bool:
+    if on_error not in ("raise", "skip"):
+        raise ValueError(f"on_error must be 'raise' or 'skip', not {on_error!r:.60}.")
+    if on_error == "skip" and not from_host:
+        raise ValueError(
+            "on_error='skip' cannot work under jit, vmap or grad, or with a mesh, where an error "
+            "ends the whole computation. Make the objective return NaN in place of raising, as "
+            "diffrax does with throw=False."
+        )
+    return on_error == "skip"

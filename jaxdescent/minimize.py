@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,24 +12,28 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdescent import finish
-from jaxdescent.base.pytree import under_transform
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import on_host, under_transform
 from jaxdescent.engine import choice, compiler, devices, host, serial, traced
 from jaxdescent.engine.progress import bar
-from jaxdescent.inputs import as_start, as_starts, make_task
+from jaxdescent.inputs import make_task, skips_errors
 from jaxdescent.kernel import fusion
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
 from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.program import Program
-from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.objective.start import Start
+from jaxdescent.objective.tracing import Traced, trace
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import RUNNING
+from jaxdescent.results.status import RUNNING, Status
 from jaxdescent.verdict.stopping import Stop
 
 MAX_STEPS = 10_000
 
 
+@relaxed()
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -46,6 +51,7 @@ def minimize(
     max_steps: Any = MAX_STEPS,
     key: Any = None,
     history: bool | int = False,
+    fixed: Any = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -55,7 +61,8 @@ def minimize(
 
     Args:
         fun: A function written with `jax.numpy` that returns a real scalar.
-        x0: A scalar, an array or a pytree, real or complex.
+        x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
+            model's activation, ride along unchanged.
         method: A method or its name. None is BFGS for small problems and L-BFGS for large ones.
         args: Further arguments of `fun`. New values compile nothing.
         bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of (low, high) pairs. `fun` is
@@ -70,6 +77,8 @@ def minimize(
         max_steps: The most accepted steps.
         key: A JAX random key, for the random methods.
         history: True records every iterate in `Result.history`, and an int k every k-th.
+        fixed: The parts of `x0` to hold as they are: names of fields or keys, classes of nodes, or
+            True and False in the structure of `x0`.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -78,19 +87,24 @@ def minimize(
     (True, [1.0, 1.0])
     """
     require_method(method)  # Before tracing, since SciPy has args in that place.
-    x0 = as_start(x0, "x0")
-    program, params, _ = Arguments.of(args).trace(fun, x0, has_aux, maximize)
+    start = Start.of(x0, "x0", fixed)
+    objective = trace(fun, start, Arguments.of(args), has_aux, maximize)
+    program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
     if under_transform():
-        return program.jit(_one)(task, x0)
-    if not choice.suits(program):
-        return program.jit(_one, **compiler.for_one_run(program))(task, x0)
-    return choice.call(program, _one_fused, _one, task, x0)
+        found = program.jit(_one)(task, start.variables)
+    elif choice.suits(program):
+        found = choice.call(program, _one_fused, _one, task, start.variables)
+    else:
+        found = program.jit(_one, **compiler.for_one_run(program))(task, start.variables)
+    finish.expose(program, None, task, found)
+    return finish.whole(start, found)
 
 
+@relaxed()
 def minimize_batch(
-    fun: Callable[..., Any],
+    fun: Callable[..., Any] | Traced,
     starts: Any,
     method: Method | str | None = None,
     *,
@@ -109,6 +123,8 @@ def minimize_batch(
     history: bool | int = False,
     progress: bool | None = None,
     mesh: Mesh | None = None,
+    fixed: Any = None,
+    on_error: str = "raise",
 ) -> Result:
     """Run `minimize` from every start, on all cores or all local accelerators.
 
@@ -121,6 +137,9 @@ def minimize_batch(
         args_axes: Like `vmap`'s `in_axes` for `args`, to give each start its own data.
         progress: Whether to show a bar. None shows one on long calls in a terminal or a notebook.
         mesh: A `jax.sharding.Mesh` whose devices share the starts.
+        on_error: What happens if `fun` raises an error as it is evaluated. "raise" stops with an
+            `ObjectiveError`, which holds the finished runs. "skip" gives that run alone the status
+            `RAISED`.
 
     The other arguments are those of `minimize`.
 
@@ -131,26 +150,31 @@ def minimize_batch(
     [1.0, 2.0, 3.0]
     """
     require_method(method)
-    starts, one, count = as_starts(starts)
+    start = Start.of(starts, "starts", fixed, batch=True)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, not {mesh!r:.60}."
         )
-    program, params, own = Arguments.of(args, args_axes, count).trace(fun, one, has_aux, maximize)
+    objective = trace(fun, start, Arguments.of(args, args_axes, start.count), has_aux, maximize)
+    program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
-    index = None if task.key is None else np.arange(count, dtype=np.uint32)
+    index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task, batched = dataclasses.replace(task, index=index), tuple(jax.tree.leaves(marks))
     inside = under_transform()
     if mesh is None and not inside:
         mesh = devices.in_context()
+    skip = skips_errors(on_error, mesh is None and not inside)
+    if mesh is None and not inside:
+        return _from_host(program, batched, task, start, skip, progress)
+    starts = start.variables
     if mesh is not None:
         task, starts = devices.replicate(mesh, (task, starts))
-    if mesh is not None or inside:
-        return program.jit(_many, batched, mesh)(task, starts)
-    return _from_host(program, batched, task, starts, progress)
+    found = program.jit(_many, batched, mesh)(task, starts)
+    finish.expose(program, batched, dataclasses.replace(task, x0=found.fun), found)
+    return finish.whole(start, found)
 
 
 def _one(program: Program, task: Task, x0: Any) -> Result:
@@ -177,18 +201,35 @@ def _many(program: Program, batched: Batched, mesh: Mesh | None, task: Task, sta
 
 
 def _from_host(
-    program: Program, batched: Batched, task: Task, starts: Any, progress: bool | None
+    program: Program, batched: Batched, task: Task, start: Start, skip: bool, progress: bool | None
 ) -> Result:
-    task = dataclasses.replace(task, x0=program.layout.flatten(jax.tree.map(np.asarray, starts)))
+    task = dataclasses.replace(task, x0=program.layout.flatten(on_host(start.variables)))
     with bar(progress, len(task.x0), "run") as report:
-        done, interrupted = host.run(program, batched, task, report)
-    if interrupted:
-        ended = np.flatnonzero(done.status != RUNNING)
-        task, done = take(task, batched, ended), jax.tree.map(lambda leaf: leaf[ended], done)
-    aux = None
-    if program.has_aux and len(done.x):
-        aux = program.jit(finish.aux_batch, batched)(task, done.x)
-    result = jax.device_put(finish.result(program, done, aux), may_alias=True)
-    if interrupted:
+        batch = host.run(program, batched, task, skip, report)
+    done, errors = batch.done, batch.errors
+    raised = np.flatnonzero((done.status == Status.RAISED) & (not skip))
+    if not (batch.interrupted or raised.size):
+        found = finish.from_host(program, batched, task, done)
+        if not (skip and program.has_checks):
+            finish.expose(program, batched, task, found)
+        return finish.whole(start, found)
+
+    def some(index: np.ndarray) -> tuple[Task, Result]:
+        part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)
+        return part, finish.from_host(program, batched, part, rows)
+
+    ended = np.setdiff1d(np.flatnonzero(done.status != RUNNING), raised)
+    result = finish.whole(start.take(ended), some(ended)[1])
+    if batch.interrupted:
         raise Interrupted(result, ended)
-    return result
+    if (error := errors.get(raised[0])) is None:  # A check failed. Eager JAX raises its message.
+        try:
+            finish.expose(program, batched, *some(raised[:1]))
+        except ValueError as failure:
+            error = failure
+    raise ObjectiveError(result, ended, int(raised[0]), _gist(error)) from error
+
+
+def _gist(error: Exception | None) -> str:
+    """The objective's own message, without the traceback that XLA wraps it in."""
+    return re.split(r"\n(?=[\w.]*(?:Error|Exception): )", str(error))[-1].split("\n\n")[0].strip()

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jaxdescent.base.pytree import is_key
 
 
 def require(name: str, value: Any, test: Callable[[Any], bool], expected: str) -> None:
@@ -29,8 +30,7 @@ def as_key(key: Any, needed_by: str) -> jax.Array:
         raise ValueError(f"{needed_by} is random, so it needs a key. Pass key=jax.random.key(0).")
     if getattr(key, "dtype", None) == np.uint32 and key.ndim == 1:
         key = jax.random.wrap_key_data(key)
-    typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not typed or key.shape:
+    if not is_key(key) or key.shape:
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r:.60}.")
     return key
 

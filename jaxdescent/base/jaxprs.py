@@ -39,3 +39,12 @@ def bind(equation: Any, inputs: list[Any], params: dict[str, Any] | None = None)
 def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     aval = jax.typeof(leaf)
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def is_closed(value: Any) -> bool:
+    """Whether `value` is a jaxpr together with its constants."""
+    return hasattr(value, "eqns") and hasattr(value, "consts")
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}

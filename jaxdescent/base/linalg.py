@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.base.modes import relaxed
+
 Scalar: TypeAlias = jax.Array
 Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
@@ -41,6 +43,7 @@ def _product(axis: int) -> Callable[[Matrix, Vector], Vector]:
         return jnp.dot(*((matrix, v) if axis else (v, matrix)), precision="highest")
 
     @product.def_vmap
+    @relaxed()
     def batched(size: int, has_axis: list[bool], matrix: Matrix, v: Vector) -> tuple[Vector, bool]:
         return jax.vmap(by_sums, [0 if own else None for own in has_axis])(matrix, v), True
 
@@ -66,6 +69,7 @@ def with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
 
 
 @with_row.def_vmap
+@relaxed()
 def _with_rows(size: int, has_axis: list[bool], *args: Any) -> tuple[Matrix, bool]:
     return jax.vmap(_with_row, [0 if own else None for own in has_axis])(*args), True
 

@@ -1,11 +1,13 @@
 """Frozen dataclasses that JAX can trace."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -66,3 +68,37 @@ def under_transform() -> bool:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def is_inexact(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def map_arrays(function: Callable[..., Any], tree: T, *others: Any) -> T:
+    """`jax.tree.map` that passes over what is not an array, such as a model's activation."""
+    return jax.tree.map(lambda a, *rest: function(a, *rest) if is_array(a) else a, tree, *others)
+
+
+def on_host(tree: T) -> T:
+    """Return `tree` in NumPy arrays. Random keys have no such form, and stay."""
+    return map_arrays(lambda leaf: leaf if is_key(leaf) else np.asarray(leaf), tree)
+
+
+def on_device(tree: T) -> T:
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(tree)
+    placed = iter(jax.device_put([leaf for leaf in leaves if is_array(leaf)], may_alias=True))
+    return treedef.unflatten(next(placed) if is_array(leaf) else leaf for leaf in leaves)
+
+
+def pick(tree: T, index: Any) -> T:
+    """Index every array on the host, where a new shape compiles nothing."""
+    return on_device(map_arrays(lambda leaf: leaf[index], on_host(tree)))

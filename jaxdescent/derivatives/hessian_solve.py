@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, diagonal, dot, finite_or, largest, matvec
+from jaxdescent.objective.guard import one_at_a_time
 from jaxdescent.verdict.curvature import equilibrate
 
 Product = Callable[[Vector], Vector]
@@ -29,7 +30,7 @@ def solve(eps: float, product: Product, side: Vector) -> Vector:
 def _dense(eps: float, product: Product, side: Vector) -> Vector:
     hessian = jax.vmap(product)(diagonal(jnp.ones_like(side)))
     unit = finite_or(jax.lax.rsqrt(jnp.abs(jnp.diag(hessian))), 1)
-    values, vectors = jnp.linalg.eigh(unit[:, None] * hessian * unit)
+    values, vectors = one_at_a_time(jnp.linalg.eigh, unit[:, None] * hessian * unit)
     flat = jnp.abs(values) <= _FLAT * eps * largest(values)
     return unit * matvec(vectors, jnp.where(flat, 0, matvec(vectors.T, unit * side) / values))
 

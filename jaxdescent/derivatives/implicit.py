@@ -15,9 +15,11 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, matvec
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve
 from jaxdescent.objective.bounds import Box
-from jaxdescent.objective.evaluation import hvp, value_and_grad
+from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.verdict.curvature import scatter
@@ -32,6 +34,7 @@ def minimiser(
 
 
 @functools.partial(minimiser.defjvp, symbolic_zeros=True)
+@relaxed()
 def _minimiser_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Vector, Vector]:
     valid = primals[1]
     (params, box), (d_params, d_box) = _gated(valid, primals[2:], tangents[2:])
@@ -40,10 +43,10 @@ def _minimiser_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Vecto
     near = x + jnp.where(free, _nudge(jax.lax.stop_gradient((x, box)), program.eps), 0)
 
     def grad(x: Vector, params: Params) -> Vector:
-        return value_and_grad(program, x, params)[1]
+        return program.value_and_grad(x, params)[1]
 
     def product(v: Vector) -> Vector:
-        image = hvp(program, near, jnp.where(free, v, 0), params, box)
+        image = Objective(program, params, box).hvp(near, jnp.where(free, v, 0))
         return jnp.where(free, finite_or(image, 0), v)
 
     side = jnp.where(free & valid, -_push(program, grad, (near, params), (held, d_params)), 0)
@@ -61,6 +64,7 @@ def minimum(
 
 
 @functools.partial(minimum.defjvp, symbolic_zeros=True)
+@relaxed()
 def _minimum_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     fun, x, valid = primals[:3]
     (params, box), (d_params, d_box) = _gated(valid, primals[3:], tangents[3:])
@@ -68,7 +72,7 @@ def _minimum_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Scalar,
     held = _active_set(program, x, params, box, d_box)[1]
     change = _push(program, program.value, (x, params), (None, d_params))
     if held is not None:
-        change += dot(finite_or(value_and_grad(program, x, params)[1], 0), held)
+        change += dot(finite_or(Objective(program, params).value_and_grad(x)[1], 0), held)
     return minimum(program, fun, x, valid, params, box), jnp.where(valid, change, 0)
 
 
@@ -76,17 +80,19 @@ def _minimum_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Scalar,
 def auxiliary(program: Program, x: Vector, valid: Scalar, params: Params) -> Any:
     """Return the objective's aux at x. Unless x is `valid`, its derivative is 0."""
     # Under `vmap` an output must have the batch axis if its derivative does.
-    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, leaf), program.call(x, params)[1])
+    aux = program.guarded(program.call, x, params)[1]
+    return jax.tree.map(lambda leaf: jnp.where(valid, leaf, leaf), aux)
 
 
 @functools.partial(auxiliary.defjvp, symbolic_zeros=True)
+@relaxed()
 def _auxiliary_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, Any]:
     valid = primals[1]
     (x, params), changes = _gated(valid, primals[::2], tangents[::2])
     aux = auxiliary(program, x, valid, params)
 
     def smooth(x: Vector, params: Params) -> Any:
-        return jax.tree.map(lambda a: a if _inexact(a) else None, program.call(x, params)[1])
+        return jax.tree.map(lambda a: a if is_inexact(a) else None, program.call(x, params)[1])
 
     def tangent(leaf: jax.Array, change: jax.Array | None) -> Any:
         if change is None:
@@ -94,10 +100,6 @@ def _auxiliary_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, 
         return jnp.where(valid, change, 0)
 
     return aux, jax.tree.map(tangent, aux, _push(program, smooth, (x, params), changes))
-
-
-def _inexact(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
 def _gated(valid: Scalar, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -108,7 +110,7 @@ def _gated(valid: Scalar, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """
 
     def gate(primal: Any, tangent: Any) -> tuple[Any, Any]:
-        if isinstance(tangent, SymbolicZero) or not _inexact(tangent):
+        if isinstance(tangent, SymbolicZero) or not is_inexact(tangent):
             return primal, None
         return jnp.where(valid, primal, jax.lax.stop_gradient(primal)), jnp.where(valid, tangent, 0)
 
@@ -124,7 +126,7 @@ def _active_set(
     """Return which variables are free, and how the others move with their bounds, if those do."""
     if box is None:
         return jnp.ones(x.shape, bool), None
-    grad = value_and_grad(program, x, params)[1]
+    grad = Objective(program, params).value_and_grad(x)[1]
     room = jnp.where(grad > 0, x - box.lower, box.upper - x)
     # A variable that stopped a rounding error short of its bound is held too.
     free = box.free(x, grad) & ~((room <= 2 * program.eps * jnp.abs(x)) & (grad != 0))
@@ -153,7 +155,8 @@ def _push(program: Program, function: Callable[..., Any], primals: Any, tangents
     values = {k: leaves[k] for k in moving}
 
     def of_moving(values: dict[int, Any]) -> Any:
-        return function(*treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(leaves)))
+        inputs = treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(leaves))
+        return program.guarded(function, *inputs)
 
     output = of_moving(values)
     if not jax.tree.leaves(output) or not any(t.size for t in moving.values()):
@@ -162,7 +165,7 @@ def _push(program: Program, function: Callable[..., Any], primals: Any, tangents
     def transposed(changes: Any) -> Any:
         return jax.vjp(jax.vjp(of_moving, values)[1], output)[1]((changes,))[0]
 
-    if program.traces(lambda *_: transposed(values)):
+    if program.traced(lambda *_: transposed(values)) is not None:
         if program.has_custom_rule:  # A `custom_vjp` has no forward rule: transpose the reverse.
             return transposed(moving)
         return jax.jvp(of_moving, (values,), (moving,))[1]
@@ -174,7 +177,7 @@ def _push(program: Program, function: Callable[..., Any], primals: Any, tangents
         return outputs.flatten(of_moving(inputs.unflatten(theta)))
 
     jacobian, theta = jax.jacfwd(flat), inputs.flatten(values)
-    if not program.traces(lambda *_: jacobian(theta)):  # The gradient is opaque.
+    if program.traced(lambda *_: jacobian(theta)) is None:  # The gradient is opaque.
         jacobian = functools.partial(_differences, flat, max(program.eps, inputs.eps))
     change = matvec(jacobian(theta), inputs.flatten(moving))
     return outputs.unflatten(change)

@@ -5,12 +5,9 @@ scale. Which chunk a start belongs to is fixed beforehand, so who runs it change
 """
 
 import concurrent.futures
-import contextlib
 import dataclasses
-import functools
 import math
 import threading
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,37 +15,93 @@ import jax
 import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
-from jaxdescent.engine import choice, compiler, pool, serial, sizing, threads
-from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
-from jaxdescent.kernel import fusion
+from jaxdescent.base.modes import inherited
+from jaxdescent.engine import sizing, slices, threads
+from jaxdescent.engine.work import Outcome
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.objective.program import Program
-from jaxdescent.results.status import RUNNING
+from jaxdescent.results.status import RUNNING, Status
 
-_SLICE_SECONDS = 0.2  # Between two looks at the progress and at Ctrl-C.
 _CHUNK_STARTS = {"cpu": 2**15}
 _CHUNK_BYTES = {"cpu": 2**26}
 _SMALL_LEAF = 2**15  # Numbers.
-_KEPT_BYTES = 2**20
 
 
 @dataclasses.dataclass
-class _Engine:
-    """The compiled loop for chunks of `size` starts on one device."""
+class Batch:
+    """A batch as it is worked off.
 
-    advance: Callable[..., Work]
-    shapes: Work
-    blank: Work | None  # The first state, on the device, if it is small enough to keep.
-    budget: int = 8  # The ticks that fill a slice, as last measured.
+    Attributes:
+        skip: Whether to go on after the objective has raised an error in a run.
+        done: Every start's outcome, in NumPy arrays. One that has not ended is `RUNNING`.
+        errors: What the objective raised, by start.
+        interrupted: Whether Ctrl-C cut the work short.
+    """
+
+    program: Program
+    batched: Batched
+    task: Task
+    skip: bool
+    done: Outcome
+    errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
+    interrupted: bool = False
+    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+    ended: dict[int, int] = dataclasses.field(default_factory=dict)  # By first start of a chunk.
+
+    def work_off(self, engine: slices.Engine, shared: Task, index: np.ndarray, device: Any) -> None:
+        """Run the starts `index`. An error ends a whole pool, so its lanes then run one by one."""
+        first, total = int(index[0]), len(index)
+        while len(index) and not self.stop.is_set():
+
+            def note(ended: int, before: int = total - len(index)) -> None:
+                self.ended[first] = before + ended
+
+            if self._drain(engine, shared, index, device, note) is None:
+                return
+            index = index[self.done.status[index] == RUNNING]
+            suspects, index = np.split(index, [engine.shapes.slots.size])
+            alone = slices.engine(self.program, self.batched, self.task, 1, device)
+            for start in suspects[:, None]:
+                if error := self._drain(alone, shared, start, device, lambda _: None):
+                    self._fail(int(start[0]), error)
+
+    def _drain(
+        self,
+        engine: slices.Engine,
+        shared: Task,
+        index: np.ndarray,
+        device: Any,
+        note: Callable[[int], None],
+    ) -> Exception | None:
+        """Run until the end, a stop or an error, which is returned, and keep what has ended."""
+        padded = index[np.minimum(np.arange(engine.size), len(index) - 1)]
+        part, error = _placed(take(shared, self.batched, padded), self.batched, device), None
+        try:
+            for state, ended in engine.drain(part, len(index)):
+                found = state.done
+                note(ended)
+                if self.stop.is_set():
+                    break
+        except slices.RAISED as raised:
+            if not self.program.calls_back:
+                raise
+            error = raised
+        for column, rows in zip(jax.tree.leaves(self.done), jax.tree.leaves(found), strict=True):
+            column[index] = np.asarray(rows)[: len(index)]
+        return error
+
+    def _fail(self, start: int, error: Exception) -> None:
+        self.errors[start], done = error, self.done
+        done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
+        done.fun[start] = done.grad[start] = np.nan
+        if not self.skip:
+            self.stop.set()
 
 
 def run(
-    program: Program, batched: Batched, task: Task, report: Callable[[int], None]
-) -> tuple[Outcome, bool]:
-    """Return every start's outcome in NumPy arrays, and whether Ctrl-C cut the work short.
-
-    `report` is called now and then with the number of runs that have ended.
-    """
+    program: Program, batched: Batched, task: Task, skip: bool, report: Callable[[int], None]
+) -> Batch:
+    """Work off a batch. `report` is called now and then with the number of runs that have ended."""
     total, devices = batch_size(task, batched), _workers()
     if program.factorisations > 1 and devices[0].platform == "cpu":
         devices = devices[:1]  # LAPACK spreads those itself, and can deadlock with a second caller.
@@ -56,45 +109,34 @@ def run(
     pairs = zip(leaves, batched, strict=True)
     task = jax.tree.unflatten(treedef, [np.asarray(leaf) if own else leaf for leaf, own in pairs])
     signature = (batched, treedef, *map(abstract, leaves), devices)
-    # Compile here, in the thread whose JAX contexts the user set.
-    chunks, size, engines = program.cached(
-        signature, lambda: _plan(program, batched, task, devices)
-    )
+    chunks, engines = program.cached(signature, lambda: _plan(program, batched, task, devices))
     shapes = engines[devices[0]].shapes.done
     done = jax.tree.map(lambda like: _aligned((total, *like.shape[1:]), like.dtype), shapes)
     done.status[:] = RUNNING
-    ended, stop, queue = [0] * len(chunks), threading.Event(), iter(list(enumerate(chunks)))
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    batch, queue = Batch(program, batched, task, skip, done), iter(chunks)
 
     def work(worker: int) -> None:
         device = devices[worker]
         shared = _placed(task, [not own for own in batched], device)
-        for number, chunk in queue:
-            if stop.is_set():
-                return
-            index = chunk.start + chunk.step * np.minimum(np.arange(size), len(chunk) - 1)
-            part = _placed(take(shared, batched, index), batched, device)
-            note = functools.partial(ended.__setitem__, number)
-            found = _drain(engines[device], part, len(chunk), device, stop, note)
-            for column, rows in zip(jax.tree.leaves(done), jax.tree.leaves(found), strict=True):
-                column[chunk.start : chunk.stop : chunk.step] = np.asarray(rows)[: len(chunk)]
+        for chunk in queue:
+            index = np.arange(chunk.start, chunk.stop, chunk.step)
+            batch.work_off(engines[device], shared, index, device)
 
-    def in_thread(worker: int) -> None:
-        with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-            work(worker)
-
-    with threads.running(in_thread, min(len(devices), len(chunks))) as pending:
+    with (
+        slices.quiet(),
+        threads.running(inherited(work), min(len(devices), len(chunks))) as pending,
+    ):
         try:
             while pending:
-                finished, pending = concurrent.futures.wait(pending, _SLICE_SECONDS)
+                finished, pending = concurrent.futures.wait(pending, slices.SECONDS)
                 for future in finished:
                     future.result()
-                report(sum(ended))
+                report(sum(list(batch.ended.values())))
         except KeyboardInterrupt:
-            return done, True  # Leaving the block waits for the workers to hand in their runs.
-        finally:
-            stop.set()
-    return done, False
+            batch.interrupted = True
+        finally:  # Leaving the block waits for the workers to hand in their runs.
+            batch.stop.set()
+    return batch
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -116,9 +158,9 @@ def _workers() -> tuple[Any, ...]:
 
 def _plan(
     program: Program, batched: Batched, task: Task, devices: tuple[Any, ...]
-) -> tuple[list[range], int, dict[Any, _Engine]]:
+) -> tuple[list[range], dict[Any, slices.Engine]]:
     chunks, size = _split(program, batched, task, devices)
-    return chunks, size, {d: _engine(program, batched, task, size, d) for d in set(devices)}
+    return chunks, {d: slices.engine(program, batched, task, size, d) for d in set(devices)}
 
 
 def _split(
@@ -147,36 +189,6 @@ def _split(
     return [chunk for chunk in chunks if chunk], min(2 ** math.ceil(math.log2(size)), most)
 
 
-def _engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> _Engine:
-    leaves, treedef = jax.tree.flatten(task)
-    types = [
-        jax.ShapeDtypeStruct((size, *leaf.shape[1:]), abstract(leaf).dtype)
-        if own
-        else abstract(leaf)
-        for leaf, own in zip(leaves, batched, strict=True)
-    ]
-
-    def compile_(advance: Callable[..., Work], width: int | None, options: Any) -> _Engine:
-        shapes, count = shapes_of(program, batched, width, like), abstract(np.int32(0))
-        here = jax.sharding.make_single_device_sharding(device)
-        jitted = jax.jit(advance, in_shardings=here, compiler_options=options)
-        compiled = jitted.lower(like, shapes, count, count).compile()
-        small = sizing.nbytes(shapes) <= _KEPT_BYTES
-        return _Engine(compiled, shapes, jax.device_put(empty(shapes, np), here) if small else None)
-
-    def build() -> _Engine:
-        if device.platform == "cpu" and choice.suits(program):
-            with contextlib.suppress(*fusion.REFUSALS):
-                advance = functools.partial(serial.advance, program, batched)
-                return compile_(fusion.fused(advance), None, compiler.for_kernel())
-        width = sizing.width(program, batched, like, size, device.platform)
-        options = compiler.for_pool(program) if device.platform == "cpu" else None
-        return compile_(functools.partial(pool.advance, program, batched), width, options)
-
-    like = jax.tree.unflatten(treedef, types)
-    return program.cached((_engine, batched, treedef, *types, device), build)
-
-
 def _placed(task: Task, which: Sequence[bool], device: Any) -> Task:
     """Copy some leaves to the device, once. Small ones travel more cheaply with each slice."""
 
@@ -189,24 +201,3 @@ def _placed(task: Task, which: Sequence[bool], device: Any) -> Task:
 
     leaves, treedef = jax.tree.flatten(task)
     return jax.tree.unflatten(treedef, map(placed, leaves, which))
-
-
-def _drain(
-    engine: _Engine,
-    task: Task,
-    count: int,
-    device: Any,
-    stop: threading.Event,
-    note: Callable[[int], None],
-) -> Outcome:
-    """Run one chunk in slices. Only the slots and two counters come to the host between them."""
-    state, ended = engine.blank or empty(engine.shapes, np), 0
-    while ended < count and not stop.is_set():
-        budget, began = engine.budget, time.perf_counter()
-        state = engine.advance(task, state, np.int32(count), np.int32(budget))
-        ended = int(np.asarray(state.queued) - np.count_nonzero(np.asarray(state.slots) < count))
-        pace = int(np.asarray(state.ticks)) / (time.perf_counter() - began)
-        if ended < count:
-            engine.budget = int(np.clip(pace * _SLICE_SECONDS, 1, min(32 * budget, 2**30)))
-        note(ended)
-    return state.done

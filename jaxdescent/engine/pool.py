@@ -54,8 +54,8 @@ def _running(lanes: Lane) -> Scalar:
 
 
 def _tasks(task: Task, batched: Batched, slots: jax.Array) -> Task:
-    """The lanes' own tasks. A lane with no start has the last one's, which is as valid as any."""
-    return take(task, batched, jnp.minimum(slots, batch_size(task, batched) - 1))
+    """The lanes' own tasks. A lane with no start has the first one's, which has been tried."""
+    return take(task, batched, jnp.where(slots < batch_size(task, batched), slots, 0))
 
 
 def _refill(program: Program, batched: Batched, task: Task, pool: Work, count: Scalar) -> Work:

@@ -1,16 +1,19 @@
 """Choose the engine for a solve inside the user's `jit`, `vmap` or `grad`."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxdescent.base.modes import relaxed
 from jaxdescent.engine import choice, pool, serial, sizing
 from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
 from jaxdescent.kernel import fusion
-from jaxdescent.lane.task import Batched, Task, axes, batch_size
+from jaxdescent.lane.task import Batched, Task, batch_size
 from jaxdescent.objective.program import Program
 
 
@@ -41,9 +44,16 @@ def many(program: Program, batched: Batched, task: Task) -> Outcome:
         )
 
     def nested(outer: Batched, task: Task) -> Outcome:
-        return jax.vmap(functools.partial(pooled, jax.default_backend()), (axes(task, outer),))(
-            task
-        )
+        """Batches of batches are one batch. What differs only along one axis is repeated."""
+        size, (leaves, treedef) = batch_size(task, outer), jax.tree.flatten(task)
+        rows = [np.repeat(np.arange(size), count), np.tile(np.arange(count), size)]
+        flat = [
+            jax.lax.collapse(leaf, 0, 2) if a and b else leaf[rows[b]] if a or b else leaf
+            for leaf, a, b in zip(leaves, outer, batched, strict=True)
+        ]
+        both = tuple(map(operator.or_, outer, batched))
+        done = many(program, both, jax.tree.unflatten(treedef, flat))
+        return jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), done)
 
     return _with_vmap_rule(best, nested)(task)
 
@@ -54,6 +64,7 @@ def _with_vmap_rule(
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @relaxed()
     def batch(size: int, in_batched: list[Task], task: Task) -> tuple[Outcome, Any]:
         done = rule(tuple(jax.tree.leaves(in_batched)), task)
         return done, jax.tree.map(lambda _: True, done)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.jaxprs import bind, equations, interpret
+from jaxdescent.base.jaxprs import bind, equations, interpret, is_closed
 from jaxdescent.kernel import trigonometry
 
 # fmt: off
@@ -68,9 +68,23 @@ def _supported(equation: Any) -> bool:
     known = (ELEMENTWISE, _STRUCTURAL, _CALLS, _LOOPS, _SCATTERS, {"dot_general"})
     dtypes = [variable.aval.dtype for variable in equation.outvars]
     inexact = (dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
-    return any(equation.primitive.name in names for names in known) and all(
-        dtype in (np.float32, np.float64) for dtype in inexact
+    return (
+        any(equation.primitive.name in names for names in known)
+        and all(dtype in (np.float32, np.float64) for dtype in inexact)
+        and _is_plain(equation)
     )
+
+
+def _is_plain(equation: Any) -> bool:
+    """Whether an operation that may be rewritten has only parameters that its rewrite honours."""
+    name, params = equation.primitive.name, equation.params
+    if name == "scatter":  # With a function, it is `x.at[i].apply(f)`.
+        return params["update_jaxpr"] is None
+    if name == "dot_general":
+        dtypes = {variable.aval.dtype for variable in (*equation.invars, *equation.outvars)}
+        exact = params["precision"] is None or isinstance(params["precision"], tuple)
+        return exact and len(dtypes) == 1 and jnp.issubdtype(dtypes.pop(), jnp.number)
+    return name not in _TRIGONOMETRY or params.get("accuracy") is None
 
 
 def _needs_rewriting(equation: Any) -> bool:
@@ -79,10 +93,9 @@ def _needs_rewriting(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
         return equation.primitive.name in _SCATTERS
     # XLA writes its own code for a product with one vector, and good code too.
-    left, right, out = (variable.aval for variable in (*equation.invars, *equation.outvars))
+    left, right = (variable.aval for variable in equation.invars)
     (summed, _), (shared, _) = equation.params["dimension_numbers"]
-    plain = len(summed) == 1 and not shared and left.ndim + right.ndim <= 3
-    return not (plain and left.dtype == right.dtype == out.dtype)
+    return not (len(summed) == 1 and not shared and left.ndim + right.ndim <= 3)
 
 
 def simplified(function: Callable[..., Any], max_sum: float) -> Callable[..., Any]:
@@ -103,10 +116,11 @@ def simplified(function: Callable[..., Any], max_sum: float) -> Callable[..., An
 def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     primitive, params = equation.primitive, equation.params
     if primitive.name in _CALLS:
-        return interpret(_apply, next(filter(_is_closed, params.values())), *inputs)
+        return interpret(_apply, next(filter(is_closed, params.values())), *inputs)
     if primitive.name in _LOOPS:
         params = {name: _rewrite_bodies(value) for name, value in params.items()}
     elif _needs_rewriting(equation):
+        inputs = list(map(jnp.asarray, inputs, (v.aval.dtype for v in equation.invars)))
         if primitive.name in _TRIGONOMETRY:
             return [_TRIGONOMETRY[primitive.name](*inputs)]
         rewrite = _scatter if primitive.name in _SCATTERS else _product
@@ -114,14 +128,10 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     return bind(equation, inputs, params)
 
 
-def _is_closed(value: Any) -> bool:
-    return hasattr(value, "eqns") and hasattr(value, "consts")
-
-
 def _rewrite_bodies(value: Any) -> Any:
     if type(value) is tuple:
         return tuple(map(_rewrite_bodies, value))
-    if _is_closed(value) and any(map(_needs_rewriting, equations(value.jaxpr))):
+    if is_closed(value) and any(map(_needs_rewriting, equations(value.jaxpr))):
         return jax.make_jaxpr(functools.partial(interpret, _apply, value))(*value.in_avals)
     return value
 
@@ -136,15 +146,17 @@ def _product(equation: Any, left: jax.Array, right: jax.Array) -> jax.Array:
         groups = (shared[side], own, summed[side])
         shape = [math.prod(operand.shape[axis] for axis in group) for group in groups]
         order = [axis for group in groups for axis in group]
-        return jnp.transpose(jnp.asarray(operand, out.dtype), order).reshape(shape)
+        return jnp.transpose(operand, order).reshape(shape)
 
     terms = arranged(0, left)[:, :, None] * arranged(1, right)[:, None]
     return jnp.sum(terms, axis=-1, dtype=out.dtype).reshape(out.shape)
 
 
-def _scatter(equation: Any, operand: Any, indices: jax.Array, updates: jax.Array) -> jax.Array:
+def _scatter(
+    equation: Any, operand: jax.Array, indices: jax.Array, updates: jax.Array
+) -> jax.Array:
     """A scatter as a loop over single numbers."""
-    operand, params = jnp.asarray(operand), equation.params
+    params = equation.params
     if not operand.size or not updates.size:
         return operand
     if operand.size >= 2**24:
@@ -152,7 +164,9 @@ def _scatter(equation: Any, operand: Any, indices: jax.Array, updates: jax.Array
 
     def spread(updates: jax.Array) -> jax.Array:
         zeros = jnp.zeros(operand.shape, jnp.float32)
-        numbers, mode = params["dimension_numbers"], params["mode"]
+        # XLA drops an update that breaks a promise to be in bounds, where a gather would clip it.
+        clips = params["mode"] == jax.lax.GatherScatterMode.CLIP
+        numbers, mode = params["dimension_numbers"], "clip" if clips else "drop"
         return jax.lax.scatter_add(zeros, indices, updates, numbers, mode=mode)
 
     # The transpose of a scatter is a gather. Gathering the positions 1, 2, ... says where each

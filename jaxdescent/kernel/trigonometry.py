@@ -15,14 +15,12 @@ import jax.numpy as jnp
 class _Recipe(NamedTuple):
     largest: float  # Larger angles go to the C library.
     half_pi: tuple[str, ...]  # A sum whose parts, but the last, have exact multiples up to there.
-    terms: int  # Of the Taylor series, enough for |r| ≤ π/2.
+    terms: int  # Of each Taylor series, enough for |r| ≤ π/4.
 
 
 _RECIPES = {
-    "float32": _Recipe(2.0**12, ("0x1.922p0", "-0x1.2aep-18", "-0x1.deap-31", "0x1.184698p-44"), 7),
-    "float64": _Recipe(
-        2.0**20, ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2e037073p-69"), 11
-    ),
+    "float32": _Recipe(2.0**12, ("0x1.922p0", "-0x1.2aep-18", "-0x1.deap-31", "0x1.184698p-44"), 5),
+    "float64": _Recipe(2.0**20, ("0x1.921fb544p0", "0x1.0b4611a6p-34", "0x1.3198a2e037073p-69"), 8),
 }
 
 
@@ -41,15 +39,22 @@ def _quick_if_small(x: jax.Array, quarters: int, exact: Callable[..., jax.Array]
 
 
 def _turned(x: jax.Array, quarters: int, recipe: _Recipe) -> jax.Array:
-    """sin(x + quarters · π/2), by Cody and Waite's reduction of that angle to k π + r."""
-    k = jnp.floor(x * (1 / math.pi) + (1 + quarters) / 2)
+    """sin(x + quarters · π/2), by Cody and Waite's reduction of x to k π/2 + r.
+
+    Near ±1 the value comes from the cosine's series, 1 less something positive, so it never
+    leaves [-1, 1].
+    """
+    k = jnp.floor(x * (2 / math.pi) + 0.5)
     r = x
     for part in recipe.half_pi:
-        r -= (2 * k - quarters) * float.fromhex(part)
-    square = r * r
-    first, *others = ((-1) ** n / math.factorial(2 * n + 1) for n in range(recipe.terms - 1, 0, -1))
-    total = first * square
-    for coefficient in others:
-        total = (total + coefficient) * square
-    sine = r + r * total
-    return jnp.where(k.astype(jnp.int32) & 1, -sine, sine)
+        r -= k * float.fromhex(part)
+    square, quadrant = r * r, k.astype(jnp.int32) + quarters
+    odd = (quadrant & 1) == 1
+    total = jnp.zeros_like(x)
+    for n in range(recipe.terms, 0, -1):
+        terms = ((-1) ** n / math.factorial(2 * n + power) for power in (0, 1))
+        total = (total + jnp.where(odd, *(x.dtype.type(term) for term in terms))) * square
+    lead = jnp.where(odd, 1, r)
+    value = lead + lead * total
+    value = jnp.where(quadrant & 2, -value, value)
+    return value if quarters else jnp.where(x == 0, x, value)  # The sine keeps the sign of zero.

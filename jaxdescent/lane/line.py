@@ -15,6 +15,7 @@ from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.moves import position
 from jaxdescent.objective.program import Program
+from jaxdescent.results.status import RUNNING
 
 _MAX_TRIES = 5000  # On one line, so that a step rule which never decides cannot hang a run.
 
@@ -33,7 +34,9 @@ class Attempt(NamedTuple):
 
 
 def attempt(program: Program, task: Task, lane: Lane) -> Attempt:
-    x = position(program, task.box, lane.x, lane.direction, lane.length)
+    # A lane that has ended is still evaluated in a pool, so it stays where the objective has been.
+    length = jnp.where(lane.status == RUNNING, lane.length, 0)
+    x = position(program, task.box, lane.x, lane.direction, length)
     fun, grad = Objective(program, task.params).value_and_grad(x)
     trial, finite = _trial(program, task, lane, x, fun, grad)
     # Each outcome judges again for what it alone needs, so that the other does not compute it.

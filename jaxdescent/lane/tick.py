@@ -32,13 +32,14 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
     running, reset = lane.status == RUNNING, lane.length == 0
     x, fun, grad, trial, finite, good, accepted, gives_up = line.attempt(program, task, lane)
     diverged = ~reset & _runs_away(program, task, lane, x, trial)
-    moves = running & (reset | accepted | (finite & diverged))
+    raised = program.has_checks and fun == -jnp.inf
+    moves = running & (reset | accepted | (finite & diverged) | raised)
     names = (*direction.diagnostics, *step.diagnostics) if task.rows else ()
     blank = {name: jnp.full_like(fun, jnp.nan) for name in names}
 
     def move() -> tuple[Lane, Notes]:
         after, ends, notes = _move(program, task, lane, x, fun, grad, trial)
-        ends += [(diverged, Status.DIVERGED), (~finite, Status.NONFINITE)]
+        ends += [(diverged, Status.DIVERGED), (~finite, Status.NONFINITE), (raised, Status.RAISED)]
         return _ended(after, ends), {name: notes.get(name, blank[name]) for name in names}
 
     def stay() -> tuple[Lane, Notes]:

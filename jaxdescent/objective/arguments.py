@@ -2,16 +2,11 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jaxdescent.base.jaxprs import abstract
-from jaxdescent.objective.program import Program
-from jaxdescent.objective.tracing import trace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +18,7 @@ class Arguments:
     own: list[bool]
 
     @classmethod
-    def of(cls, args: Any, args_axes: Any = None, count: int = 0) -> "Arguments":
+    def of(cls, args: Any, args_axes: Any = None, count: int | None = None) -> "Arguments":
         if type(args) is not tuple:  # One argument, as SciPy allows.
             args = (args,)
             args_axes = args_axes if type(args_axes) is tuple else (args_axes,)
@@ -36,19 +31,6 @@ class Arguments:
             for (path, leaf), axis in zip(paths, axes, strict=True)
         ]
         return cls(leaves, treedef, [axis is not None for axis in axes])
-
-    def trace(
-        self, fun: Callable[..., Any], x: Any, has_aux: bool, maximize: bool
-    ) -> tuple[Program, tuple[Any, ...], tuple[bool, ...]]:
-        """Return the program, its params, and which of them differ between starts."""
-        one = [
-            jax.ShapeDtypeStruct(leaf.shape[1:], abstract(leaf).dtype) if own else leaf
-            for leaf, own in zip(self.leaves, self.own, strict=True)
-        ]
-        program, dynamic = trace(fun, x, self.treedef.unflatten(one), has_aux, maximize)
-        kept = [k for k, moves in enumerate(dynamic) if moves]
-        params = (*(self.leaves[k] for k in kept), *program.captured)
-        return program, params, (*(self.own[k] for k in kept), *[False] * len(program.captured))
 
 
 def _broadcast(args_axes: Any, args: tuple[Any, ...]) -> list[int | None]:
@@ -69,7 +51,7 @@ def _broadcast(args_axes: Any, args: tuple[Any, ...]) -> list[int | None]:
     return axes
 
 
-def _axis_first(leaf: Any, axis: int, count: int, path: str) -> Any:
+def _axis_first(leaf: Any, axis: int, count: int | None, path: str) -> Any:
     shape = np.shape(leaf)
     if not -len(shape) <= axis < len(shape) or shape[axis] != count:
         raise ValueError(

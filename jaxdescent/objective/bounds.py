@@ -116,7 +116,7 @@ def make_box(bounds: Any, layout: Layout) -> Box | None:
 
 def _flatten_side(side: Any, default: float, layout: Layout) -> Any:
     xp = jnp if is_traced(side) else np
-    slots = layout.treedef.unflatten(range(len(layout.shapes)))
+    slots = layout.tree(range(len(layout.shapes)))
 
     def is_limit(item: Any) -> bool:
         return item is None or isinstance(item, numbers.Number | np.ndarray | jax.Array)
@@ -128,6 +128,8 @@ def _flatten_side(side: Any, default: float, layout: Layout) -> Any:
         return xp.broadcast_to(array, layout.shapes[slot])
 
     def fill(limit: Any, slots: Any) -> Any:
+        if not jax.tree.leaves(slots):  # Nothing here is optimised.
+            return slots
         if isinstance(slots, int):
             return spread(limit, slots)
         if is_limit(limit):
@@ -137,7 +139,7 @@ def _flatten_side(side: Any, default: float, layout: Layout) -> Any:
     try:
         return layout.flatten(fill(side, slots))
     except (TypeError, ValueError) as error:
-        shapes = layout.treedef.unflatten([str(shape) for shape in layout.shapes])
+        shapes = layout.tree(map(str, layout.shapes))
         raise ValueError(
             f"bounds do not match x, which has shape {shapes}. Give each side as a scalar, or "
             f"with the shape and structure of x. ({error})"

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,41 +28,25 @@ class Objective:
 
     def value(self, x: Vector, times: int = 1) -> Scalar:
         self.calls[0] += times
-        return self._call(self.program.value, x)
+        return self.program.guarded(self.program.value, x, self.params)
 
     def value_and_grad(self, x: Vector, times: int = 1) -> tuple[Scalar, Vector]:
         self.calls[0] += times
         self.calls[1] += times
-        return self._call(functools.partial(value_and_grad, self.program), x)
+        return self.program.guarded(self.program.value_and_grad, x, self.params)
 
     def hvp(self, x: Vector, v: Vector, times: int = 1) -> Vector:
         """The Hessian at x times v."""
         self.calls[2] += times
-        return self._call(lambda x, v, box, p: hvp(self.program, x, v, p, box), x, v, self.box)
-
-    def _call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Under `vmap` on a CPU, evaluate an objective that calls LAPACK one point at a time.
-
-        jaxlib 0.10 spreads a batch of factorisations over XLA's threads and waits for them in one
-        of those threads. As many such calls at once as there are cores wait for ever.
-        """
-        if self.program.factorisations and jax.default_backend() == "cpu":
-            function = jax.custom_batching.sequential_vmap(function)
-        return function(*args, self.params)
+        product = functools.partial(_hvp, self.program)
+        return self.program.guarded(product, x, v, self.params, self.box)
 
 
-def value_and_grad(program: Program, x: Vector, params: Params) -> tuple[Scalar, Vector]:
-    if program.reverse_mode:
-        return jax.value_and_grad(program.value)(x, params)
-    grad, value = jax.jacfwd(lambda x: (program.value(x, params),) * 2, has_aux=True)(x)
-    return value, grad
-
-
-def hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:
+def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:
     """Differentiate the gradient along v, in the cheapest mode that the objective allows."""
 
     def grad(x: Vector, params: Params) -> Vector:
-        return value_and_grad(program, x, params)[1]
+        return program.value_and_grad(x, params)[1]
 
     def forward(x: Vector, params: Params, v: Vector) -> Vector:
         return jax.jvp(lambda x: grad(x, params), (x,), (v,))[1]
@@ -71,10 +54,13 @@ def hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None)
     def reverse(x: Vector, params: Params, v: Vector) -> Vector:
         return jax.grad(lambda x: dot(grad(x, params), v))(x)
 
+    def works(mode: Callable[..., Vector]) -> bool:
+        return program.traced(lambda x, params: mode(x, params, x)) is not None
+
     if not program.has_custom_rule:
         return forward(x, params, v)
     for mode in (forward, reverse):
-        if program.traces(lambda x, params, mode=mode: mode(x, params, x)):
+        if program.cached((_hvp, mode.__name__), functools.partial(works, mode)):
             return mode(x, params, v)
     # The gradient is opaque, as from a callback, so take a difference of gradients.
     reach = finite_or(1 / largest(v / jnp.maximum(jnp.abs(x), 1)), 0) * program.eps**0.5

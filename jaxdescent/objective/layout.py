@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -11,42 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def as_arrays(tree: Any, name: str) -> Any:
-    """Give `tree` floating-point array leaves. A list or tuple of numbers becomes one array."""
-    if type(tree) in (list, tuple) and tree and _only_numbers(tree):
-        try:
-            tree = np.asarray(tree)
-        except ValueError:
-            raise ValueError(f"The rows of {name} differ in length. Make them equal.") from None
-    return jax.tree.map(functools.partial(_as_array, name=name), tree)
-
-
-def _only_numbers(item: Any) -> bool:
-    if type(item) in (list, tuple):
-        return all(map(_only_numbers, item))
-    return isinstance(item, numbers.Number)
-
-
-def _as_array(leaf: Any, name: str) -> Any:
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    elif jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
-        dtype = jax.dtypes.canonicalize_dtype(float)
-    else:
-        raise TypeError(
-            f"{name} must hold numbers, but it holds a {type(leaf).__name__} of dtype "
-            f"{array.dtype}. Pass anything that is not to be optimised through args."
-        )
-    return cast(array, dtype)
-
-
 def cast(array: Any, dtype: Any) -> Any:
     """`astype` that never copies without need."""
     return array if array.dtype == dtype else array.astype(dtype)
 
 
-def _namespace(*arrays: Any) -> Any:
+def namespace(*arrays: Any) -> Any:
     """NumPy for data on the host, so that handling it compiles nothing."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
@@ -55,22 +25,40 @@ def _namespace(*arrays: Any) -> Any:
 class Layout:
     """Where each leaf sits in the vector. A complex leaf takes its real, then its imaginary part.
 
-    `flatten` and `unflatten` keep leading batch axes, and take NumPy or JAX arrays.
+    `flatten` and `unflatten` keep leading batch axes, and take NumPy or JAX arrays. What is not
+    optimised has no place in the vector: `unflatten` gives None for such a leaf, and zero for such
+    an entry.
+
+    Attributes:
+        slots: The positions, among the leaves of `treedef`, of those that hold variables.
+        shapes: Their shapes.
+        moving: One byte for each of their entries, which is 0 if it is fixed. None if none is.
     """
 
     treedef: Any
+    slots: tuple[int, ...]
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
+    moving: bytes | None = None
 
     @classmethod
-    def of(cls, x: Any, value_dtype: Any = np.float32) -> "Layout":
-        """The vector's dtype is the widest among the leaves, the objective's value and float32."""
+    def of(cls, x: Any) -> "Layout":
         leaves, treedef = jax.tree.flatten(x)
-        dtypes = tuple(np.dtype(leaf.dtype) for leaf in leaves)
-        wide = any(jnp.finfo(dtype).bits > 32 for dtype in (*dtypes, value_dtype))
-        shapes = tuple(leaf.shape for leaf in leaves)
-        return cls(treedef, shapes, dtypes, np.dtype(np.float64 if wide else np.float32))
+        return cls.of_leaves(treedef, dict(enumerate(leaves)))
+
+    @classmethod
+    def of_leaves(
+        cls, treedef: Any, leaves: dict[int, Any], moving: bytes | None = None
+    ) -> "Layout":
+        """The vector's dtype is the widest among the leaves and float32."""
+        shapes = tuple(leaf.shape for leaf in leaves.values())
+        dtypes = tuple(np.dtype(leaf.dtype) for leaf in leaves.values())
+        return cls(treedef, tuple(leaves), shapes, dtypes, _widest(*dtypes), moving)
+
+    def widened(self, dtype: np.dtype) -> "Layout":
+        """Return the layout for an objective whose value has `dtype`."""
+        return dataclasses.replace(self, dtype=_widest(self.dtype, dtype))
 
     @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -79,23 +67,39 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(self.sizes)
+        return sum(self.sizes) if self.moving is None else self.moving.count(1)
 
     @property
     def eps(self) -> float:
         """The machine epsilon of the coarsest leaf."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self.dtypes)
 
-    def flatten(self, tree: Any) -> Any:
+    def leaves(self, tree: Any) -> list[Any]:
+        """Return the leaves that hold variables."""
         leaves = self.treedef.flatten_up_to(tree)
+        return [leaves[slot] for slot in self.slots]
+
+    def tree(self, leaves: Iterable[Any]) -> Any:
+        """The inverse of `leaves`."""
+        given = dict(zip(self.slots, leaves, strict=True))
+        return self.treedef.unflatten(map(given.get, range(self.treedef.num_leaves)))
+
+    def flatten(self, tree: Any) -> Any:
         parts = []
-        for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True):
+        for leaf, shape, dtype in zip(self.leaves(tree), self.shapes, self.dtypes, strict=True):
             flat = leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
             parts += [flat.real, flat.imag] if dtype.kind == "c" else [flat]
         parts = [cast(part, self.dtype) for part in parts]
-        return parts[0] if len(parts) == 1 else _namespace(*parts).concatenate(parts, axis=-1)
+        whole = parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis=-1)
+        if self.moving is None:
+            return whole
+        return whole[..., np.flatnonzero(np.frombuffer(self.moving, bool))]
 
     def unflatten(self, vector: Any) -> Any:
+        if self.moving is not None:
+            moves = np.frombuffer(self.moving, bool)
+            spread = vector[..., np.maximum(np.cumsum(moves) - 1, 0)]
+            vector = namespace(vector).where(moves, spread, 0)
         leaves, start = [], 0
         for shape, dtype, size in zip(self.shapes, self.dtypes, self.sizes, strict=True):
             part = vector[..., start : start + size]
@@ -103,10 +107,14 @@ class Layout:
                 part = part[..., : size // 2] + 1j * part[..., size // 2 :]
             leaves.append(cast(part.reshape((*vector.shape[:-1], *shape)), dtype))
             start += size
-        return self.treedef.unflatten(leaves)
+        return self.tree(leaves)
 
     def round(self, vector: Any) -> Any:
         """Return the nearest vector that the leaves can hold."""
         if all(jnp.finfo(dtype).bits == jnp.finfo(self.dtype).bits for dtype in self.dtypes):
             return vector
         return self.flatten(self.unflatten(vector))
+
+
+def _widest(*dtypes: np.dtype) -> np.dtype:
+    return np.dtype(np.float64 if any(jnp.finfo(d).bits > 32 for d in dtypes) else np.float32)

@@ -1,87 +1,121 @@
-"""The user's objective, traced once and checked, with the code compiled for it."""
+"""The user's objective as a traced function of a flat vector, with the code compiled for it."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.experimental import checkify
+from jax.extend.core import jaxpr_as_fun
 
-from jaxdescent.base.jaxprs import abstract, bind, equations, interpret
+from jaxdescent.base.jaxprs import equations, primitives
 from jaxdescent.base.linalg import Scalar, Vector
-from jaxdescent.base.pytree import is_traced
+from jaxdescent.objective import guard
+from jaxdescent.objective.constants import own_copy
 from jaxdescent.objective.layout import Layout
 
 Params = tuple[Any, ...]
 T = TypeVar("T")
 
-# Captured arrays up to this size are compiled in, where XLA can fold them. Larger ones would slow
-# the compiler, and are passed as arguments.
-_MAX_EMBEDDED = 4096
 # Compiling takes time that grows faster than the number of operations.
 _LONG = 300
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
-# fmt: off
-_LAPACK = frozenset({
-    "cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
-    "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve",
-})
-# fmt: on
 
 
 class Program:
-    """An objective as a function of a flat vector and `params`: its args, then what it captures.
+    """An objective as a function of a flat vector and `params`.
 
     It is always to be minimised: `value` negates an objective that is to be maximised.
+
+    Args:
+        jaxpr: Takes the variables' leaves and the first params, and gives the value and aux.
+        embedded: Its constants, with None for those that are the last params.
+        outputs: The structure of the pair (value, aux).
+        types: Those of the params.
     """
 
     def __init__(
-        self, fun: Callable[..., Any], x: Any, args: Sequence[Any], has_aux: bool, maximize: bool
+        self,
+        jaxpr: Any,
+        embedded: Sequence[Any],
+        outputs: Any,
+        layout: Layout,
+        types: Params,
+        has_aux: bool,
+        maximize: bool,
     ) -> None:
-        tracer = jax.make_jaxpr(lambda x, args: _split(fun(x, args), has_aux), return_shape=True)
-        # A trace remembers the mesh in context, and then fails under any other.
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            traced, shapes = tracer(x, list(args))
-            traced = _opened(traced)
-        self.has_aux = has_aux
-        self.sign = -1 if maximize else 1
-        self.value_dtype = shapes[0].dtype
-        self.layout = Layout.of(x, self.value_dtype)
-        self.eps = max(self.layout.eps, float(jnp.finfo(self.value_dtype).eps))
-        hoisted = [not _embeds(const) for const in traced.consts]
-        pairs = list(zip(traced.consts, hoisted, strict=True))
-        with jax.ensure_compile_time_eval():
-            self.captured = tuple(jnp.asarray(const) for const, hoist in pairs if hoist)
-        self._embedded = [None if hoist else const for const, hoist in pairs]
-        self.jaxpr = traced.jaxpr
-        self._outputs = jax.tree.structure(shapes)
-        self._n_args = len(args)
-        self._example = (
-            jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype),
-            (*args, *map(abstract, self.captured)),
-        )
+        self.jaxpr, self._embedded = own_copy((jaxpr, list(embedded)))
+        self.layout, self.has_aux, self.sign = layout, has_aux, -1 if maximize else 1
+        self.value_dtype = jaxpr.outvars[0].aval.dtype
+        self.eps = max(layout.eps, float(jnp.finfo(self.value_dtype).eps))
+        self.example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), types
+        self._outputs = outputs
         self._compiled: dict[Any, Any] = {}
 
-    def call(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
-        """Return the user's value and aux."""
-        captured = iter(params[self._n_args :])
+    def as_written(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
+        """Return the user's value and aux, with their `checkify` checks in force."""
+        first = len(params) - sum(const is None for const in self._embedded)
+        captured = iter(params[first:])
         consts = [next(captured) if const is None else const for const in self._embedded]
         leaves = jax.tree.leaves(self.layout.unflatten(x))
-        outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *leaves, *params[: self._n_args])
+        outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *leaves, *params[:first])
         return jax.tree.unflatten(self._outputs, outputs)
 
+    def call(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
+        """Return the value to be minimised and aux. Only a failed check gives it as -inf."""
+        if self.has_checks:
+            error, (value, aux) = checkify.checkify(self.as_written)(x, params)
+        else:
+            value, aux = self.as_written(x, params)
+        value = value.astype(self.layout.dtype)
+        value = value if self.sign == 1 else -value
+        if self.has_checks:
+            failed = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
+            value = jnp.where(failed, -jnp.inf, jnp.where(value == -jnp.inf, jnp.nan, value))
+        return value, aux
+
     def value(self, x: Vector, params: Params) -> Scalar:
-        value = self.call(x, params)[0].astype(self.layout.dtype)
-        return value if self.sign == 1 else -value
+        return self.call(x, params)[0]
+
+    def value_and_grad(self, x: Vector, params: Params) -> tuple[Scalar, Vector]:
+        """It is differentiated once, however many times the solver's code asks for it."""
+        value, grad = jaxpr_as_fun(self.gradient)(x, *params)
+        return value, grad
 
     @functools.cached_property
-    def reverse_mode(self) -> bool:
-        """Whether reverse mode works. It does not through a `lax.while_loop`."""
-        if self._uses("while", "pure_callback", "io_callback"):
-            return self.traces(jax.grad(self.value))
-        return True
+    def gradient(self) -> Any:
+        """The trace of the value and the gradient: by reverse mode, unless a loop forbids it."""
+
+        def forward(x: Vector, params: Params) -> tuple[Scalar, Vector]:
+            return jax.jacfwd(lambda x: (self.value(x, params),) * 2, has_aux=True)(x)[::-1]
+
+        with no_mesh():
+            try:
+                closed = jax.make_jaxpr(jax.value_and_grad(self.value))(*self.example)
+            except _NOT_DIFFERENTIABLE:
+                if not self._uses("while"):
+                    raise
+                closed = jax.make_jaxpr(forward)(*self.example)
+        return own_copy(closed)
+
+    def guarded(self, function: Callable[..., T], *args: Any) -> T:
+        """Return `function(*args)`, which evaluates the objective. Every evaluation comes here."""
+        return guard.one_at_a_time(function, *args) if self.factorisations else function(*args)
+
+    @functools.cached_property
+    def factorisations(self) -> int:
+        return max(map(guard.factorisations, (self.jaxpr, self.gradient.jaxpr)))
+
+    @functools.cached_property
+    def has_checks(self) -> bool:
+        checks = (e for e in equations(self.jaxpr) if e.primitive.name == "check")
+        return any(not check.params["debug"] for check in checks)
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether the objective runs Python code, and so can raise an error as it is evaluated."""
+        return any(name.endswith("callback") for name in primitives(self.gradient.jaxpr))
 
     @functools.cached_property
     def has_custom_rule(self) -> bool:
@@ -93,23 +127,17 @@ class Program:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG
 
-    @functools.cached_property
-    def factorisations(self) -> int:
-        """The most matrices that one operation of the objective would give to LAPACK."""
-        calls = (e for e in equations(self.jaxpr) if e.primitive.name in _LAPACK)
-        return max((math.prod(e.invars[0].aval.shape[:-2]) for e in calls), default=0)
-
-    def traces(self, function: Callable[..., Any]) -> bool:
-        """Whether JAX can form the derivative `function(x, params)`."""
+    def traced(self, function: Callable[..., Any]) -> Any:
+        """Return the trace of the derivative `function(x, params)`, or None if JAX has none."""
         try:
             # Forward mode through a `custom_vjp` traces, and fails only when it is lowered.
-            jaxpr = jax.make_jaxpr(function)(*self._example).jaxpr
+            closed = jax.make_jaxpr(function)(*self.example)
         except _NOT_DIFFERENTIABLE:
-            return False
-        return "custom_lin" not in _primitives(jaxpr)
+            return None
+        return None if "custom_lin" in primitives(closed.jaxpr) else closed
 
     def _uses(self, *names: str) -> bool:
-        return not _primitives(self.jaxpr).isdisjoint(names)
+        return not primitives(self.jaxpr).isdisjoint(names)
 
     def cached(self, key: Any, build: Callable[[], T]) -> T:
         """Return `build()`, made once for each `key`. It is freed with the program."""
@@ -129,52 +157,6 @@ class Program:
         self._compiled = {}
 
 
-def _opened(closed: Any) -> Any:
-    """Inline the `jit` calls that hide large captured arrays, so that those can be hoisted too."""
-
-    def hides(equation: Any) -> bool:
-        inner = equation.params["jaxpr"] if equation.primitive.name == "jit" else None
-        return inner is not None and not (
-            all(map(_embeds, inner.consts)) and not any(map(hides, inner.eqns))
-        )
-
-    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
-        if hides(equation):
-            return interpret(apply, equation.params["jaxpr"], *inputs)
-        return bind(equation, inputs)
-
-    if not any(map(hides, closed.eqns)):
-        return closed
-    return jax.make_jaxpr(functools.partial(interpret, apply, closed))(*closed.in_avals)
-
-
-def _embeds(const: Any) -> bool:
-    """Whether a captured array can be compiled in: it is known, small and on no mesh."""
-    small = not is_traced(const) and np.size(const) <= _MAX_EMBEDDED
-    return small and jax.typeof(const).sharding.mesh.empty
-
-
-def _primitives(jaxpr: Any) -> set[str]:
-    return {equation.primitive.name for equation in equations(jaxpr)}
-
-
-def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
-        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-    value, aux = output if has_aux else (output, None)
-    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
-        cure = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
-        raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}. {cure}")
-    if np.size(value) != 1:
-        raise ValueError(
-            f"fun must return a scalar, but it returned shape {np.shape(value)}. "
-            "Reduce it to one number, for example with jnp.sum."
-        )
-    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        raise TypeError(
-            f"fun must return a real floating-point scalar, but it returned "
-            f"{jnp.result_type(value)}. For a complex value return jnp.real or jnp.abs of it; "
-            "an integer has no gradient."
-        )
-    return jnp.reshape(value, ()), aux
+def no_mesh() -> Any:
+    """A trace remembers the mesh in context, and then fails under any other."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))

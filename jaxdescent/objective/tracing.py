@@ -1,43 +1,25 @@
-"""Trace the user's objective into a `Program`, or find the one traced before."""
+"""Trace the user's objective. It happens at every call, so the answer is never that of old data."""
 
-import collections
-import threading
+import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
-from jaxdescent.base.pytree import is_traced
-from jaxdescent.objective.captures import fingerprint
-from jaxdescent.objective.program import Program
+from jaxdescent.base.linalg import Scalar
+from jaxdescent.base.modes import as_the_user_set
+from jaxdescent.base.pytree import is_key
+from jaxdescent.objective import programs
+from jaxdescent.objective.arguments import Arguments
+from jaxdescent.objective.constants import embeds, opened, own_copy
+from jaxdescent.objective.program import Params, Program, no_mesh
+from jaxdescent.objective.signature import Signature, content
+from jaxdescent.objective.start import Start
 
-_MAX_PROGRAMS = 32
-
-
-class _Cache:
-    """The programs used last. The bound keeps a stream of new lambdas from filling the memory."""
-
-    def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Any, tuple[Program, Any]] = collections.OrderedDict()
-        self._lock = threading.Lock()
-
-    def get(self, key: Any) -> Program | None:
-        with self._lock:
-            if key not in self._entries:
-                return None
-            self._entries.move_to_end(key)
-            return self._entries[key][0]
-
-    def put(self, key: Any, keep: Any, program: Program) -> None:
-        with self._lock:
-            self._entries[key] = program, keep
-            while len(self._entries) > _MAX_PROGRAMS:
-                self._entries.popitem(last=False)[1][0].release()
-
-
-_cache = _Cache()
 _NEEDS_CONCRETE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -46,65 +28,125 @@ _NEEDS_CONCRETE = (
 )
 
 
-def trace(
-    fun: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, maximize: bool
-) -> tuple[Program, list[bool]]:
-    """Return the program of `fun(x, *args)`, and which leaves of `args` it takes as `params`.
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """A program and its data: the args, then what it captures. `own` marks those of each start.
 
-    Leaves may be `ShapeDtypeStruct`s. Python numbers count as data, so that a new value compiles
-    nothing, unless `fun` needs to know them while it is traced (as in `range(n)`).
+    A search passes it to `minimize_batch` in place of `fun`, and so traces once.
     """
+
+    program: Program
+    data: Params
+    own: tuple[bool, ...]
+
+    def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
+        """Return the program's params for `start`, and which of them have a row for each run."""
+        held = tuple(map(_bits, start.data))
+        return held + self.data, (start.count is not None,) * len(held) + self.own
+
+
+def trace(fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool) -> Traced:
+    """Trace `fun(x, *args)` for an x like `start`.
+
+    Python numbers count as data, so that a new value compiles nothing, unless `fun` needs to know
+    them while it is traced (as in `range(n)`).
+    """
+    if isinstance(fun, Traced):
+        return fun
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
-    leaves, treedef = jax.tree.flatten(args)
-    arrays = [isinstance(leaf, jax.Array | jax.ShapeDtypeStruct | np.ndarray) for leaf in leaves]
-    numbers = [isinstance(leaf, int | float | complex | np.number | np.bool_) for leaf in leaves]
-    x_leaves, x_treedef = jax.tree.flatten(x)
-    x_types = tuple((leaf.shape, leaf.dtype) for leaf in x_leaves)
 
-    def attempt(dynamic: list[bool], build: bool) -> Program | None:
-        pairs = list(zip(leaves, dynamic, strict=True))
-        types = [_as_type(leaf) for leaf, moves in pairs if moves]
-        signature = (x_treedef, x_types, treedef, *dynamic, *types, has_aux, maximize)
+    def positions(kinds: Any) -> list[int]:
+        return [k for k, leaf in enumerate(args.leaves) if isinstance(leaf, kinds)]
 
-        def identify() -> tuple[Any, Any]:
-            marks, keep = fingerprint((fun, *(leaf for leaf, moves in pairs if not moves)))
-            return (*marks, signature, jax.dtypes.canonicalize_dtype(float)), keep
-
-        if not build:
-            return _cache.get(identify()[0])
-
-        def call(x: Any, values: list[Any]) -> Any:
-            given = iter(values)
-            return fun(
-                x, *jax.tree.unflatten(treedef, [next(given) if m else leaf for leaf, m in pairs])
-            )
-
-        x_type = jax.tree.unflatten(x_treedef, [jax.ShapeDtypeStruct(*entry) for entry in x_types])
-        program = Program(call, x_type, types, has_aux, maximize)
-        if not is_traced(program.captured):
-            _cache.put(*identify(), program)  # Tracing may itself change what `fun` captures.
-        return program
-
-    choices = [[a or n for a, n in zip(arrays, numbers, strict=True)], arrays][: 1 + any(numbers)]
-    for build in (False, True):
-        for dynamic in choices:
-            try:
-                if program := attempt(dynamic, build):
-                    return program, dynamic
-            except (*_NEEDS_CONCRETE, TypeError, IndexError) as error:
-                if dynamic is not choices[-1]:
-                    continue
-                if isinstance(error, _NEEDS_CONCRETE):
-                    raise TypeError(_advice(error)) from error
-                shapes = jax.tree.map(lambda leaf: leaf.shape, x)
-                error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
-                raise
-    raise AssertionError("The last choice either builds a program or raises.")
+    arrays = positions(jax.Array | np.ndarray)
+    moving = positions(jax.Array | np.ndarray | int | float | complex | np.number | np.bool_)
+    if moving != arrays:
+        with contextlib.suppress(*_NEEDS_CONCRETE, TypeError, IndexError):
+            return _trace(fun, start, args, moving, has_aux, maximize)
+    try:
+        return _trace(fun, start, args, arrays, has_aux, maximize)
+    except _NEEDS_CONCRETE as error:
+        raise TypeError(_advice(error)) from error
+    except (TypeError, IndexError) as error:
+        shapes = start.layout.tree(start.layout.shapes)
+        error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
+        raise
 
 
-def _as_type(leaf: Any) -> jax.ShapeDtypeStruct:
-    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else abstract(leaf)
+def _trace(
+    fun: Callable[..., Any],
+    start: Start,
+    args: Arguments,
+    moving: list[int],
+    has_aux: bool,
+    maximize: bool,
+) -> Traced:
+    """The leaves of `args` at the positions `moving` are data, and the others are compiled in."""
+    given, own = [args.leaves[k] for k in moving], [args.own[k] for k in moving]
+    layout, n_held = start.layout, len(start.held)
+    inputs = [*start.data, *given]
+    types = list(map(_type, inputs, [start.count is not None] * n_held + own))
+
+    def call(variables: list[Any], data: list[Any]) -> tuple[Scalar, Any]:
+        data = list(map(_unbits, data, inputs))
+        x = start.whole(layout.tree(variables), data[:n_held])
+        values = dict(zip(moving, data[n_held:], strict=True))
+        rest = args.treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(args.leaves))
+        with as_the_user_set():
+            output = fun(x, *rest)
+        return _split(output, has_aux)
+
+    with no_mesh():
+        variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+        closed, shapes = jax.make_jaxpr(call, return_shape=True)(variables, types)
+        closed = opened(closed)
+    embedded = [const if embeds(const) else None for const in closed.consts]
+    captured = [own_copy(const) for const in closed.consts if not embeds(const)]
+    all_types = (*types, *map(abstract, captured))
+    context = jax.tree.structure(shapes), layout.widened(shapes[0].dtype), all_types
+    program = programs.find(
+        Signature(closed.jaxpr, (c if c is None else content(c) for c in embedded)),
+        (*context, has_aux, maximize),
+        lambda: Program(closed.jaxpr, embedded, *context, has_aux, maximize),
+    )
+    return Traced(program, (*map(_bits, given), *captured), (*own, *[False] * len(captured)))
+
+
+def _type(leaf: Any, has_axis: bool) -> jax.ShapeDtypeStruct:
+    like = abstract(_bits(leaf))
+    return jax.ShapeDtypeStruct(like.shape[1:], like.dtype) if has_axis else like
+
+
+def _bits(leaf: Any) -> Any:
+    """Random keys travel as plain integers, which NumPy can hold."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
+def _unbits(bits: Any, like: Any) -> Any:
+    return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(like)) if is_key(like) else bits
+
+
+def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if has_aux and not is_pair:
+        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
+    value, aux = output if has_aux else (output, None)
+    if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
+        cure = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
+        raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}. {cure}")
+    if np.size(value) != 1:
+        raise ValueError(
+            f"fun must return a scalar, but it returned shape {np.shape(value)}. "
+            "Reduce it to one number, for example with jnp.sum."
+        )
+    if not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+        raise TypeError(
+            f"fun must return a real floating-point scalar, but it returned "
+            f"{jnp.result_type(value)}. For a complex value return jnp.real or jnp.abs of it; "
+            "an integer has no gradient."
+        )
+    return jnp.reshape(value, ()), aux
 
 
 def _advice(error: Exception) -> str:

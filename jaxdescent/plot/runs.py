@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdescent.base.pytree import pick
+from jaxdescent.objective.start import Start
 from jaxdescent.plot.canvas import STAR, axes, finish_counting_plot, flatten, legend
 
 if TYPE_CHECKING:
@@ -109,8 +111,8 @@ def paths(
 
     ax = axes(ax)
     if not any(artist.get_gid() == "contours" for artist in ax.collections):
-        example = jax.tree.map(lambda leaf: leaf[(0,) * history.nit.ndim], history.x)
-        _contours(ax, lambda point: fun(point, *args), example, window)
+        example = Start.of(pick(result.x, (0,) * np.ndim(result.fun)), "x", False)
+        _contours(ax, lambda point: fun(example.whole(point), *args), example.variables, window)
     style: dict[str, Any] = {"lw": 1.3, "marker": ".", "ms": 3.5, "alpha": _opacity(len(runs))}
     for i, run in enumerate(runs):
         (line,) = ax.plot(*run.T, label=label if i == 0 else None, **style)

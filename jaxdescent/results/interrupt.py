@@ -1,7 +1,8 @@
-"""What Ctrl-C raises."""
+"""What a batch raises when it cannot finish, with the runs that it has."""
 
 from typing import Any
 
+import jax
 import numpy as np
 
 
@@ -19,8 +20,38 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
         self.indices = indices
 
+    def holding(self, result: Any, indices: np.ndarray) -> "Interrupted":
+        """Return the same exception with other finished work."""
+        return Interrupted(result, indices)
+
     def __str__(self) -> str:
         return (
             f"Stopped with {len(self.indices):,} finished runs, which are in this exception's "
             ".result (in an interactive session, sys.last_value.result)."
+        )
+
+
+class ObjectiveError(jax.errors.JaxRuntimeError):
+    """The objective raised an error in one run of a batch. The runs that had ended are kept.
+
+    Attributes:
+        result: As for `Interrupted`.
+        indices: The positions of the finished runs among the starts.
+        start: The position of the run that raised.
+        reason: What it raised.
+    """
+
+    def __init__(self, result: Any, indices: np.ndarray, start: int, reason: str) -> None:
+        super().__init__(result, indices, start, reason)
+        self.result, self.indices, self.start, self.reason = result, indices, start, reason
+
+    def holding(self, result: Any, indices: np.ndarray) -> "ObjectiveError":
+        """Return the same exception with other finished work."""
+        return ObjectiveError(result, indices, self.start, self.reason)
+
+    def __str__(self) -> str:
+        return (
+            f"The objective raised an error in the run from start {self.start}: {self.reason}\n"
+            f"The {len(self.indices):,} finished runs are in this exception's .result. To let "
+            "such a run fail alone and the others finish, pass on_error='skip'."
         )

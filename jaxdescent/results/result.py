@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base.pytree import is_traced, pytree
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import is_traced, map_arrays, pytree
 from jaxdescent.results import summary
 from jaxdescent.results.history import History
 from jaxdescent.results.status import Status
@@ -48,19 +49,22 @@ class Result:
         """Why the run ended and what to try: a string, or an array of them for a batch."""
         return self._describe("message")
 
+    @relaxed()
     def _describe(self, attribute: str) -> Any:
         words = np.empty(max(Status) + 1, object)
         words[list(Status)] = [getattr(status, attribute) for status in Status]
         return words[np.asarray(self.status)]
 
+    @relaxed()
     def __getitem__(self, index: Any) -> "Result":
         """Pick runs from a batch, by position, slice or mask."""
         if not np.ndim(self.status):
             raise TypeError("This Result holds one run, so it cannot be indexed.")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"There is no run {index} among {len(self.status)}.")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return map_arrays(lambda leaf: leaf[index], self)
 
+    @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return columns for `pandas.DataFrame`: a row for each run, a column for each variable."""
         batch = np.shape(self.status)
@@ -73,6 +77,7 @@ class Result:
             **summary.columns("aux", self.aux, batch),
         }
 
+    @relaxed()
     def _rows(self) -> list[tuple[str, str]]:
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return [("x", repr(self.x)), ("fun", repr(self.fun))]

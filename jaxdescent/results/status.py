@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NONFINITE = 12
     DIVERGED = 13
     NO_STEP = 14
+    RAISED = 15
 
     @property
     def message(self) -> str:
@@ -51,5 +52,9 @@ _MESSAGES = {
     Status.NO_STEP: (
         "The step rule found no positive step along the direction. Use safeguard=True, which "
         "resets the direction."
+    ),
+    Status.RAISED: (
+        "The objective raised an error during this run. jd.minimize from the same start shows it. "
+        "Keep x in the domain with bounds, or return NaN there, which only shortens the step."
     ),
 }

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base.pytree import is_array, is_key
+
 _MAX_ENTRIES = 6
 _MAX_LEAVES = 4
 
@@ -16,9 +18,15 @@ def number(value: Any) -> str:
     return f"{np.asarray(value).item():.7g}"
 
 
+def _arrays(tree: Any) -> list[tuple[Any, Any]]:
+    """The paths and leaves that hold numbers."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return [(path, leaf) for path, leaf in leaves if is_array(leaf) and not is_key(leaf)]
+
+
 def point(x: Any) -> str:
     """One line for a point of any structure, with the ends of long arrays only."""
-    leaves = jax.tree.leaves_with_path(x)
+    leaves = _arrays(x)
     parts = []
     for path, leaf in leaves[:_MAX_LEAVES]:
         flat = np.ravel(leaf)
@@ -58,7 +66,7 @@ def html(title: str, rows: Sequence[Sequence[str]]) -> str:
 def columns(name: str, tree: Any, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
     """One column for each number in `tree`, whose leaves have the leading axes `batch`."""
     found = {}
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in _arrays(tree):
         shape = leaf.shape[len(batch) :]
         table = np.asarray(leaf).reshape(math.prod(batch), math.prod(shape))
         for index, column in zip(np.ndindex(shape), table.T, strict=True):

@@ -8,13 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.inputs import as_starts
+from jaxdescent.base.pytree import on_device, pick
 from jaxdescent.objective.arguments import Arguments
+from jaxdescent.objective.start import Start
+from jaxdescent.objective.tracing import Traced, trace
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search import merge
 from jaxdescent.search.starts import Region, require_concrete
-from jaxdescent.search.survey import FAILED, SADDLE, Minima, Survey, pick
+from jaxdescent.search.survey import FAILED, SADDLE, Minima, Survey
 from jaxdescent.search.terrain import Terrain
 
 _NEAR = 0.05  # Within so many widths, noise in f might hide that two ends share a bowl.
@@ -24,6 +26,7 @@ _NEAR = 0.05  # Within so many widths, noise in f might hide that two ends share
 class Census:
     """Judges runs of one objective in one region. Ends within `tolerance` widths are one."""
 
+    objective: Traced
     region: Region
     terrain: Terrain
     tolerance: float
@@ -33,13 +36,14 @@ class Census:
         cls, fun: Callable[..., Any], region: Region, starts: Any, options: dict[str, Any]
     ) -> "Census":
         """`options` are the keyword arguments of the `minimize_batch` call from `starts`."""
-        _, one, count = as_starts(starts)
-        arguments = Arguments.of(options.get("args", ()), options.get("args_axes"), count)
+        start = Start.of(starts, "starts", options.get("fixed"), batch=True)
+        args = Arguments.of(options.get("args", ()), options.get("args_axes"), start.count)
         flags = options.get("has_aux", False), options.get("maximize", False)
-        program, params, own = arguments.trace(fun, one, *flags)
+        objective = trace(fun, start, args, *flags)
+        params, own = objective.params(start)
         require_concrete(params)
-        terrain = Terrain(program, params, own, options["bounds"])
-        return cls(region, terrain, program.eps**0.5 / 32)
+        terrain = Terrain(objective.program, params, own, options["bounds"])
+        return cls(objective, region, terrain, objective.program.eps**0.5 / 32)
 
     def costs(self, runs: Result) -> np.ndarray:
         """Return the values to be minimised, with infinity for a run that is not finite."""
@@ -76,7 +80,7 @@ class Census:
             success=bool(labels[best] >= 0 or status[best] == Status.F_TARGET),
             best=int(best),
             runs=runs,
-            starts=jax.device_put(starts),
+            starts=on_device(starts),
             minima=Minima.of(runs, found, labels),
             labels=jax.device_put(labels),
         )

@@ -11,10 +11,12 @@ import jax
 import numpy as np
 
 from jaxdescent.base.checks import as_count, require
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
 from jaxdescent.engine.progress import bar
 from jaxdescent.lane.method import Method
 from jaxdescent.minimize import minimize_batch
-from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.census import Census
@@ -22,7 +24,7 @@ from jaxdescent.search.moves import Proposer
 from jaxdescent.search.options import batch_options, has_rule
 from jaxdescent.search.population import Ends, Likeness, Population
 from jaxdescent.search.starts import Region, generator
-from jaxdescent.search.survey import Effort, Survey, pick
+from jaxdescent.search.survey import Effort, Survey
 
 _BROOD = 8  # The runs of a round, for each member.
 _IDLE_ROUNDS = 8  # A population that finds no better minimum for so long is replaced.
@@ -31,6 +33,7 @@ _FRUITLESS = 5  # or once so many in a row have failed to beat it.
 _EXPLORING_STEPS = 1000
 
 
+@relaxed()
 def global_minimize(
     fun: Callable[..., Any],
     bounds: Any,
@@ -89,7 +92,9 @@ def global_minimize(
                 reason = "settled"
         return search.conclude(reason, f_target)
     except KeyboardInterrupt:
-        raise search.interruption() from None
+        raise Interrupted(*search.so_far()) from None
+    except ObjectiveError as error:
+        raise error.holding(*search.so_far()) from error.__cause__
 
 
 def _check(f_target: Any, max_seconds: Any, options: dict[str, Any]) -> None:
@@ -121,7 +126,7 @@ class _Search:
         rng: np.random.Generator,
         options: dict[str, Any],
     ) -> None:
-        self.fun, self.region, self.size, self.batch, self.rng = fun, region, size, batch, rng
+        self.region, self.size, self.batch, self.rng = region, size, batch, rng
         self.options: dict[str, Any] = dict(options, progress=False)
         self.census = Census.of(
             fun, region, self._starts(np.zeros((1, len(region.lower)))), options
@@ -174,21 +179,21 @@ class _Search:
         return self.batch, self.region.layout.size
 
     def _starts(self, points: np.ndarray) -> Any:
-        return self.region.layout.unflatten(self.region.from_unit(points))
+        return self.region.starts(self.region.from_unit(points))
 
     def _explore(self, points: np.ndarray) -> Ends:
         starts = self._starts(points)
         try:
-            runs = minimize_batch(self.fun, starts, **self.exploring)
-        except Interrupted as stop:
+            runs = minimize_batch(self.census.objective, starts, **self.exploring)
+        except (Interrupted, ObjectiveError) as stop:
             if len(stop.indices):
                 self._record(stop.result, starts, stop.indices)
             raise
         return self._record(runs, starts, np.arange(len(points)))
 
     def _record(self, runs: Result, starts: Any, finished: np.ndarray) -> Ends:
-        runs, spent = jax.tree.map(np.asarray, runs), self.effort
-        data = runs, jax.tree.map(lambda leaf: leaf[finished], starts), spent.runs + finished
+        runs, spent = on_host(runs), self.effort
+        data = runs, map_arrays(lambda leaf: leaf[finished], starts), spent.runs + finished
         ends = Ends(self.region.to_unit(self.region.flatten(runs.x)), self.census.costs(runs))
         for record in self.records:
             record.admit(ends._replace(data=data))
@@ -216,10 +221,10 @@ class _Search:
         """Descend once more from the best ends, by the user's stopping rule or the default one."""
         found, starts, _ = self._best().data
         if reason == "diverged":  # From so far out, a run could not tell that it diverges.
-            return self._survey(jax.device_put(found), starts, reason, 0)
+            return self._survey(on_device(found), starts, reason, 0)
         count = len(found.fun)
         padded = pick(found.x, np.minimum(np.arange(2 * self.size), count - 1))
-        runs = pick(minimize_batch(self.fun, padded, **self.options), slice(count))
+        runs = pick(minimize_batch(self.census.objective, padded, **self.options), slice(count))
         if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
             met = self.census.costs(runs) <= self.census.terrain.program.sign * f_target
             status = np.where(met & ~np.asarray(runs.success), Status.F_TARGET.value, runs.status)
@@ -227,11 +232,12 @@ class _Search:
             runs = dataclasses.replace(runs, **jax.device_put(changes))
         return self._survey(runs, found.x, reason, int(np.asarray(runs.nfev).sum()))
 
-    def interruption(self) -> Interrupted:
+    def so_far(self) -> tuple[Survey | None, np.ndarray]:
+        """Return a survey of the best runs, and their places among all the runs."""
         if any(record.members is None for record in self.records):
-            return Interrupted(None, np.zeros(0, int))
+            return None, np.zeros(0, int)
         runs, starts, indices = self._best().data
-        return Interrupted(self._survey(jax.device_put(runs), starts, "interrupted", 0), indices)
+        return self._survey(on_device(runs), starts, "interrupted", 0), indices
 
     def _survey(self, runs: Result, starts: Any, reason: str, nfev: int) -> Survey:
         effort = dataclasses.replace(self.effort, reason=reason, nfev=self.effort.nfev + nfev)

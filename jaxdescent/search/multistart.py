@@ -8,21 +8,24 @@ import jax
 import numpy as np
 
 from jaxdescent.base.checks import as_count
-from jaxdescent.inputs import as_starts
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import pick
 from jaxdescent.lane.method import Method
 from jaxdescent.methods.line_search import GASDM
 from jaxdescent.minimize import minimize_batch
-from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.objective.start import Start
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.census import Census
 from jaxdescent.search.options import batch_options, has_rule
 from jaxdescent.search.starts import Region, generator, require_concrete
-from jaxdescent.search.survey import Survey, pick
+from jaxdescent.search.survey import Survey
 
 _PSDM_GTOL = 1e-6
 
 
+@relaxed()
 def multistart(
     fun: Callable[..., Any],
     bounds: Any,
@@ -57,12 +60,15 @@ def multistart(
     >>> [round(float(x), 2) for x in s.minima.x[:, 0]]
     [-1.06, 0.93]
     """
-    region, starts = _begin("multistart", bounds, starts, n_starts, "n_starts", sampler, key)
+    region, starts = _begin(
+        "multistart", bounds, starts, n_starts, "n_starts", sampler, key, options
+    )
     options = batch_options("multistart", options, region, confine, method, key)
     census = Census.of(fun, region, starts, options)
-    return _search(lambda: minimize_batch(fun, starts, **options), starts, census)
+    return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
 
 
+@relaxed()
 def psdm(
     fun: Callable[..., Any],
     bounds: Any,
@@ -93,19 +99,19 @@ def psdm(
     >>> s.success, round(float(s.x[0]), 3)
     (True, 1.0)
     """
-    region, starts = _begin("psdm", bounds, starts, population, "population", sampler, key)
+    region, starts = _begin("psdm", bounds, starts, population, "population", sampler, key, options)
     method = GASDM() if method is None else method
     options = batch_options("psdm", options, region, confine, method, key)
     options["max_steps"] = max_steps
     census = Census.of(fun, region, starts, options)
     if census.terrain.program.eps > _PSDM_GTOL**2 or has_rule(options):
-        return _search(lambda: minimize_batch(fun, starts, **options), starts, census)
+        return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
 
     def descend() -> Result:
         rule: dict[str, Any] = {"gtol": _PSDM_GTOL}
-        runs = minimize_batch(fun, starts, **options | rule)
+        runs = minimize_batch(census.objective, starts, **options | rule)
         try:
-            return _confirm_stalled(fun, runs, options)
+            return _confirm_stalled(census.objective, runs, options)
         except KeyboardInterrupt:
             raise Interrupted(runs, np.arange(len(runs.fun))) from None
 
@@ -113,35 +119,43 @@ def psdm(
 
 
 def _begin(
-    caller: str, bounds: Any, starts: Any, count: int, count_name: str, sampler: str, key: Any
+    caller: str,
+    bounds: Any,
+    starts: Any,
+    count: int,
+    count_name: str,
+    sampler: str,
+    key: Any,
+    options: dict[str, Any],
 ) -> tuple[Region, Any]:
     """Return the region, and the starts in the user's form."""
     if starts is not None:
         require_concrete(starts)
-        starts, one, _ = as_starts(starts)
-        return Region.of(bounds, one), starts
+        start = Start.of(starts, "starts", options.get("fixed"), batch=True)
+        return Region.of(bounds, start), start.tree
     region = Region.of(bounds)
     require_concrete(key)
     rows = region.draw(sampler, as_count(count, count_name), generator(key, caller))
-    return region, region.layout.unflatten(rows)
+    return region, region.starts(rows)
 
 
 def _search(descend: Callable[[], Result], starts: Any, census: Census) -> Survey:
-    """Survey the runs of `descend`. After Ctrl-C, raise a survey of the finished ones."""
-    runs, finished = None, np.arange(len(jax.tree.leaves(starts)[0]))
+    """Survey the runs of `descend`. If it is stopped, the exception gets a survey of those done."""
+    runs = None
+    stop: Interrupted | ObjectiveError
     try:
         runs = descend()
         return census.survey(runs, starts)
-    except Interrupted as stop:
-        runs, finished = stop.result, stop.indices
+    except (Interrupted, ObjectiveError) as raised:
+        stop = raised
     except KeyboardInterrupt:  # It came before the first run, or after the last.
-        pass
-    if runs is None or not len(finished):
-        raise Interrupted(None, finished[:0])
-    raise Interrupted(census.survey(runs, pick(starts, finished), finished), finished)
+        stop = Interrupted(runs, np.arange(0 if runs is None else len(runs.fun)))
+    done = stop.indices
+    survey = census.survey(stop.result, pick(starts, done), done) if len(done) else None
+    raise stop.holding(survey, done) from stop.__cause__
 
 
-def _confirm_stalled(fun: Callable[..., Any], runs: Result, options: dict[str, Any]) -> Result:
+def _confirm_stalled(fun: Any, runs: Result, options: dict[str, Any]) -> Result:
     """Put stalled runs to the default stopping rule, without moving them.
 
     Steps are accepted on values alone, so where f is large, rounding stops them short of `gtol`.

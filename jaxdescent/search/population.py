@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxdescent.base.pytree import map_arrays
+from jaxdescent.objective.layout import namespace
 from jaxdescent.search import merge
 
 
@@ -16,10 +17,10 @@ class Ends(NamedTuple):
     data: Any = None
 
     def take(self, index: np.ndarray) -> "Ends":
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return map_arrays(lambda leaf: leaf[index], self)
 
     def join(self, other: "Ends") -> "Ends":
-        return jax.tree.map(lambda a, b: np.concatenate([a, b]), self, other)
+        return map_arrays(lambda a, b: namespace(a, b).concatenate([a, b]), self, other)
 
 
 class Likeness(NamedTuple):

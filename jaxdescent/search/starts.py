@@ -5,12 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.checks import as_key
-from jaxdescent.base.pytree import is_traced, under_transform
+from jaxdescent.base.pytree import is_traced, map_arrays, on_host, under_transform
 from jaxdescent.objective.bounds import Bounds, as_bounds, make_box
-from jaxdescent.objective.layout import Layout, as_arrays
+from jaxdescent.objective.layout import Layout
+from jaxdescent.objective.start import Start
 
 _NEEDS_BOX = (
     "A search draws its starts from bounds, so every variable needs a finite lower and upper "
@@ -20,27 +22,35 @@ _NEEDS_BOX = (
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """A finite box. Its sides are flat float64 vectors, and `layout` gives the user's form."""
+    """A finite box. Its sides are flat float64 vectors, and `example` gives the user's form."""
 
-    layout: Layout
+    example: Start
     lower: np.ndarray
     upper: np.ndarray
 
     @classmethod
-    def of(cls, bounds: Any, like: Any = None) -> "Region":
+    def of(cls, bounds: Any, like: Start | None = None) -> "Region":
         """Check `bounds`. They set the structure and dtypes of x, unless an example is given."""
         if bounds is None:
             raise ValueError(_NEEDS_BOX.format(""))
         require_concrete(bounds)
-        layout = Layout.of(_example(bounds) if like is None else like)
-        if not layout.size:
-            raise ValueError("bounds is empty. Give one (low, high) pair for each variable.")
-        box: Any = make_box(bounds, layout)
+        like = like or Start.of(_example(bounds), "bounds", False)
+        box: Any = make_box(bounds, like.layout)
         lower, upper = np.asarray(box.lower, float), np.asarray(box.upper, float)
         if (wrong := np.flatnonzero(~np.isfinite(upper - lower))).size:
             i = wrong[0]
             raise ValueError(_NEEDS_BOX.format(f", but variable {i} has ({lower[i]}, {upper[i]})"))
-        return cls(layout, lower, upper)
+        return cls(like, lower, upper)
+
+    @property
+    def layout(self) -> Layout:
+        return self.example.layout
+
+    def starts(self, rows: np.ndarray) -> Any:
+        """Return rows in the user's form. What is not optimised is the same in all."""
+        same = np.zeros(len(rows), int)
+        data = [array[None][same] for array in self.example.data]
+        return self.example.whole(self.layout.unflatten(rows), data)
 
     @property
     def bounds(self) -> Bounds:
@@ -53,7 +63,7 @@ class Region:
 
     def flatten(self, points: Any) -> np.ndarray:
         """Return a row for each of the user's points."""
-        return self.layout.flatten(jax.tree.map(np.asarray, points))
+        return self.layout.flatten(on_host(points))
 
     def to_unit(self, rows: np.ndarray) -> np.ndarray:
         """Scale rows so that the box becomes the unit cube."""
@@ -91,16 +101,20 @@ def _example(bounds: Any) -> Any:
         raise ValueError(_NEEDS_BOX.format(", not None"))
     # A bare number adapts to the other side, as it does in arithmetic.
     sides = [side for side in sides if type(side) not in (int, float)] or sides
-    sides = [as_arrays(side, "bounds") for side in sides]
+    if not sum(map(np.size, jax.tree.leaves(sides))):
+        raise ValueError("bounds is empty. Give one (low, high) pair for each variable.")
+    sides = [Start.of(side, "bounds", False).tree for side in sides]
     trees: list[Any] = [jax.tree.structure(side) for side in sides]
     if trees[0] != trees[-1]:  # One side gives only the upper levels of the other.
         return sides[trees[0].num_nodes < trees[-1].num_nodes]
 
-    def join(a: Any, b: Any) -> np.ndarray:
+    def join(a: Any, b: Any) -> Any:
+        if not jnp.issubdtype(a.dtype, jnp.inexact):
+            return a
         return np.empty(np.broadcast_shapes(a.shape, b.shape), np.promote_types(a.dtype, b.dtype))
 
     try:
-        return jax.tree.map(join, sides[0], sides[-1])
+        return map_arrays(join, sides[0], sides[-1])
     except ValueError:
         lower, upper = jax.tree.map(np.shape, sides)
         raise ValueError(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from typing import Any
 
 import jax
@@ -9,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.checks import require
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import map_arrays, on_host, pick
 from jaxdescent.results import summary
 from jaxdescent.results.result import Result
 from jaxdescent.search import merge
 
 FAILED, SADDLE = -1, -2
 _SHOWN = 5
-
-
-def pick(tree: Any, index: Any) -> Any:
-    """Index every leaf on the host, where a new shape compiles nothing."""
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,16 +46,18 @@ class Minima:
     def __len__(self) -> int:
         return len(self.fun)
 
+    @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return columns for `pandas.DataFrame`, with a row for each minimum."""
         numbers = {name: np.asarray(getattr(self, name)) for name in ("fun", "count", "run")}
         return summary.columns("x", self.x, (len(self),)) | numbers
 
+    @relaxed()
     def _rows(self) -> list[tuple[str, str, str, str]]:
-        x, fun, count = jax.tree.map(np.asarray, (self.x, self.fun, self.count))
+        x, fun, count = on_host((self.x, self.fun, self.count))
         rows = [("", "fun", "runs", "x")] if len(self) else []
         for k in range(min(len(self), _SHOWN + (len(self) == _SHOWN + 1))):
-            point = summary.point(jax.tree.map(lambda leaf, k=k: leaf[k], x))
+            point = summary.point(map_arrays(operator.itemgetter(k), x))
             rows.append((str(k), summary.number(fun[k]), f"{count[k]:,}", point))
         if len(self) > _SHOWN + 1:
             rows.append(("...", "", f"{count[_SHOWN:].sum():,}", f"{len(self) - _SHOWN:,} more"))
@@ -115,6 +115,7 @@ class Survey:
     effort: Effort | None = None
 
     @property
+    @relaxed()
     def unseen(self) -> float:
         """The chance that one more start would reach a new minimum, by Good and Turing's estimate.
 
@@ -125,6 +126,7 @@ class Survey:
             return math.nan
         return np.count_nonzero(np.asarray(self.minima.count) == 1) / len(self.labels)
 
+    @relaxed()
     def group_by_value(self, tolerance: float | None = None) -> "Survey":
         """Return the survey with minima of equal value as one entry, wherever they lie.
 
@@ -149,11 +151,13 @@ class Survey:
         minima = Minima.of(self.runs, np.asarray(self.minima.run)[heads], labels)
         return dataclasses.replace(self, minima=minima, labels=jax.device_put(labels))
 
+    @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return columns for `pandas.DataFrame`: each run's start, result and "minimum" label."""
         starts = summary.columns("start", self.starts, self.labels.shape)
         return starts | self.runs.to_dict() | {"minimum": np.asarray(self.labels)}
 
+    @relaxed()
     def _rows(self) -> list[tuple[str, str]]:
         labels = np.asarray(self.labels)
         kinds = {

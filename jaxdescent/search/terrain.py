@@ -1,6 +1,8 @@
 """Questions about the ends of runs that only the objective can answer."""
 
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest
+from jaxdescent.engine.slices import RAISED, quiet
 from jaxdescent.objective.bounds import Box, make_box
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
@@ -33,9 +36,14 @@ class Terrain:
 
     def joined(self, worse: np.ndarray, better: np.ndarray) -> np.ndarray:
         """Whether each point of `worse` shares a bowl with its `better`."""
-        if any(self.own):  # The two ends may belong to different objectives.
+        if self._differ:  # The two ends may belong to different objectives.
             return np.zeros(len(worse), bool)
-        return self._ask(_joined, np.arange(len(worse)), worse, better)
+        return self._ask(_joined, np.zeros(len(worse), int), worse, better)
+
+    @functools.cached_property
+    def _differ(self) -> bool:
+        rows = (np.asarray(leaf) for leaf in itertools.compress(self.params, self.own))
+        return any(np.any(leaf != leaf[:1]) for leaf in rows)
 
     def falls_away(self, runs: np.ndarray, x: np.ndarray, width: np.ndarray) -> np.ndarray:
         """Whether each point, the ends of `runs`, is a saddle, a maximum or a ledge."""
@@ -49,15 +57,24 @@ class Terrain:
         box = make_box(self.bounds, layout)
         pairs = zip(self.params, self.own, strict=True)
         params = [np.asarray(leaf) if own else jax.device_put(leaf) for leaf, own in pairs]
-        answers = [np.zeros(0, bool)]
-        for first in range(0, len(runs), size):
-            block = np.minimum(np.arange(first, first + size), len(runs) - 1)
-            data = tuple(
-                leaf[runs[block]] if own else leaf
-                for leaf, own in zip(params, self.own, strict=True)
-            )
-            answers.append(ask(data, box, *(row[block].astype(layout.dtype) for row in rows)))
-        return np.concatenate(answers)[: len(runs)]
+
+        def answer(part: np.ndarray) -> np.ndarray:
+            block = np.resize(part, size)
+            pairs = zip(params, self.own, strict=True)
+            data = tuple(leaf[runs[block]] if own else leaf for leaf, own in pairs)
+            try:
+                points = (row[block].astype(layout.dtype) for row in rows)
+                return np.asarray(ask(data, box, *points))[: len(part)]
+            except RAISED:  # Where the objective raises, the answer is no.
+                if not self.program.calls_back:
+                    raise
+            if len(part) == 1:
+                return np.zeros(1, bool)
+            return np.concatenate([answer(half) for half in np.array_split(part, 2)])
+
+        parts = (np.arange(k, min(k + size, len(runs))) for k in range(0, len(runs), size))
+        with quiet():
+            return np.concatenate([np.zeros(0, bool), *map(answer, parts)])
 
 
 def _each(

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.linalg import Scalar, Vector, dot
-from jaxdescent.base.pytree import pytree, static
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import is_key, is_traced, pytree, static, under_transform
 from jaxdescent.lane.method import Direction, Line, Method, Point, Step
-from jaxdescent.objective.captures import fingerprint
 from jaxdescent.objective.evaluation import Objective
 
 
+@relaxed()
 def from_optax(transformation: Any, /, **hyperparameters: Any) -> Method:
     """Return a method that takes an optax optimiser's own steps, projected into the bounds.
 
@@ -43,17 +44,30 @@ def from_optax(transformation: Any, /, **hyperparameters: Any) -> Method:
             "Hyperparameters need the function that makes the optimiser, as in "
             "jd.from_optax(optax.adam, learning_rate=0.1)."
         )
-    if any(isinstance(item, jax.core.Tracer) for item in fingerprint(transformation)[1]):
-        raise TypeError(
-            "The optimiser holds a value that jit or vmap is tracing. Pass it as a hyperparameter, "
-            "as in jd.from_optax(optax.adam, learning_rate=rate)."
-        )
     # Whole numbers and switches often set shapes, as `memory_size` does.
     fixed = {name: value for name, value in hyperparameters.items() if isinstance(value, int)}
     moving = {name: value for name, value in hyperparameters.items() if name not in fixed}
     update = Update(moving, transformation, tuple(fixed.items()))
     update.optimiser()
+    if under_transform() and _holds_tracer(update):
+        raise TypeError(
+            "The optimiser holds a value that jit or vmap is tracing. Pass it as a hyperparameter, "
+            "as in jd.from_optax(optax.adam, learning_rate=rate)."
+        )
     return FromOptax(update)
+
+
+def _holds_tracer(update: "Update") -> bool:
+    """Trace one update of a scalar. An optimiser that needs another shape gets the benefit."""
+
+    def once(update: Update, x: Scalar) -> Any:
+        optimiser = update.optimiser()
+        return optimiser.update(x, optimiser.init(x), x, value=x, grad=x, value_fn=jnp.square)
+
+    try:
+        return is_traced(jax.make_jaxpr(once)(update, 1.0).consts)
+    except Exception:
+        return False
 
 
 @pytree
@@ -141,15 +155,11 @@ def _value_fn(point: Point) -> Callable[[Any], Scalar]:
     return lambda x: value(program.layout.flatten(x))
 
 
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _without_keys(state: Any) -> Any:
-    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, state)
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
 
 
 def _like(stored: Any, model: Any) -> Any:
-    if _is_key(model):
+    if is_key(model):
         return jax.random.wrap_key_data(stored, impl=jax.random.key_impl(model))
     return stored

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.checks import as_key
 from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import select
 from jaxdescent.lane import line
 from jaxdescent.lane.method import Method, Point
@@ -21,6 +22,8 @@ from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.start import Start
+from jaxdescent.objective.tracing import trace
 from jaxdescent.results.status import RUNNING, Status
 from jaxdescent.verdict.stopping import Stop
 
@@ -67,11 +70,15 @@ def to_optax(
     random = any(part.random for part in checked.parts())
     key = as_key(key, f"The method {type(checked).__name__}") if random else None
 
+    @relaxed()
     def init(params: Any) -> DescentState:
         params = _as_arrays(params)
-        program = Arguments.of(()).trace(_placeholder, params, False, False)[0]
+        program = trace(
+            _placeholder, Start.of(params, "params", False), Arguments.of(()), False, False
+        ).program
         return program.jit(_init)(resolve(method, program.layout.size), params, key)
 
+    @relaxed()
     def update(
         updates: Any,
         state: DescentState,
@@ -97,7 +104,8 @@ def to_optax(
             return _no_wider(value_fn(params, **keywords), dtype)
 
         args = Arguments.of((_accepted(value_fn, extra),))
-        program, data, _ = args.trace(objective, params, False, False)
+        traced = trace(objective, Start.of(params, "params", False), args, False, False)
+        program, data = traced.program, traced.data
         chosen = resolve(method, program.layout.size)
         return program.jit(_update)(chosen, data, state, params, updates, grad, value)
 

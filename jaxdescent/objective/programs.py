@@ -1,0 +1,72 @@
+"""Find the `Program` that computes what a new trace computes, so that its code is used again."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.modes import numerics
+from jaxdescent.base.pytree import is_inexact, is_traced, under_transform
+from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.signature import Signature
+
+_MAX_PROGRAMS = 32
+
+
+class _Recent:
+    """The entries used last. The bound keeps a stream of new closures from filling the memory."""
+
+    def __init__(self, release: Callable[[Any], None]) -> None:
+        self._entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+        self._lock, self._release = threading.RLock(), release
+
+    def get(self, key: Any, build: Callable[[], Any]) -> Any:
+        with self._lock:
+            found = self._entries.pop(key, None)
+            if found is not None:  # Under the new key, which JAX's own caches match by identity.
+                self._entries[key] = found
+                return found
+        made = build()
+        with self._lock:
+            made = self._entries.setdefault(key, made)
+            while len(self._entries) > _MAX_PROGRAMS:
+                self._release(self._entries.popitem(last=False)[1])
+        return made
+
+
+_programs, _derivatives = _Recent(Program.release), _Recent(lambda _: None)
+
+
+def find(signature: Signature, context: Any, build: Callable[[], Program]) -> Program:
+    """Return the program for `signature` in `context`. `build` makes one, and compiles nothing."""
+    key = signature, context, tuple(numerics().values())
+    if not (signature.loose or signature.holders):
+        return _programs.get(key, build)
+    # A custom derivative is Python code that the trace of the value has not run.
+    build, nested = functools.cache(build), under_transform()
+    if signature.loose or nested:
+        rules = _rules(build(), nested)
+    else:
+        rules = _derivatives.get((key, signature.holders), lambda: _rules(build(), False))
+    return build() if rules is None else _programs.get((key, rules), build)
+
+
+def _rules(program: Program, of_params: bool) -> tuple[Any, ...] | None:
+    """The signatures of the derivatives that may be asked for, or None if they hold a tracer."""
+
+    def by_params(x: Vector, params: Params) -> Any:
+        def value(smooth: dict[int, Any]) -> Scalar:
+            return program.value(x, tuple(smooth.get(k, p) for k, p in enumerate(params)))
+
+        return jax.grad(value)({k: p for k, p in enumerate(params) if is_inexact(p)})
+
+    traces = [program.gradient]
+    if of_params and program.example[1]:
+        traces += filter(None, [program.traced(by_params)])
+    if is_traced([closed.consts for closed in traces]):
+        return None
+    return tuple(map(Signature.of, traces))
