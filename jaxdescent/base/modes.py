@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-_RELAXED = {
+_RELAXED: dict[Any, Any] = {
     jax.numpy_rank_promotion: "allow",
     jax.numpy_dtype_promotion: "standard",
     jax.debug_nans: False,

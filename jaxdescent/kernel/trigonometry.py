@@ -52,8 +52,8 @@ def _turned(x: jax.Array, quarters: int, recipe: _Recipe) -> jax.Array:
     odd = (quadrant & 1) == 1
     total = jnp.zeros_like(x)
     for n in range(recipe.terms, 0, -1):
-        terms = ((-1) ** n / math.factorial(2 * n + power) for power in (0, 1))
-        total = (total + jnp.where(odd, *(x.dtype.type(term) for term in terms))) * square
+        even = (-1) ** n / math.factorial(2 * n)
+        total = (total + jnp.where(odd, even, even / (2 * n + 1)).astype(x.dtype)) * square
     lead = jnp.where(odd, 1, r)
     value = lead + lead * total
     value = jnp.where(quadrant & 2, -value, value)

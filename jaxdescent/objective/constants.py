@@ -1,4 +1,4 @@
-"""The arrays that a trace has captured: which are compiled in, and which are passed at each call."""
+"""The arrays that a trace has captured: some are compiled in, and others passed at each call."""
 
 import functools
 from typing import Any
@@ -47,20 +47,18 @@ def own_copy(item: Any) -> Any:
     stale form to every later trace, the user's own included.
     """
     if isinstance(item, np.ndarray):
-        return np.array(item)
+        return item.copy()
     if isinstance(item, Literal):
-        return Literal(np.array(item.val), item.aval) if isinstance(item.val, np.ndarray) else item
+        return Literal(item.val.copy(), item.aval) if isinstance(item.val, np.ndarray) else item
     if type(item) in (tuple, list):
         return _if_changed(item, type(item)(map(own_copy, item)))
+    parts = {"consts": own_copy(item.consts)} if is_closed(item) else {}
     if isinstance(item, Jaxpr):
-        parts = {"eqns": _if_changed(item.eqns, list(map(_equation, item.eqns)))}
+        parts["eqns"] = _if_changed(item.eqns, list(map(_equation, item.eqns)))
         parts["outvars"] = own_copy(item.outvars)
-        if is_closed(item):
-            parts["consts"] = own_copy(item.consts)
-        return _replaced(item, parts)
-    if is_closed(item):
-        return _replaced(item, {"jaxpr": own_copy(item.jaxpr), "consts": own_copy(item.consts)})
-    return item
+    elif parts:
+        parts["jaxpr"] = own_copy(item.jaxpr)
+    return _replaced(item, parts)
 
 
 def _equation(equation: Any) -> Any:

@@ -43,10 +43,8 @@ def one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
 
     leaves = jax.tree.leaves(args)
-    if closed.consts:  # They may be traced, and so must be operands.
-        call = jax.make_jaxpr(explicit)(closed.consts, leaves)
-    else:
-        call = closed
+    # The constants may be traced, and so must be operands.
+    call = jax.make_jaxpr(explicit)(closed.consts, leaves) if closed.consts else closed
     outputs = _guard.bind(*closed.consts, *leaves, call=call)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

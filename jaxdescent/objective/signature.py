@@ -107,9 +107,9 @@ class Signature:
 
 
 def content(value: Any) -> Any:
-    """A constant's type and bits. One that is being traced equals nothing."""
+    """A constant's type and bits. A tracer is only left over: its value comes as an operand."""
     if is_traced(value):
-        return object()
+        return jax.typeof(value)
     if is_key(value):
         with jax.ensure_compile_time_eval():
             return value.dtype, content(jax.random.key_data(value))

@@ -48,13 +48,16 @@ class Start:
                 stacklevel=4,
             )
         masks = fixing.masks(fixed, x, name)
-        leaves, types, held = [leaf for _, leaf in paths], {}, {}
+        leaves, types = [leaf for _, leaf in paths], {}
+        held: dict[int, Any] = {}
         for k, leaf in enumerate(leaves):
+            if moves[k] and np.ndim(masks[k]):
+                masks[k] = fixing.spread(masks[k], np.shape(leaf)[batch:], paths[k][0])
             if moves[k] and not np.all(masks[k]):
                 leaves[k] = leaf = _floating(leaf)
                 types[k] = jax.ShapeDtypeStruct(leaf.shape[batch:], leaf.dtype)
                 if np.any(masks[k]):
-                    held[k] = fixing.spread(masks[k], types[k].shape, paths[k][0])
+                    held[k] = masks[k]
             elif is_array(leaf) or isinstance(leaf, float | complex) & moves[k]:
                 leaves[k], held[k] = leaf if is_array(leaf) else np.asarray(leaf), True
         layout = Layout.of_leaves(treedef, types)
@@ -142,7 +145,9 @@ def _dtype(leaf: Any) -> Any:
 def _is_number(leaf: Any) -> bool:
     if not isinstance(leaf, numbers.Number | range) and not hasattr(leaf, "__array__"):
         return isinstance(leaf, jax.Array)
-    return not is_key(leaf) and (jnp.issubdtype(_dtype(leaf), jnp.number) or _dtype(leaf) == bool)
+    return not is_key(leaf) and (
+        jnp.issubdtype(_dtype(leaf), jnp.number) or _dtype(leaf).kind == "b"
+    )
 
 
 def _is_variable(path: Any, leaf: Any, is_model: bool, batch: bool) -> bool:
@@ -152,7 +157,7 @@ def _is_variable(path: Any, leaf: Any, is_model: bool, batch: bool) -> bool:
     attribute = any(isinstance(entry, jax.tree_util.GetAttrKey) for entry in path)
     if batch and attribute and not is_array(leaf):  # All the models of a batch share it.
         return False
-    if _dtype(leaf) == bool:
+    if _dtype(leaf).kind == "b":
         return not path
     return jnp.issubdtype(_dtype(leaf), jnp.inexact) or not (is_model and attribute)
 

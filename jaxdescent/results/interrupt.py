@@ -42,8 +42,11 @@ class ObjectiveError(jax.errors.JaxRuntimeError):
     """
 
     def __init__(self, result: Any, indices: np.ndarray, start: int, reason: str) -> None:
-        super().__init__(result, indices, start, reason)
+        super().__init__(reason)
         self.result, self.indices, self.start, self.reason = result, indices, start, reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.result, self.indices, self.start, self.reason)
 
     def holding(self, result: Any, indices: np.ndarray) -> "ObjectiveError":
         """Return the same exception with other finished work."""

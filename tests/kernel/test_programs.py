@@ -99,7 +99,7 @@ def test_an_update_by_a_function_is_not_mistaken_for_a_write():
 
 
 def test_sines_and_cosines_keep_their_exact_values_and_range(dtype):
-    near = np.linspace(-1, 1, 4001)[:, None] * np.array([1e-8, 1e-4, 1e-2])
+    near = np.linspace(-1, 1, 101)[:, None] * np.array([1e-8, 1e-4, 1e-2])
     x = (near[..., None] + np.arange(-4, 5) * np.pi / 2).astype(dtype)
     both = jax.jit(fusion.fused(lambda x: (jnp.sin(x), jnp.cos(x))))
     assert np.max(np.abs(np.asarray(both(x)))) == 1

@@ -1,6 +1,5 @@
 """Optax optimisers on our engine, and our methods in an optax loop."""
 
-import itertools
 
 import chex
 import jax
@@ -159,22 +158,20 @@ def test_to_optax_climbs_only_without_the_safeguard():
     assert_allclose([up, down], [0, np.pi], atol=1e-8)
 
 
-def test_an_uncompiled_loop_with_new_data_traces_once():
-    traces = itertools.count()
-
+def test_an_uncompiled_loop_with_new_data_compiles_once(compilations):
     def fun(x, centre):
-        next(traces)
         return (x - centre) ** 2
 
     optimiser, x = jd.to_optax("sdm"), jnp.zeros(())
     state = optimiser.init(x)
     for centre in (1.0, 5.0, -2.0):
+        compilations.clear()
         updates, state = optimiser.update(
             2 * (x - centre), state, x, value_fn=fun, centre=centre, unrelated="ignored"
         )
         x += updates
         assert_allclose(x, centre)
-    assert next(traces) == 1
+    assert not compilations
 
 
 def test_to_optax_refuses_bad_input():
