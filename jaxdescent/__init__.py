@@ -15,7 +15,7 @@ from jaxdescent.objective.bounds import Bounds
 from jaxdescent.results.history import History
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
+from jaxdescent.results.status import Diagnosis, Status
 from jaxdescent.search.hopping import global_minimize
 from jaxdescent.search.multistart import multistart, psdm
 from jaxdescent.search.survey import Effort, Minima, Survey
@@ -37,6 +37,7 @@ __all__ = [
     "Armijo",
     "Bounds",
     "Descent",
+    "Diagnosis",
     "Effort",
     "History",
     "Interrupted",

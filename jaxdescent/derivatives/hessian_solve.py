@@ -1,6 +1,5 @@
 """Solve H v = b for a Hessian that may be badly scaled or singular."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,9 +7,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, diagonal, dot, finite_or, largest, matvec
 from jaxdescent.objective.guard import one_at_a_time
-from jaxdescent.verdict.curvature import equilibrate
-
-Product = Callable[[Vector], Vector]
+from jaxdescent.verdict.curvature import Product, equilibrate
 
 _MAX_DENSE = 200
 _FLAT = 8  # Curvature below this many rounding errors counts as none.

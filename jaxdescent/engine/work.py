@@ -30,13 +30,16 @@ class Outcome:
     nhev: Scalar
     counts: dict[str, Scalar]
     history: History | None
+    diagnosis: Any
+    undetermined: Any
 
 
 def outcome(task: Task, lane: Lane, rows: History | None = None) -> Outcome:
     values, gradients, products = lane.calls
     work = (lane.nit, lane.ticks + values, lane.ticks + gradients, products)
     counts = task.method.parts()[1].counts(lane.step_state)
-    return Outcome(lane.x, lane.fun, lane.grad, lane.status, *work, counts, rows)
+    found = lane.diagnosis, lane.undetermined
+    return Outcome(lane.x, lane.fun, lane.grad, lane.status, *work, counts, rows, *found)
 
 
 @pytree

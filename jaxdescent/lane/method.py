@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, norm
 from jaxdescent.objective.evaluation import Objective
 
+_SMALL_UNIT = 0.03
+
 
 @dataclasses.dataclass(frozen=True)
 class Point:
@@ -47,12 +49,19 @@ class Point:
 
         Unless it was measured, it gives a step of length 1, or less for small variables. A line
         search soon lengthens a short step. A long one may land a rate of 1e-4 on a plateau.
+
+        A variable that is both far smaller and far steeper than the large ones is taken to have
+        small units. Either sign alone is often chance.
         """
-        peak = largest(self.grad)  # Dividing by it first keeps the squares in range.
-        size = norm(self.grad / peak)
-        extent = norm(self.x * (self.grad / peak)) / size  # Of the variables that would move.
+        x, grad = jnp.abs(self.x), jnp.abs(self.grad)
+        share = x / largest(x)
+        unit = jnp.maximum(share, dot(grad * share, share) / (dot(share, share) * grad))
+        unit = jnp.where((unit < _SMALL_UNIT) & (x > 0), jnp.maximum(unit, 1e-12), 1)
+        peak = largest(unit * grad)  # Dividing by it first keeps the squares in range.
+        size = norm(unit * grad / peak)
+        extent = norm(x * (grad / peak)) / size  # Of the variables that would move.
         length = jnp.where(extent > 0, jnp.clip(extent, 1e-8, 1), 1)
-        guess = jnp.full_like(self.x, finite_or(length / (peak * size), 1))
+        guess = unit * finite_or(length / (peak * size), 1) * unit
         known = self.measured
         return guess if known is None else jnp.where(known > 0, known, guess)
 

@@ -44,6 +44,8 @@ class Lane:
     step_state: Any
     scale: Vector | None  # The audit's inverse Hessian diagonal, or zeros before any audit.
     audited: Scalar | None  # f at the last audit.
+    diagnosis: Scalar | None  # These two are those of the result.
+    undetermined: jax.Array | None
     ceiling: Scalar  # f(x0)
     progress: Progress
     status: Scalar
@@ -73,6 +75,8 @@ def start(program: Program, task: Task) -> Lane:
         step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
         scale=zeros if task.stop.default else None,
         audited=zero + jnp.inf if task.stop.default else None,
+        diagnosis=count if task.stop.default else None,
+        undetermined=jnp.zeros(x.shape, bool) if task.stop.default else None,
         ceiling=zero,
         progress=Progress(zero + jnp.inf, zero + jnp.inf, count),
         status=count + RUNNING,

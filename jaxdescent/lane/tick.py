@@ -18,6 +18,8 @@ from jaxdescent.objective.program import Program
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
+_ANY_UNIT = 1e60  # No minimum lies further out, whatever the units.
+
 Ends = list[tuple[Any, int]]
 Notes = dict[str, Scalar]
 
@@ -120,8 +122,9 @@ def _audited(task: Task, status: int) -> int:
 
 def _runs_away(program: Program, task: Task, lane: Lane, x: Vector, trial: Trial) -> Scalar:
     """Whether f is still falling where x or f has left the scale of the start far behind."""
-    far = program.eps**-2 * (1 + largest(task.x0))
-    deep = float(jnp.finfo(x.dtype).max) ** 0.5 * (1 + jnp.abs(lane.ceiling))
+    root = float(jnp.finfo(x.dtype).max) ** 0.5  # Beyond it, squares overflow.
+    far = jnp.maximum(min(root, _ANY_UNIT), program.eps**-2 * largest(task.x0))
+    deep = root * (1 + jnp.abs(lane.ceiling))
     away = jnp.abs(x) > far
     if task.box is not None:
         away &= jnp.isinf(jnp.where(x > 0, task.box.upper, task.box.lower))

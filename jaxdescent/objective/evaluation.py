@@ -41,6 +41,13 @@ class Objective:
         product = functools.partial(_hvp, self.program)
         return self.program.guarded(product, x, v, self.params, self.box)
 
+    def hessian(self, x: Vector) -> Callable[[Vector], Vector]:
+        """Return `hvp` at x, for many products. What they have in common is computed once."""
+        program = self.program
+        if program.has_custom_rule or program.factorisations:
+            return functools.partial(self.hvp, x)
+        return jax.linearize(lambda x: program.value_and_grad(x, self.params)[1], x)[1]
+
 
 def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:
     """Differentiate the gradient along v, in the cheapest mode that the objective allows."""

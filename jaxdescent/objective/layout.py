@@ -109,6 +109,10 @@ class Layout:
             start += size
         return self.tree(leaves)
 
+    def marks(self, vector: Any) -> Any:
+        """`unflatten` for a vector of bools. A complex entry is marked if either part is."""
+        return jax.tree.map(lambda leaf: leaf != 0, self.unflatten(cast(vector, self.dtype)))
+
     def round(self, vector: Any) -> Any:
         """Return the nearest vector that the leaves can hold."""
         if all(jnp.finfo(dtype).bits == jnp.finfo(self.dtype).bits for dtype in self.dtypes):

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -9,7 +10,9 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree
 from jaxdescent.results import summary
 from jaxdescent.results.history import History
-from jaxdescent.results.status import Status
+from jaxdescent.results.status import Diagnosis, Status, explain
+
+_NAMES = [Status(code).name if code in list(Status) else "" for code in range(max(Status) + 1)]
 
 
 @pytree
@@ -29,6 +32,9 @@ class Result:
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, if one was asked for.
         counts: Events that the step rule counts, such as the "fallbacks" of `RandomStep`.
+        diagnosis: A value of `Diagnosis`, under the default rule.
+        undetermined: Under the default rule, True for each entry of `x` along which a minimum is
+            flat.
     """
 
     x: Any
@@ -43,17 +49,35 @@ class Result:
     aux: Any
     history: History | None
     counts: dict[str, jax.Array]
+    diagnosis: Any = None
+    undetermined: Any = None
 
     @property
+    @relaxed()
+    def isolated(self) -> Any:
+        """Whether `x` is a minimum with curvature in every free direction; None with no audit.
+
+        In a batch or under `jit`, a run that ended before its audit has False.
+        """
+        found = self.diagnosis
+        if found is None or not (is_traced(found) or np.ndim(found) or found):
+            return None
+        return found == int(Diagnosis.ISOLATED)
+
+    @property
+    @relaxed()
     def message(self) -> Any:
         """Why the run ended and what to try: a string, or an array of them for a batch."""
-        return self._describe("message")
-
-    @relaxed()
-    def _describe(self, attribute: str) -> Any:
-        words = np.empty(max(Status) + 1, object)
-        words[list(Status)] = [getattr(status, attribute) for status in Status]
-        return words[np.asarray(self.status)]
+        status = np.asarray(self.status)
+        found = np.zeros_like(status) if self.diagnosis is None else np.asarray(self.diagnosis)
+        flags = summary.columns("x", self.undetermined, status.shape)
+        table = np.column_stack([status.ravel(), found.ravel(), *flags.values()])
+        kinds, which = np.unique(table, axis=0, return_inverse=True)
+        words = [
+            explain(Status(a), Diagnosis(b), summary.listing(list(itertools.compress(flags, rest))))
+            for a, b, *rest in kinds.tolist()
+        ]
+        return np.array(words, object)[which.reshape(status.shape)]
 
     @relaxed()
     def __getitem__(self, index: Any) -> "Result":
@@ -72,7 +96,12 @@ class Result:
         return {
             **summary.columns("x", self.x, batch),
             **{name: np.ravel(getattr(self, name)) for name in names},
-            "status": np.ravel(self._describe("name")),
+            "status": np.ravel(np.array(_NAMES, object)[np.asarray(self.status)]),
+            **(
+                {}
+                if self.diagnosis is None
+                else {"isolated": np.ravel(self.diagnosis) == Diagnosis.ISOLATED}
+            ),
             **{name: np.ravel(count) for name, count in self.counts.items()},
             **summary.columns("aux", self.aux, batch),
         }

@@ -25,6 +25,24 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+class Diagnosis(enum.IntEnum):
+    """The values of `Result.diagnosis`: what the default rule's audit found at the last point."""
+
+    UNEXAMINED = 0
+    ISOLATED = 1
+    FLAT = 2
+    UNFINISHED = 3
+    POLE = 4
+    KINK = 5
+    GRADIENT = 6
+    NOISE = 7
+
+
+def explain(status: Status, diagnosis: Diagnosis, names: str) -> str:
+    """The message for a run. `names` are its undetermined variables."""
+    return _FINDINGS.get((status, diagnosis), status.message).replace("{names}", names)
+
+
 # Not a `Status`, because no result ever holds it.
 RUNNING = 100
 
@@ -38,16 +56,16 @@ _MESSAGES = {
     Status.MAX_STEPS: "Stopped at max_steps. Raise it, or start again from this x.",
     Status.STALLED: (
         "No further progress is possible, but the stopping rule is not met. The tolerance may be "
-        "too tight for the dtype (loosen it or use float64), or the objective may have a kink, "
-        "noise or a wrong gradient here."
+        "too tight for the dtype (loosen it or use float64), or the objective may have noise, a "
+        "wrong gradient or a kink here. At a kink, x may be the minimum of a nonsmooth function."
     ),
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or after a step with no "
         "safeguard. Check the start and the data, or keep x in the domain with bounds."
     ),
     Status.DIVERGED: (
-        "The objective keeps falling as x runs away, so it seems to have no minimum. Check its "
-        "sign, or add bounds."
+        "The objective seems to be unbounded: it keeps falling, as x runs away or nears a pole. "
+        "Check its sign, or add bounds."
     ),
     Status.NO_STEP: (
         "The step rule found no positive step along the direction. Use safeguard=True, which "
@@ -56,5 +74,30 @@ _MESSAGES = {
     Status.RAISED: (
         "The objective raised an error during this run. jd.minimize from the same start shows it. "
         "Keep x in the domain with bounds, or return NaN there, which only shortens the step."
+    ),
+}
+
+_FINDINGS = {
+    (Status.CONVERGED, Diagnosis.FLAT): (
+        "Found a minimum to working precision, but the objective does not determine {names}: it "
+        "is flat there, as with an unused variable, a symmetry or an asymptote. If it should not "
+        "be, try other starts, centre the data or use float64."
+    ),
+    (Status.DIVERGED, Diagnosis.POLE): (
+        "The objective is unbounded here: it has a pole, as a likelihood does where a width "
+        "shrinks to zero. Keep x away from it with bounds or a prior."
+    ),
+    (Status.STALLED, Diagnosis.KINK): (
+        "Stalled at a kink, where the gradient jumps. The point may be the minimum of a nonsmooth "
+        "function, but that cannot be confirmed. Compare other starts, or smooth the kink."
+    ),
+    (Status.STALLED, Diagnosis.GRADIENT): (
+        "Stalled where the objective rises although its gradient says that it falls. Check custom "
+        "derivatives and stop_gradient, look for a jump, or tighten an inner solver's tolerance."
+    ),
+    (Status.STALLED, Diagnosis.NOISE): (
+        "Stalled where rounding noise in the objective, or a kink, hides whether this is a "
+        "minimum. Use float64, centre the data, or rewrite terms that cancel. At a kink, the "
+        "point may be the minimum of a nonsmooth function."
     ),
 }

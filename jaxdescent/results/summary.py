@@ -47,6 +47,11 @@ def spread(values: Any) -> str:
     return f"min {low}, median {median}, max {high}"
 
 
+def listing(names: Sequence[str]) -> str:
+    more = len(names) - _MAX_ENTRIES
+    return ", ".join(names[:_MAX_ENTRIES]) + (f" and {more:,} more" if more > 0 else "")
+
+
 def text(title: str, rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

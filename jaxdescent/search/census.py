@@ -16,7 +16,7 @@ from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search import merge
 from jaxdescent.search.starts import Region, require_concrete
-from jaxdescent.search.survey import FAILED, SADDLE, Minima, Survey
+from jaxdescent.search.survey import FAILED, PLATEAU, SADDLE, Minima, Survey
 from jaxdescent.search.terrain import Terrain
 
 _NEAR = 0.05  # Within so many widths, noise in f might hide that two ends share a bowl.
@@ -59,17 +59,14 @@ class Census:
         order = np.argsort(costs, kind="stable")
         good = order[(np.asarray(runs.success) & np.isfinite(costs))[order]]
 
-        joined = functools.partial(self._joined, x[good], costs[good], slopes[good])
-        head = merge.by_position(self.region.to_unit(x[good]), self.tolerance, joined)
+        compare = functools.partial(self._compare, x[good], costs[good], slopes[good])
+        head = merge.by_position(self.region.to_unit(x[good]), self.tolerance, compare)
         heads, group = np.unique(head, return_inverse=True)
         found = good[heads]
-        # The default stopping rule has examined the curvature already.
-        saddle = status[found] != Status.CONVERGED
-        doubtful = found[saddle]
-        saddle[saddle] = self.terrain.falls_away(places[doubtful], x[doubtful], self.region.width)
+        kinds = self._kinds(runs, found, places[found], x[found], costs[found])
         labels = np.full(len(x), FAILED)
-        labels[good] = np.where(saddle, SADDLE, np.cumsum(~saddle) - 1)[group]
-        found, best = found[~saddle], order[0]
+        labels[good] = np.where(kinds < 0, kinds, np.cumsum(kinds == 0) - 1)[group]
+        found, best = found[kinds == 0], order[0]
         if found.size and best != found[0]:  # A failed run may be lower by rounding alone.
             gap, eps = costs[found[0]] - costs[best], self.terrain.program.eps
             if gap <= 8 * eps * abs(costs[best]) or self._beside(x[found[0]], x[best]):
@@ -85,15 +82,31 @@ class Census:
             labels=jax.device_put(labels),
         )
 
-    def _joined(
+    def _kinds(
+        self, runs: Result, found: np.ndarray, places: np.ndarray, x: np.ndarray, costs: np.ndarray
+    ) -> np.ndarray:
+        """Return 0 for each of the ascending ends `found` that is a minimum, or else its label."""
+        # The default stopping rule has examined the curvature already.
+        audited = np.asarray(runs.status)[found] == Status.CONVERGED
+        above = costs - costs[:1] > 32 * self.terrain.program.eps * np.abs(costs)
+        flat = above & (runs.diagnosis is None or ~np.asarray(runs.isolated)[found])
+        asked, kinds = ~audited | flat, np.zeros(len(found), int)
+        if asked.any():
+            asked[0] = True
+            falls, level = self.terrain.inspect(places[asked], x[asked], self.region.width)
+            plateau = np.where(level & flat[asked], PLATEAU, 0)
+            kinds[asked] = np.where(falls & ~audited[asked], SADDLE, plateau)
+        return kinds
+
+    def _compare(
         self,
         x: np.ndarray,
         costs: np.ndarray,
         slopes: np.ndarray,
         worse: np.ndarray,
         better: np.ndarray,
-    ) -> np.ndarray:
-        """Whether each pair shares a bowl. Most differ too much, in x and f, to need asking."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`Terrain.compare` for indices. Most pairs differ too much, in x and f, to ask."""
         way = x[better] - x[worse]
         with np.errstate(all="ignore"):
             fall = 4 * np.abs(np.sum(slopes[worse] * way, axis=1))  # The most that a bowl allows.
@@ -101,9 +114,11 @@ class Census:
         near = np.max(np.abs(way) / self.region.width, axis=1) < _NEAR
         asked = near | ~(costs[worse] - costs[better] > fall)
         asked[:1] = True  # So that what is compiled does not depend on the data.
-        asked[asked] = self.terrain.joined(x[worse[asked]], x[better[asked]])
-        return asked
+        joined, apart = np.zeros((2, len(asked)), bool)
+        joined[asked], apart[asked] = self.terrain.compare(x[worse[asked]], x[better[asked]])
+        return joined, apart
 
     def _beside(self, a: np.ndarray, b: np.ndarray) -> bool:
         """Whether two points differ by less than values of f can resolve at a smooth minimum."""
-        return bool(np.all(np.abs(a - b) <= 32 * self.tolerance * self.region.width))
+        unit = np.minimum(self.region.width, np.maximum(np.abs(a), 1))
+        return bool(np.all(np.abs(a - b) <= 32 * self.tolerance * unit))

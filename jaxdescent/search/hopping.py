@@ -89,7 +89,7 @@ def global_minimize(
                 if reason := search.reason_to_stop(f_target, most, deadline):
                     break
             else:
-                reason = "settled"
+                reason = "settled" if search.has_finite else "nonfinite"
         return search.conclude(reason, f_target)
     except KeyboardInterrupt:
         raise Interrupted(*search.so_far()) from None
@@ -173,6 +173,10 @@ class _Search:
                 proposer.reward(np.log((self.size + 1) / (ranks + 1)))
             idle = 0 if ranks.min() == 0 else idle + 1
             yield
+
+    @property
+    def has_finite(self) -> bool:
+        return bool(np.isfinite(self.records[0].members.costs[0]))
 
     @property
     def _shape(self) -> tuple[int, int]:

@@ -7,6 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+#: For pairs (worse, better) of indices: whether they share a bowl, and whether each has its own.
+Compare = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
 _NEIGHBOURS = 2
 _TREE_DIMENSIONS = 5  # A k-d tree in many dimensions is no faster than comparing every pair.
 _GOLDEN = 0.381966
@@ -21,23 +24,37 @@ def by_cell(points: np.ndarray, cell: np.ndarray | float) -> np.ndarray:
     return first[inverse]
 
 
-def by_position(
-    points: np.ndarray, tolerance: float, joined: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> np.ndarray:
+def _checked_cells(points: np.ndarray, cell: float, compare: Compare) -> np.ndarray:
+    """`by_cell`, with a finer grid wherever a cell's farthest point is in a bowl of its own."""
+    head, open_ = by_cell(points, cell), np.arange(len(points))
+    while open_.size:
+        distance = np.max(np.abs(points[open_] - points[head[open_]]), axis=1)
+        farthest = np.zeros(len(points))
+        np.maximum.at(farthest, head[open_], distance)
+        far = open_[(distance == farthest[head[open_]]) & (distance > 0)]
+        far = far[np.unique(head[far], return_index=True)[1]]
+        split = head[far[compare(far, head[far])[1]]]
+        open_, cell = open_[np.isin(head[open_], split)], cell / 16
+        head[open_] = open_[by_cell(points[open_], cell)]
+    return head
+
+
+def by_position(points: np.ndarray, tolerance: float, compare: Compare) -> np.ndarray:
     """Return for each point the first one of its group.
 
-    Points within `tolerance` in every coordinate belong together. So do neighbours for which
-    `joined(worse, better)` holds, which gathers the scattered ends around a flat minimum. The best
-    points of the groups then meet their own neighbours, until no group grows.
+    Points within `tolerance` in every coordinate belong together, unless they are clearly apart.
+    So do neighbours that share a bowl, which gathers the scattered ends around a flat minimum. The
+    best points of the groups then meet their own neighbours, until no group grows.
     """
     from scipy.sparse import coo_array, csgraph
 
-    head = by_cell(points, tolerance)
+    head = _checked_cells(points, tolerance, compare)
     heads = grown = np.unique(head)
     while grown.size:
         worse, better = _neighbours(points, heads, grown)
         same = np.max(np.abs(points[worse] - points[better]), axis=1) <= tolerance
-        same |= joined(worse, better)
+        joined, apart = compare(worse, better)
+        same = (same & ~apart) | joined
         ends = np.searchsorted(heads, worse[same]), np.searchsorted(heads, better[same])
         links = coo_array((np.ones(len(ends[0]), bool), ends), shape=(len(heads),) * 2)
         group = csgraph.connected_components(links, directed=False)[1]

@@ -16,7 +16,7 @@ from jaxdescent.results import summary
 from jaxdescent.results.result import Result
 from jaxdescent.search import merge
 
-FAILED, SADDLE = -1, -2
+FAILED, SADDLE, PLATEAU = -1, -2, -3
 _SHOWN = 5
 
 
@@ -75,7 +75,8 @@ class Effort:
     """What `global_minimize` spent, and why it stopped.
 
     Attributes:
-        reason: "settled", "f_target", "max_runs", "max_seconds", "diverged" or "interrupted".
+        reason: "settled", "f_target", "max_runs", "max_seconds", "diverged", "nonfinite"
+            or "interrupted".
         rounds: The number of batches of runs.
         runs: The number of runs in them.
         nfev: The number of objective values that those runs computed.
@@ -100,7 +101,8 @@ class Survey:
         runs: Every run, as a batched `Result`.
         starts: Where each run began.
         minima: The distinct minima (maxima, with `maximize`), best first.
-        labels: Each run's index into `minima`; -1 if it failed, and -2 if it ended on a saddle.
+        labels: Each run's index into `minima`; -1 if it failed, -2 if it ended on a saddle, and -3
+            if on a plateau above the best value.
         effort: From `global_minimize`, the work done and the `reason` for stopping; else None.
     """
 
@@ -163,11 +165,16 @@ class Survey:
         kinds = {
             "reached a minimum": labels >= 0,
             "ended on a saddle": labels == SADDLE,
+            "ended on a plateau": labels == PLATEAU,
             "failed": labels == FAILED,
         }
         ends = ", ".join(f"{runs.sum():,} {kind}" for kind, runs in kinds.items() if runs.any())
         verdict = str(self.success)
-        if not self.success:
+        if not np.isfinite(np.asarray(self.runs.fun)).any():
+            verdict += (
+                ". The objective was NaN or infinite in every run. Check the box and the data."
+            )
+        elif not self.success:
             saddle = labels[self.best] == SADDLE
             verdict += f". {'This is a saddle.' if saddle else self.runs.message[self.best]}"
         rows = [

@@ -1,6 +1,5 @@
 """Optax optimisers on our engine, and our methods in an optax loop."""
 
-
 import chex
 import jax
 import jax.numpy as jnp
