@@ -204,9 +204,9 @@ def test_objectives_with_one_mode_of_differentiation(fun, method):
     assert_allclose(r.x, 2, rtol=1e-6)
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
-def test_large_captured_data_is_not_compiled_in(wrap, compiled_sizes):
-    data = jnp.linspace(0, 2, 10**6)
+@pytest.mark.parametrize(("wrap", "size"), [(lambda f: f, 10**6), (jax.jit, 10**6 + 1)])
+def test_large_captured_data_is_not_compiled_in(wrap, size, compiled_sizes):
+    data = jnp.linspace(0, 2, size)
     r = jd.minimize(wrap(lambda x: jnp.mean((x - data) ** 2)), 0.0, gtol=1e-9)
     assert_allclose(r.x, 1)
     assert 0 < max(compiled_sizes()) < data.nbytes / 10

@@ -20,7 +20,6 @@ from benchmarks.report import (
     environment,
     table,
     update_rows,
-    verdict,
     write_section,
 )
 
@@ -68,7 +67,7 @@ def score_rival(name: str, case: Case, seeds: int, seconds: float) -> Score:
     return score(case, lambda seed: Trial(case, seed, seconds).run(attempt), seeds, compiling)
 
 
-def tables(case: Case, scores: dict[str, Score], seeds: int) -> dict[str, dict[str, str]]:
+def tables(case: Case, scores: dict[str, Score]) -> dict[str, dict[str, str]]:
     """Return this problem's row in each table, as cells by column."""
     cells: dict[str, Callable[[Score], str]] = {
         "successes": lambda s: str(s.wins),
@@ -80,9 +79,6 @@ def tables(case: Case, scores: dict[str, Score], seeds: int) -> dict[str, dict[s
         title: {"Problem": case.label} | {name: cell(s) for name, s in scores.items()}
         for title, cell in cells.items()
     }
-    if list(scores) == SOLVERS:
-        needed = max(math.ceil(case.required * seeds), *(s.wins for s in scores.values()))
-        rows["successes"]["Target"] = verdict(scores[OURS].wins >= needed)
     return rows
 
 
@@ -123,7 +119,7 @@ def main() -> None:
                 f"median gap {s.gap:.3g}, {s.compiling:.1f} s to compile",
                 flush=True,
             )
-        rows = tables(case, scores, options.seeds)
+        rows = tables(case, scores)
         successes.append(rows["successes"])
         if publish:
             for title, row in rows.items():

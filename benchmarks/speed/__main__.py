@@ -8,22 +8,23 @@ from benchmarks.report import (
     DOCS,
     choices,
     environment,
-    table,
-    update_rows,
-    verdict,
     write_section,
 )
-from benchmarks.speed import chart, latency, population, scaling, throughput
+from benchmarks.speed import chart, defaults, latency, population, scaling, throughput
 from benchmarks.speed.measurement import Findings
+from benchmarks.speed.research import JOBS
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype
 
-PARTS = ["throughput", "single", "straggler", "scaling", "cores", "psdm"]
-TARGET_HEADER = ["What", "Target", "Measured", "Verdict"]
+PARTS = ["defaults", "throughput", "single", "straggler", "nested", "scaling", "cores", "psdm"]
 
 
 def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
-    for flag, names in (("--parts", PARTS), ("--workloads", WORKLOADS), ("--dtype", GTOL)):
+    for flag, names in (
+        ("--parts", PARTS),
+        ("--workloads", [*JOBS, *WORKLOADS]),
+        ("--dtype", GTOL),
+    ):
         parser.add_argument(flag, type=choices(names), help=f"any of {','.join(names)}")
     parser.add_argument(
         "--ours-only",
@@ -36,13 +37,18 @@ def parse_options() -> argparse.Namespace:
     options.publish = not (options.ours_only or options.no_docs or options.workloads)
     options.parts = options.parts or (["throughput"] if options.ours_only else PARTS)
     options.dtype = options.dtype or (["float64"] if options.ours_only else list(GTOL))
-    options.workloads = options.workloads or list(WORKLOADS)
+    options.workloads = options.workloads or [*JOBS, *WORKLOADS]
     return options
 
 
 def run(options: argparse.Namespace) -> Iterator[Findings]:
-    for dtype in options.dtype if "throughput" in options.parts else []:
-        rows = throughput.measure(options.workloads, dtype, options.ours_only)
+    jobs, names = (
+        [name for name in options.workloads if name in kind] for kind in (JOBS, WORKLOADS)
+    )
+    if "defaults" in options.parts and jobs:
+        yield defaults.compare(jobs)
+    for dtype in options.dtype if "throughput" in options.parts and names else []:
+        rows = throughput.measure(names, dtype, options.ours_only)
         yield throughput.findings(rows, dtype)
         if options.publish and dtype == "float64":
             chart.draw(rows, DOCS / "images" / "speed.png")
@@ -50,8 +56,9 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
     others = {
         "single": latency.single,
         "straggler": latency.straggler,
+        "nested": latency.nested,
         "scaling": scaling.starts,
-        "cores": lambda: scaling.cores(options.workloads),
+        "cores": lambda: scaling.cores(names),
         "psdm": population.psdm,
     }
     yield from (part() for name, part in others.items() if name in options.parts)
@@ -62,18 +69,13 @@ def main() -> None:
     # Child processes must find room on the same GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     page = DOCS / "performance.md"
-    targets = []
     for findings in run(options):
-        targets += [[*target[:3], verdict(target.met)] for target in findings.targets]
-        for name, text in findings.sections.items():
+        for name, text in findings.items():
             print(f"\n{name}\n\n{text}", flush=True)
             if options.publish:
                 write_section(page, name, text)
         if options.publish:
-            update_rows(page, "targets", TARGET_HEADER, targets)
             write_section(page, "environment", environment("optimistix", "optax", "scipy", "numpy"))
-    if targets:
-        print(f"\n{table(TARGET_HEADER, targets)}")
 
 
 if __name__ == "__main__":

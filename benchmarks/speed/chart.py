@@ -4,9 +4,16 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.speed.throughput import LIMIT, SOLVERS, Row
+from benchmarks.speed.throughput import SOLVERS, Row
 
-STYLES = [("o", "#0b5cad"), ("s", "#6fb1e8"), ("D", "#d9730d"), ("^", "#2a9160"), ("v", "#777777")]
+STYLES = [
+    ("o", "#0b5cad"),
+    ("s", "#6fb1e8"),
+    ("P", "#8a63c7"),
+    ("D", "#d9730d"),
+    ("^", "#2a9160"),
+    ("v", "#777777"),
+]
 
 
 def draw(rows: dict[str, Row], path: Path) -> None:
@@ -16,8 +23,6 @@ def draw(rows: dict[str, Row], path: Path) -> None:
     for solver, (marker, colour) in zip(SOLVERS, STYLES, strict=True):
         rates = [row[solver].rate for row in rows.values()]
         ax.plot(rates, list(rows), marker, color=colour, markersize=8, alpha=0.8, label=solver)
-    limits = [row[LIMIT].rate for row in rows.values()]
-    ax.plot(limits, list(rows), "k|", markersize=16, label="limit: our evaluations alone")
     ax.set(xscale="log", xlabel="solved starts per second, float64", ylim=(len(rows) - 0.5, -0.5))
     ax.grid(color="0.9")
     ax.spines[["top", "right"]].set_visible(False)

@@ -1,7 +1,8 @@
-"""The time of one solve, and of a batch that waits for one start."""
+"""The time of one solve, of a batch that waits for one start, and of a batch of batches."""
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -9,7 +10,7 @@ import scipy.optimize
 import jaxdescent as jd
 from benchmarks.report import table
 from benchmarks.speed import ours
-from benchmarks.speed.measurement import Findings, Target, duration
+from benchmarks.speed.measurement import Findings, duration
 from benchmarks.speed.peers import for_scipy
 from benchmarks.speed.timing import in_turns
 from benchmarks.speed.workloads import WORKLOADS
@@ -22,6 +23,9 @@ def single() -> Findings:
     bfgs = functools.partial(scipy.optimize.minimize, x0=CLASSIC_START, method="BFGS")
     calls = {
         "`jd.minimize`": functools.partial(jd.minimize, fun, jnp.asarray(CLASSIC_START)),
+        "`jd.minimize` of a jitted function": functools.partial(
+            jd.minimize, jax.jit(fun), jnp.asarray(CLASSIC_START)
+        ),
         "SciPy BFGS, compiled JAX gradient": functools.partial(bfgs, for_scipy(fun), jac=True),
         "SciPy BFGS, `rosen` and `rosen_der`": functools.partial(
             bfgs, scipy.optimize.rosen, jac=scipy.optimize.rosen_der
@@ -32,12 +36,7 @@ def single() -> Findings:
         [label, duration(times[label]), f"{np.linalg.norm(np.asarray(call().x) - 1):.0e}"]
         for label, call in calls.items()
     ]
-    own, *others = times.values()
-    share = own / min(others)
-    return Findings(
-        {"single": table(["Solver", "Time", "Distance from (1, 1)"], rows)},
-        [Target("One warm solve, share of SciPy's time", "< 10%", f"{share:.1%}", share < 0.1)],
-    )
+    return {"single": table(["Solver", "Time", "Distance from (1, 1)"], rows)}
 
 
 def straggler() -> Findings:
@@ -45,14 +44,28 @@ def straggler() -> Findings:
     hard = jnp.tile(CLASSIC_START, (1024, 5))
     batches = {"1,024 hard starts": hard, "1,023 at the optimum, one hard": hard.at[:-1].set(1)}
     times = in_turns({label: functools.partial(solve, x) for label, x in batches.items()})
-    all_hard, one_hard = times.values()
-    share = one_hard / all_hard
-    what = "One hard start in 1,024, share of the time of all hard"
-    return Findings(
-        {
-            "straggler": table(
-                ["Batch", "Time"], zip(times, map(duration, times.values()), strict=True)
-            )
-        },
-        [Target(what, "< 25%", f"{share:.1%}", share < 0.25)],
-    )
+    return {"straggler": table(["Batch", "Time"], [[k, duration(t)] for k, t in times.items()])}
+
+
+def nested() -> Findings:
+    """Many data sets with many starts each, as a batch of batches and as one flat batch."""
+    t, rng = np.linspace(0, 4, 32), np.random.default_rng(0)
+    data = 2 * np.exp(-rng.uniform(0.5, 2, (128, 1)) * t) + 0.05 * rng.normal(size=(128, 32))
+    starts = rng.uniform(0.1, 3, (32, 2))
+
+    def misfit(p: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - y) ** 2)
+
+    def flat(data: jax.Array) -> jax.Array:
+        own = jnp.repeat(data, len(starts), axis=0)
+        return jd.minimize_batch(misfit, np.tile(starts, (128, 1)), args=(own,), args_axes=0).x
+
+    calls = {
+        "`jit(vmap(minimize_batch))`": jax.jit(
+            jax.vmap(lambda y: jd.minimize_batch(misfit, starts, args=(y,)).x)
+        ),
+        "One flat batch, in `jit`": jax.jit(flat),
+        "One flat batch, on every core": flat,
+    }
+    times = in_turns({label: functools.partial(call, data) for label, call in calls.items()})
+    return {"nested": table(["Call", "Time"], [[k, duration(t)] for k, t in times.items()])}

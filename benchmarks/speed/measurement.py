@@ -12,7 +12,6 @@ class Measurement(NamedTuple):
     solved: int
     seconds: float
     first_call: float = math.nan
-    evaluations: int = 0
     setting: str = ""
 
     @property
@@ -28,18 +27,8 @@ class Measurement(NamedTuple):
 Prepared = tuple[Measurement, Callable[[], object]]
 
 
-class Target(NamedTuple):
-    what: str
-    goal: str
-    measured: str
-    met: bool
-
-
-class Findings(NamedTuple):
-    """What one part of the benchmark has to say: text by section of the page, and targets."""
-
-    sections: dict[str, str]
-    targets: list[Target]
+#: What one part of the benchmark has to say: text, by section of the page.
+Findings = dict[str, str]
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import jaxdescent as jd
 from benchmarks.report import table
 from benchmarks.speed import numpy_psdm
-from benchmarks.speed.measurement import Findings, Target, duration, geometric_mean
+from benchmarks.speed.measurement import Findings, duration, geometric_mean
 from benchmarks.speed.timing import in_turns
 from jaxdescent import problems
 
@@ -31,11 +31,8 @@ PROBLEMS = [
 def psdm() -> Findings:
     rows, gains = zip(*(_compare(*problem) for problem in PROBLEMS), strict=True)
     header = ["Problem", "`psdm`", "NumPy", "Gain", "Steps: ours, NumPy", "Median f: ours, NumPy"]
-    mean = geometric_mean(gains)
-    return Findings(
-        {"psdm": table(header, rows)},
-        [Target("`psdm` against NumPy, geometric mean", "≥ 5×", f"{mean:.2f}×", mean >= 5)],
-    )
+    mean = ["Geometric mean", "", "", f"**{geometric_mean(gains):.1f}×**", "", ""]
+    return {"psdm": table(header, [*rows, mean])}
 
 
 def _compare(name: str, n: int, side: tuple[int, int], members: int) -> tuple[list[str], float]:

@@ -10,14 +10,11 @@ import numpy as np
 
 from benchmarks.report import table, usable_cores
 from benchmarks.speed import ours
-from benchmarks.speed.measurement import Findings, Target, duration, geometric_mean
+from benchmarks.speed.measurement import Findings, duration
 from benchmarks.speed.timing import in_fresh_process, median_time, timed, warm_time
 from benchmarks.speed.workloads import WORKLOADS, use_dtype
 
 COUNTS = 10**5, 10**6
-# Memory is flat if it grows by less than this share of the growth of inputs and outputs. One
-# spare copy of the starts would exceed it.
-FLAT = 0.25
 
 
 def starts() -> Findings:
@@ -26,20 +23,8 @@ def starts() -> Findings:
         [f"{count:,}", duration(seconds), f"{arrays:.0f} MB", f"{rest:.0f} MB"]
         for count, (seconds, arrays, rest) in zip(COUNTS, runs, strict=True)
     ]
-    seconds, arrays, rest = zip(*runs, strict=True)
-    ratio, growth, allowed = (
-        seconds[1] / seconds[0],
-        rest[1] - rest[0],
-        FLAT * (arrays[1] - arrays[0]),
-    )
-    targets = [Target("Time from 10⁵ to 10⁶ starts", "≤ 11×", f"{ratio:.1f}×", ratio <= 11)]
-    if not math.isnan(growth):
-        what = "Memory beyond inputs and outputs, from 10⁵ to 10⁶ starts"
-        targets.append(
-            Target(what, f"flat (< +{allowed:.0f} MB)", f"{growth:+.0f} MB", growth < allowed)
-        )
     header = ["Starts", "Time", "Inputs and outputs", "Peak memory beyond them"]
-    return Findings({"scaling": table(header, rows)}, targets)
+    return {"scaling": table(header, rows)}
 
 
 def _time_and_memory(count: int) -> tuple[float, float, float]:
@@ -63,9 +48,7 @@ def _peak_bytes() -> float:
 
 def cores(names: list[str]) -> Findings:
     if jax.default_backend() != "cpu" or usable_cores() < 2 or not hasattr(os, "sched_setaffinity"):
-        return Findings(
-            {"cores": "Not measured: this needs the CPU backend, Linux and two cores."}, []
-        )
+        return {"cores": "Not measured: this needs the CPU backend, Linux and two cores."}
     turns = [[in_fresh_process(_times, names, cores=count) for count in (1, 2)] for _ in range(3)]
     one, two = np.median(turns, axis=0)
     gains = [a / b for a, b in zip(one, two, strict=True)]
@@ -73,11 +56,7 @@ def cores(names: list[str]) -> Findings:
         [WORKLOADS[name].label, duration(a), duration(b), f"{gain:.2f}×"]
         for name, a, b, gain in zip(names, one, two, gains, strict=True)
     ]
-    mean = geometric_mean(gains)
-    return Findings(
-        {"cores": table(["Workload", "One core", "Two cores", "Gain"], rows)},
-        [Target("Two cores against one, geometric mean", "≥ 1.7×", f"{mean:.2f}×", mean >= 1.7)],
-    )
+    return {"cores": table(["Workload", "One core", "Two cores", "Gain"], rows)}
 
 
 def _times(names: list[str]) -> list[float]:

@@ -10,6 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxdescent.objective import programs
+
 T = TypeVar("T")
 
 ROUNDS = 5
@@ -46,8 +48,9 @@ def in_turns(calls: Mapping[str, Callable[[], object]]) -> dict[str, float]:
 
 
 def uncached(fun: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Empty JAX's caches and return a copy of `fun` that no library has seen."""
+    """Empty JAX's caches and ours, and return a copy of `fun` that no library has seen."""
     jax.clear_caches()
+    programs.forget()
     return lambda x: fun(x)
 
 

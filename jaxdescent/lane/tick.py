@@ -18,6 +18,7 @@ from jaxdescent.objective.program import Program
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
+_LONG_SEARCH = 8  # Rejected trials.
 _ANY_UNIT = 1e60  # No minimum lies further out, whatever the units.
 
 Ends = list[tuple[Any, int]]
@@ -99,7 +100,9 @@ def _move(
     if task.stop.default:
         # A published rule goes on after an audit that fails, so it is not audited at every step.
         due = ~reset & (task.method.safeguard | (nit % 16 == 0))
-        stalled |= (due & _negligible(program, task, point, trial)) | (size == 0)
+        # A long search that ends no lower shows that f and its gradient disagree at this scale.
+        futile = (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
+        stalled |= (due & (futile | _negligible(program, task, point, trial))) | (size == 0)
     ends: Ends = [(stalled, Status.STALLED), (nit >= task.stop.max_steps, Status.MAX_STEPS)]
     ends = [(holds, _audited(task, status)) for holds, status in ends]
     stepped = ~reset & jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.

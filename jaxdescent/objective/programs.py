@@ -37,8 +37,17 @@ class _Recent:
                 self._release(self._entries.popitem(last=False)[1])
         return made
 
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+
 
 _programs, _derivatives = _Recent(Program.release), _Recent(lambda _: None)
+
+
+def forget() -> None:
+    """Drop every program, so that the next call is a first one."""
+    _programs.clear()
 
 
 def find(signature: Signature, context: Any, build: Callable[[], Program]) -> Program:

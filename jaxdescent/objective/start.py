@@ -34,7 +34,7 @@ class Start:
     def of(cls, x: Any, name: str, fixed: Any = None, batch: bool = False) -> "Start":
         x = _listed(x, name)
         paths, treedef = jax.tree.flatten_with_path(x)
-        is_model = not all(_is_number(leaf) for _, leaf in paths)
+        is_model = not all(is_number(leaf) for _, leaf in paths)
         moves = [_is_variable(path, leaf, is_model, batch) for path, leaf in paths]
         if paths and not any(moves):
             raise TypeError(
@@ -142,7 +142,7 @@ def _dtype(leaf: Any) -> Any:
     return leaf.dtype if is_array(leaf) else np.asarray(leaf).dtype
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if not isinstance(leaf, numbers.Number | range) and not hasattr(leaf, "__array__"):
         return isinstance(leaf, jax.Array)
     return not is_key(leaf) and (
@@ -152,7 +152,7 @@ def _is_number(leaf: Any) -> bool:
 
 def _is_variable(path: Any, leaf: Any, is_model: bool, batch: bool) -> bool:
     """Whole numbers are variables, as in `{"a": 1}`, but not a model's sizes and counters."""
-    if not _is_number(leaf) or is_key(leaf):
+    if not is_number(leaf):
         return False
     attribute = any(isinstance(entry, jax.tree_util.GetAttrKey) for entry in path)
     if batch and attribute and not is_array(leaf):  # All the models of a batch share it.

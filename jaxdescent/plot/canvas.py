@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxdescent.base.pytree import is_inexact
+from jaxdescent.objective.start import is_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ STAR: dict[str, Any] = {"marker": "*", "edgecolors": "black", "linewidths": 0.8,
 
 def flatten(tree: Any, leading: int) -> np.ndarray:
     """Join the leaves into one array of variables, keeping the first `leading` axes."""
-    leaves = [np.asarray(leaf, dtype=float) for leaf in jax.tree.leaves(tree) if is_inexact(leaf)]
+    leaves = [np.asarray(leaf, dtype=float) for leaf in jax.tree.leaves(tree) if is_number(leaf)]
     flat = [a.reshape(*a.shape[:leading], int(np.prod(a.shape[leading:]))) for a in leaves]
     return np.concatenate(flat, axis=-1)
 

@@ -1,6 +1,5 @@
 """The batch engines: the kernel and the pool, from the host and inside `jit`."""
 
-import _thread
 import itertools
 import pickle
 import re
@@ -155,7 +154,7 @@ def test_ctrl_c_keeps_the_finished_runs(monkeypatch):
 
         def report(ended):
             if ended and not next(calls):
-                _thread.interrupt_main()
+                raise KeyboardInterrupt
 
         return run(*args[:-1], report)
 

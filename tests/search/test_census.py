@@ -125,13 +125,45 @@ def test_merging_asks_about_a_few_pairs_for_each_distinct_point(count, distinct)
     points = rng.random((distinct, 8))[truth] + rng.uniform(0, 1e-10, (count, 8))
     asked = []
 
-    def joined(worse, better):
+    def compare(worse, better):
         asked.append(len(worse))
-        return np.zeros(len(worse), bool)
+        return np.zeros((2, len(worse)), bool)
 
-    assert_array_equal(merge.by_position(points, 1e-8, joined), truth)
+    assert_array_equal(merge.by_position(points, 1e-8, compare), truth)
     assert sum(asked) <= 8 * distinct
 
 
 def test_groups_of_values_do_not_chain():
     assert merge.by_value(np.arange(7.0), 2.5).tolist() == [0, 0, 0, 3, 3, 3, 6]
+
+
+@pytest.mark.parametrize("tilt", [0.2, 0.0])
+def test_a_wide_box_does_not_merge_minima(tilt):
+    with jax.enable_x64(False):
+        s = jd.multistart(
+            lambda x: (x**2 - 1) ** 2 + tilt * x, jd.Bounds(-1e5, 1e5), 64, key=jax.random.key(0)
+        )
+    expected = [-1.024, 0.974] if tilt else [-1, 1]
+    np.testing.assert_allclose(np.sort(s.minima.x), expected, atol=1e-3)
+
+
+def test_a_plateau_is_not_listed(dtype):
+    def well(x):
+        return 1 - jnp.exp(-jnp.sum((x - 1) ** 2))
+
+    s = jd.multistart(well, [(-20, 20)] * 2, 256, key=jax.random.key(0))
+    assert len(s.minima) == 1 and s.fun < 1e-6 and "ended on a plateau" in repr(s)
+    np.testing.assert_array_equal(s.labels == -3, s.runs.fun > 0.5)
+
+
+def test_higher_minima_with_a_symmetry_are_listed():
+    def rings(x):  # The third variable is unused.
+        return jnp.cos(x[0] ** 2 + x[1] ** 2) + 0.01 * (x[0] ** 2 + x[1] ** 2)
+
+    s = jd.multistart(rings, [(-2.4, 2.4)] * 3, 64, key=jax.random.key(0))
+    assert len(s.group_by_value().minima) == 2 and not np.any(s.labels == -3)
+
+
+def test_a_search_with_no_finite_run_says_so():
+    s = jd.global_minimize(lambda x: x[0] * jnp.nan, [(0, 1)], 2, key=jax.random.key(0))
+    assert s.effort.reason == "nonfinite" and "in every run" in repr(s) and "settled" not in repr(s)

@@ -1,4 +1,3 @@
-import _thread
 import contextlib
 import logging
 
@@ -123,7 +122,7 @@ def test_ctrl_c_keeps_the_finished_runs(monkeypatch):
 def test_ctrl_c_while_merging_keeps_every_run(monkeypatch):
     def interrupted_once(*_):
         monkeypatch.undo()
-        _thread.interrupt_main()
+        raise KeyboardInterrupt
 
     monkeypatch.setattr(census.merge, "by_position", interrupted_once)
     with pytest.raises(jd.Interrupted) as caught:
