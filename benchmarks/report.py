@@ -56,10 +56,6 @@ def update_rows(
     write_section(doc, name, "\n".join([*new[:2], *merged.values()]))
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
 def choices(known: Iterable[str]) -> Callable[[str], list[str]]:
     """Return an argparse type that reads "a,b" as a subset of `known`, in the order of `known`."""
     names = list(known)

@@ -44,6 +44,7 @@ def result(program: Program, done: Outcome, aux: Any) -> Result:
         aux=aux,
         history=rows,
         counts=done.counts,
+        maximize=program.sign < 0,
         diagnosis=done.diagnosis,
         undetermined=None if done.diagnosis is None else layout.marks(done.undetermined),
     )

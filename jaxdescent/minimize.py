@@ -1,7 +1,6 @@
 """`minimize` and `minimize_batch`: check the input, then call the engine."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -185,7 +184,7 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
 
 def _one_fused(program: Program, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
-    done = fusion.fused(functools.partial(serial.alone, program))(task)
+    done = serial.alone(program, fusion.fused, task)
     return finish.differentiable(program, task, done)
 
 

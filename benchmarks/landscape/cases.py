@@ -14,11 +14,10 @@ TOLERANCE = 1e-4
 
 @dataclass(eq=False)
 class Case:
-    """A problem with its compiled evaluations. `required` is the share of runs we must win."""
+    """A problem with its compiled evaluations."""
 
     label: str
     problem: problems.Problem
-    required: float = 0.9
 
     def __post_init__(self) -> None:
         fun = self.problem.fun
@@ -49,5 +48,5 @@ CASES = {
     "griewank": _moved("griewank", 10),
     "schwefel": Case("Schwefel 2.26 n = 10", problems.get("schwefel_2_26", 10)),
     "lj13": Case("Lennard-Jones, 13 atoms", problems.get("lennard_jones", 3 * 13)),
-    "lj38": Case("Lennard-Jones, 38 atoms", problems.get("lennard_jones", 3 * 38), required=0),
+    "lj38": Case("Lennard-Jones, 38 atoms", problems.get("lennard_jones", 3 * 38)),
 }

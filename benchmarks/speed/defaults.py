@@ -1,4 +1,4 @@
-"""Researchers' objectives at default options: solved starts per second, warm and at a first call."""
+"""Researchers' objectives at default options: solved starts per second, warm and cold."""
 
 import time
 from collections.abc import Callable

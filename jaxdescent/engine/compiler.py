@@ -22,6 +22,10 @@ def for_kernel() -> dict[str, Any]:
     return dict(_known(_OWN_SUMS, _WIDE_VECTORS, _STATE_IN_PLACE, _PLAIN_SUMS))
 
 
+def for_turns() -> dict[str, Any]:
+    return dict(_known(_OWN_SUMS, _QUICK_CODE))
+
+
 def for_pool(program: Program) -> dict[str, Any]:
     return dict(_known(_OWN_SUMS)) | for_one_run(program)
 

@@ -5,6 +5,7 @@ scale. Which chunk a start belongs to is fixed beforehand, so who runs it change
 """
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import math
 import threading
@@ -16,7 +17,7 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
-from jaxdescent.engine import sizing, slices, threads
+from jaxdescent.engine import choice, sizing, slices, threads
 from jaxdescent.engine.work import Outcome
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.objective.program import Program
@@ -24,6 +25,7 @@ from jaxdescent.results.status import RUNNING, Status
 
 _CHUNK_STARTS = {"cpu": 2**15}
 _CHUNK_BYTES = {"cpu": 2**26}
+_LEAST_CHUNK = 256
 _SMALL_LEAF = 2**15  # Numbers.
 
 
@@ -123,6 +125,7 @@ def run(
             batch.work_off(engines[device], shared, index, device)
 
     with (
+        threads.own_blas() if program.factorisations == 1 else contextlib.nullcontext(),
         slices.quiet(),
         threads.running(inherited(work), min(len(devices), len(chunks))) as pending,
     ):
@@ -185,7 +188,9 @@ def _split(
         for first in range(0, total, workers * size)
         for worker in range(workers)
     ]
-    # Powers of two let batches of similar size share one compilation.
+    # Powers of two let batches of similar size share one compilation. A kernel skips the padding.
+    if platform == "cpu" and choice.suits(program):
+        size = max(size, min(_LEAST_CHUNK, _SMALL_LEAF // each))
     return [chunk for chunk in chunks if chunk], min(2 ** math.ceil(math.log2(size)), most)
 
 

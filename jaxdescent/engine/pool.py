@@ -45,7 +45,6 @@ def advance(
             pool = _audit(program, batched, task, pool)
         return _retire(batched, task, pool)
 
-    pool = dataclasses.replace(pool, ticks=jnp.int32(0))
     return jax.lax.while_loop(lambda p: unfinished(p, count) & (p.ticks < budget), round_, pool)
 
 
@@ -103,7 +102,7 @@ def _audit(program: Program, batched: Batched, task: Task, pool: Work) -> Work:
         waiting = lanes.status < 0
         place = jnp.cumsum(waiting, dtype=jnp.int32) - 1
         # Spare places repeat the first lane, which cannot make the audit's loops any longer.
-        picks = jnp.argmax(waiting & (place == jnp.arange(room)[:, None]), axis=1)
+        picks = jnp.searchsorted(place, jnp.arange(room, dtype=jnp.int32), method="scan_unrolled")
         picks = jnp.where(jnp.arange(room) <= place[-1], picks, picks[0])
         findings = jax.vmap(functools.partial(examine, program), (axes(task, batched), 0))(
             _tasks(task, batched, pool.slots[picks]), jax.tree.map(lambda leaf: leaf[picks], lanes)

@@ -1,10 +1,13 @@
-"""One lane at a time: the engine for a single start, and for cheap objectives on a CPU core.
+"""One lane at a time: the engine for a single start, and for most objectives on a CPU core.
 
-With no `vmap`, branches are real, no lane idles, and the whole state stays in the first-level
-cache. What makes it fast is `fusion.fused`, which compiles these loops as one function.
+With no `vmap`, branches are real, no lane idles, and the state stays in the first-level cache. For
+a cheap objective, `fuse` compiles the descent as one native function and the audit as another.
+Apart they compile in less time, and from the host side by side.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -23,52 +26,116 @@ from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING
 
 Carry = tuple[Lane, History | None]
+Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def alone(program: Program, task: Task) -> Outcome:
+def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+def alone(program: Program, fuse: Fuse, task: Task) -> Outcome:
     """Run one task to its end."""
     sizing.require_memory(program, task, lanes=1, runs=1)
-    carry = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING,
-        lambda carry: _leg(program, task, carry, None),
-        (start(program, task), recording.blank(task)),
-    )
-    return outcome(task, *carry)
+
+    def leg(carry: Carry) -> Carry:
+        lane, rows = fuse(functools.partial(_descend, program, None))(task, carry)
+        return fuse(functools.partial(_review, program))(task, lane), rows
+
+    carry = start(program, task), recording.blank(task)
+    if not task.stop.default:
+        return outcome(task, *fuse(functools.partial(_descend, program, None))(task, carry))
+    return outcome(task, *jax.lax.while_loop(lambda c: c[0].status == RUNNING, leg, carry))
 
 
 def advance(
-    program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
+    program: Program,
+    fuse: Fuse,
+    batched: Batched,
+    task: Task,
+    work: Work,
+    count: Scalar,
+    budget: Scalar,
 ) -> Work:
     """Work on the first `count` starts until they have ended or `budget` ticks are spent."""
-    size = batch_size(task, batched)
+    descend = fuse(functools.partial(descend_all, program, batched))
 
     def round_(work: Work) -> Work:
-        vacant = work.slots == size
-        slot = jnp.where(vacant, work.queued, work.slots)
+        work = descend(task, work, count, budget)
+        lanes = fuse(functools.partial(review_all, program, batched))(task, work.lanes, work.slots)
+        return dataclasses.replace(work, lanes=lanes)
+
+    if not task.stop.default:
+        return descend(task, work, count, budget)
+    return jax.lax.while_loop(lambda w: unfinished(w, count) & (w.ticks < budget), round_, work)
+
+
+def descend_all(
+    program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
+) -> Work:
+    """Run starts in each lane until one waits there for the audit, or the budget is spent."""
+    size = batch_size(task, batched)
+
+    def ready(k: Scalar, work: Work) -> Scalar:
+        slot, status = _row((work.slots, work.lanes.status), k)
+        return jnp.where(slot == size, work.queued < count, status >= 0) & (work.ticks < budget)
+
+    def visit(k: Scalar, work: Work) -> Work:
+        vacant = _row(work.slots, k) == size
+        slot = jnp.where(vacant, work.queued, _row(work.slots, k))
         one = take(task, batched, slot)
-        first = jax.lax.cond(vacant, lambda: start(program, one), lambda: work.lanes)
+        first = jax.lax.cond(vacant, lambda: start(program, one), lambda: _row(work.lanes, k))
         until = first.ticks + jnp.minimum(budget - work.ticks, 2**30)
-        lane, rows = _leg(program, one, (first, work.done.history), until, slot)
-        done = jax.tree.map(
-            lambda column, new: jax.lax.dynamic_update_index_in_dim(column, new, slot, 0),
-            dataclasses.replace(work.done, history=None),
-            outcome(one, lane),
-        )
+        lane, rows = _descend(program, until, one, (first, work.done.history), slot)
+        status = jnp.where(lane.status < 0, RUNNING, lane.status)
+        found = dataclasses.replace(outcome(one, lane), status=status)
+        done = _with_row(dataclasses.replace(work.done, history=None), slot, found)
         return dataclasses.replace(
             work,
-            lanes=lane,
-            slots=jnp.where(lane.status == RUNNING, slot, size),
+            lanes=_with_row(work.lanes, k, lane),
+            slots=_with_row(work.slots, k, jnp.where(status == RUNNING, slot, size)),
             queued=work.queued + vacant,
             done=dataclasses.replace(done, history=rows),
             ticks=jnp.minimum(work.ticks + lane.ticks - first.ticks, 2**30),
         )
 
-    work = dataclasses.replace(work, ticks=jnp.int32(0))
-    return jax.lax.while_loop(lambda w: unfinished(w, count) & (w.ticks < budget), round_, work)
+    return _sweep(work.slots.size, ready, visit, work)
 
 
-def _leg(program: Program, task: Task, carry: Carry, until: Scalar | None, *run: Any) -> Carry:
-    """Tick until the lane stops or has had `until` ticks, and audit it if it waits for that."""
+def review_all(program: Program, batched: Batched, task: Task, lanes: Lane, slots: Any) -> Lane:
+    """Audit the lanes that wait for it."""
+
+    def visit(k: Scalar, lanes: Lane) -> Lane:
+        one, lane = take(task, batched, _row(slots, k)), _row(lanes, k)
+        return _with_row(lanes, k, conclude(one, lane, examine(program, one, lane)))
+
+    return _sweep(slots.size, lambda k, lanes: _row(lanes.status, k) < 0, visit, lanes)
+
+
+def _sweep(count: int, ready: Callable[..., Scalar], visit: Callable[..., Any], state: Any) -> Any:
+    """Visit each lane for as long as it is ready."""
+
+    def lane(k: Scalar, state: Any) -> Any:
+        return jax.lax.while_loop(functools.partial(ready, k), functools.partial(visit, k), state)
+
+    return jax.lax.fori_loop(0, count, lane, state)
+
+
+def _row(tree: Any, k: Scalar) -> Any:
+    return jax.tree.map(
+        lambda rows: jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False),
+        tree,
+    )
+
+
+def _with_row(tree: Any, k: Scalar, row: Any) -> Any:
+    def write(rows: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.lax.dynamic_update_index_in_dim(rows, new, k, 0, allow_negative_indices=False)
+
+    return jax.tree.map(write, tree, row)
+
+
+def _descend(program: Program, until: Scalar | None, task: Task, carry: Carry, *run: Any) -> Carry:
+    """Tick until the lane stops or has had `until` ticks."""
 
     def running(carry: Carry) -> Scalar:
         return (carry[0].status == RUNNING) & (until is None or carry[0].ticks < until)
@@ -78,10 +145,11 @@ def _leg(program: Program, task: Task, carry: Carry, until: Scalar | None, *run:
         lane, row = tick(program, task, dataclasses.replace(carry[0], status=jnp.int32(RUNNING)))
         return lane, recording.record(task, carry[1], row, *run)
 
+    return jax.lax.while_loop(running, step, carry)
+
+
+def _review(program: Program, task: Task, lane: Lane) -> Lane:
     def review(lane: Lane) -> Lane:
         return conclude(task, lane, examine(program, task, lane))
 
-    lane, rows = jax.lax.while_loop(running, step, carry)
-    if task.stop.default:
-        lane = jax.lax.cond(lane.status < 0, review, lambda lane: lane, lane)
-    return lane, rows
+    return jax.lax.cond(lane.status < 0, review, lambda lane: lane, lane)

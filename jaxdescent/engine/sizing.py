@@ -18,6 +18,9 @@ from jaxdescent.objective.program import Program
 _CPU = (2**17, 8, 128)
 _ACCELERATOR = (2**28, 1, 2**16)
 
+# The bytes and the number of the runs that wait together for the serial engine's audit.
+_WAITING = (2**20, 2048)
+
 # A tick holds the state, its successor and their temporaries.
 _STATE_COPIES = 4
 
@@ -47,6 +50,14 @@ def width(program: Program, batched: Batched, task: Task, count: int, backend: s
     lanes = min(2 ** int(math.log2(lanes)), count)
     require_memory(program, one, lanes, count)
     return lanes
+
+
+def places(program: Program, batched: Batched, task: Task, count: int) -> int:
+    """Return the number of lanes of the serial engine: the runs that wait for one audit."""
+    one = jax.eval_shape(lambda task: take(task, batched, 0), task)
+    require_memory(program, one, 1, count)
+    most = min(count, _WAITING[1]) if task.stop.default else 1
+    return max(1, min(_WAITING[0] // footprint(program, one)[0], most))
 
 
 def require_memory(program: Program, task: Task, lanes: int, runs: int) -> None:

@@ -19,7 +19,7 @@ from jaxdescent.objective.program import Program
 
 def one(program: Program, task: Task) -> Outcome:
     """Run one task. Under `vmap` it becomes a batch, so that no lane waits for the slowest."""
-    alone = functools.partial(serial.alone, program)
+    alone = functools.partial(serial.alone, program, serial.unfused)
     return _with_vmap_rule(alone, functools.partial(many, program))(task)
 
 
@@ -27,18 +27,24 @@ def many(program: Program, batched: Batched, task: Task) -> Outcome:
     """Run a batch: on a CPU as one kernel if the objective suits it, and otherwise in a pool."""
     count = batch_size(task, batched)
 
-    def run(advance: Callable[..., Work], width: int | None, task: Task) -> Outcome:
+    def run(advance: Callable[..., Work], width: int, task: Task) -> Outcome:
         work = empty(shapes_of(program, batched, width, task), jnp)
-        return advance(program, batched, task, work, jnp.int32(count), jnp.int32(2**31 - 1)).done
+        return advance(batched, task, work, jnp.int32(count), jnp.int32(2**31 - 1)).done
 
     def pooled(backend: str, task: Task) -> Outcome:
-        return run(pool.advance, sizing.width(program, batched, task, count, backend), task)
+        width = sizing.width(program, batched, task, count, backend)
+        return run(functools.partial(pool.advance, program), width, task)
+
+    def in_turn(fuse: serial.Fuse, task: Task) -> Outcome:
+        places = sizing.places(program, batched, task, count)
+        return run(functools.partial(serial.advance, program, fuse), places, task)
 
     def best(task: Task) -> Outcome:
         on_cpu: Callable[[Task], Outcome] = functools.partial(pooled, "cpu")
+        if choice.takes_turns(program, count):
+            on_cpu = functools.partial(in_turn, serial.unfused)
         if choice.suits(program):
-            sizing.width(program, batched, task, count, "cpu")  # Refuses what cannot fit.
-            on_cpu = fusion.tried(functools.partial(run, serial.advance, None), task) or on_cpu
+            on_cpu = fusion.tried(in_turn, task) or on_cpu
         return jax.lax.platform_dependent(
             task, cpu=on_cpu, default=functools.partial(pooled, "gpu")
         )

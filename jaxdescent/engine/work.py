@@ -47,7 +47,7 @@ class Work:
     """An engine's whole state, so that the host can run it a little at a time.
 
     Attributes:
-        lanes: The live lanes of a pool, or the one lane of the serial engine.
+        lanes: The runs in progress.
         slots: The start that each lane is running, or the number of starts if it has none.
         queued: The next start to take.
         done: Every start's outcome so far. One that has not ended has the status `RUNNING`.
@@ -63,15 +63,13 @@ class Work:
     ticks: Scalar
 
 
-def shapes_of(program: Program, batched: Batched, width: int | None, task: Task) -> Work:
-    """Return the shapes of the state, for a pool of `width` lanes or else the serial engine."""
+def shapes_of(program: Program, batched: Batched, width: int, task: Task) -> Work:
+    """Return the shapes of the state with `width` lanes."""
 
     def build(task: Task) -> Work:
         size, one = batch_size(task, batched), take(task, batched, 0)
         lane, count = start(program, one), jnp.int32(0)
         done = jax.vmap(lambda: outcome(one, lane, recording.blank(one)), axis_size=size)()
-        if width is None:
-            return Work(lane, count, count, done, count, count)
         lanes, slots = jax.vmap(lambda: (lane, count), axis_size=width)()
         return Work(lanes, slots, count, done, count, count)
 

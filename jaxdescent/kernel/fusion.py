@@ -9,6 +9,7 @@ So a loop is marked only if every operation in it is known to work (see `lowerin
 compiled where a refusal can be caught, and there is always another way to run it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -59,11 +60,11 @@ def _peek(array: jax.Array) -> jax.Array:
 
 
 def tried(function: Callable[..., Any], *args: Any) -> Callable[..., Any] | None:
-    """Return `fused(function)` if it compiles for arguments like `args`, and otherwise None.
+    """Return `function` with `fused` as its first argument, if that compiles for `args`.
 
     Inside the user's `jit` a refusal would come too late to catch, hence this trial.
     """
-    marked = fused(function, _MAX_PLAIN_SUM)
+    marked = functools.partial(function, functools.partial(fused, max_sum=_MAX_PLAIN_SUM))
     try:
         with jax.core.eval_context(), jax.default_device("cpu"):
             jax.jit(marked).lower(*jax.tree.map(abstract, args)).compile()

@@ -52,8 +52,13 @@ def largest_operation(jaxpr: Any) -> float:
     for equation in equations(jaxpr):
         if not _supported(equation):
             return math.inf
-        sizes += [_terms(equation), *(variable.aval.size for variable in equation.outvars)]
+        sizes.append(work_of(equation))
     return max(sizes)
+
+
+def work_of(equation: Any) -> int:
+    """The most numbers that an operation gives or combines."""
+    return max([_terms(equation), *(getattr(v.aval, "size", 0) for v in equation.outvars)])
 
 
 def _terms(equation: Any) -> int:

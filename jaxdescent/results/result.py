@@ -4,10 +4,11 @@ import itertools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
-from jaxdescent.base.pytree import is_traced, map_arrays, pytree
+from jaxdescent.base.pytree import is_traced, map_arrays, pytree, static
 from jaxdescent.results import summary
 from jaxdescent.results.history import History
 from jaxdescent.results.status import Diagnosis, Status, explain
@@ -35,6 +36,7 @@ class Result:
         diagnosis: A value of `Diagnosis`, under the default rule.
         undetermined: Under the default rule, True for each entry of `x` along which a minimum is
             flat.
+        maximize: Whether the runs sought a maximum.
     """
 
     x: Any
@@ -51,6 +53,7 @@ class Result:
     counts: dict[str, jax.Array]
     diagnosis: Any = None
     undetermined: Any = None
+    maximize: bool = static(default=False)
 
     @property
     @relaxed()
@@ -87,6 +90,27 @@ class Result:
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):
             raise IndexError(f"There is no run {index} among {len(self.status)}.")
         return map_arrays(lambda leaf: leaf[index], self)
+
+    @relaxed()
+    def best(self, axis: int = -1) -> "Result":
+        """Return the best run along an axis of the batch. It works under `jax.jit`.
+
+        That is the lowest of the successful runs, or of all if none succeeded; the highest after
+        `maximize=True`.
+        """
+        axes = np.ndim(self.status)
+        if not -axes <= axis < axes:
+            raise ValueError(f"This Result has {axes} batch axes, so there is no axis {axis}.")
+        axis, values = axis % axes, jnp.asarray(self.fun)
+        costs = jnp.where(jnp.isnan(values), jnp.inf, -values if self.maximize else values)
+        wanted = self.success | ~jnp.any(self.success, axis, keepdims=True)
+        index = jnp.argmin(jnp.where(wanted, costs, jnp.inf), axis, keepdims=True)
+
+        def chosen(leaf: jax.Array) -> jax.Array:
+            place = index.reshape(index.shape + (1,) * (leaf.ndim - axes))
+            return jnp.take_along_axis(leaf, place, axis).squeeze(axis)
+
+        return map_arrays(chosen, self)
 
     @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:

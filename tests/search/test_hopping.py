@@ -46,11 +46,11 @@ def test_a_target():
     assert search(max_runs=survey.effort.runs - 128).fun > 8
 
 
-def test_a_new_key_compiles_nothing(caplog):
+def test_a_new_key_compiles_nothing(compilations):
     search(max_runs=128)
-    with jax.log_compiles():
-        search(key=jax.random.key(1), max_runs=1000)
-    assert not caplog.messages
+    compilations.clear()
+    search(key=jax.random.key(1), max_runs=1000)
+    assert not compilations
 
 
 @pytest.mark.parametrize("rounds", [0, 3])
