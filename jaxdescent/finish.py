@@ -50,6 +50,12 @@ def result(program: Program, done: Outcome, aux: Any) -> Result:
     )
 
 
+def plain(program: Program, task: Task, done: Outcome) -> Result:
+    """Return the result of one run, outside any transformation."""
+    aux = program.call(done.x, task.params)[1] if program.has_aux else None
+    return result(program, done, aux)
+
+
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
     valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))

@@ -13,10 +13,9 @@ from jax.sharding import Mesh
 from jaxdescent import finish
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import on_host, under_transform
-from jaxdescent.engine import choice, compiler, devices, host, serial, traced
+from jaxdescent.engine import devices, host, single, traced
 from jaxdescent.engine.progress import bar
 from jaxdescent.inputs import make_task, skips_errors
-from jaxdescent.kernel import fusion
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
@@ -93,10 +92,14 @@ def minimize(
     task = make_task(program, params, method, bounds, stop, key, history)
     if under_transform():
         found = program.jit(_one)(task, start.variables)
-    elif choice.suits(program):
-        found = choice.call(program, _one_fused, _one, task, start.variables)
     else:
-        found = program.jit(_one, **compiler.for_one_run(program))(task, start.variables)
+        found, given = None, dataclasses.replace(task, x0=start.variables)
+        try:
+            for reached in single.run(program, finish.plain, given):
+                found = reached
+        except KeyboardInterrupt:
+            kept = found and finish.whole(start, found)
+            raise Interrupted(kept, np.zeros(0, int)) from None
     finish.expose(program, None, task, found)
     return finish.whole(start, found)
 
@@ -180,12 +183,6 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
     chex.assert_shape(task.x0, (program.layout.size,))
     return finish.differentiable(program, task, traced.one(program, jax.lax.stop_gradient(task)))
-
-
-def _one_fused(program: Program, task: Task, x0: Any) -> Result:
-    task = dataclasses.replace(task, x0=program.layout.flatten(x0))
-    done = serial.alone(program, fusion.fused, task)
-    return finish.differentiable(program, task, done)
 
 
 def _many(program: Program, batched: Batched, mesh: Mesh | None, task: Task, starts: Any) -> Result:

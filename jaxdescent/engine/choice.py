@@ -1,14 +1,10 @@
-"""Which engine an objective gets on a CPU, and the way back if XLA refuses it."""
+"""Which engine an objective gets on a CPU."""
 
 import os
-from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from jaxdescent.base.jaxprs import equations
-from jaxdescent.engine import compiler
-from jaxdescent.kernel.fusion import REFUSALS
 from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.objective.program import Program
 
@@ -50,16 +46,3 @@ def takes_turns(program: Program, count: int) -> bool:
 
 def _enabled() -> bool:
     return os.environ.get("JAXDESCENT_KERNEL") != "0"
-
-
-def call(
-    program: Program, function: Callable[..., Any], plain: Callable[..., Any], *args: Any
-) -> Any:
-    """Return `function(program, *args)`, or that of `plain` off the CPU or if XLA refuses."""
-    refused: set[Any] = program.cached(call, set)
-    if jax.default_backend() == "cpu" and not (refused and jax.tree.structure(args) in refused):
-        try:
-            return program.jit(function, **compiler.for_kernel())(*args)
-        except REFUSALS:
-            refused.add(jax.tree.structure(args))
-    return program.jit(plain)(*args)

@@ -79,7 +79,7 @@ class Batch:
         padded = index[np.minimum(np.arange(engine.size), len(index) - 1)]
         part, error = _placed(take(shared, self.batched, padded), self.batched, device), None
         try:
-            for state, ended in engine.drain(part, len(index)):
+            for state, ended in engine.drain(part, len(index), None):
                 found = state.done
                 note(ended)
                 if self.stop.is_set():

@@ -15,7 +15,7 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import select
 from jaxdescent.engine.work import Work, outcome, unfinished
 from jaxdescent.lane import recording
-from jaxdescent.lane.review import conclude, examine
+from jaxdescent.lane.review import Review, thoroughly
 from jaxdescent.lane.state import Lane, start
 from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
 from jaxdescent.lane.tick import tick
@@ -33,19 +33,32 @@ _EMPTY = 0  # Any status that is neither running nor waiting for the audit.
 def advance(
     program: Program, batched: Batched, task: Task, pool: Work, count: Scalar, budget: Scalar
 ) -> Work:
-    """Work on the first `count` starts until they have ended or `budget` ticks are spent.
-
-    Where the budget interrupts the work has no effect on the results.
-    """
+    """Work on the first `count` starts until they have ended or `budget` ticks are spent."""
 
     def round_(pool: Work) -> Work:
-        pool = _refill(program, batched, task, pool, count)
-        pool = _tick_until_due(program, batched, task, pool, budget)
-        if task.stop.default:
-            pool = _audit(program, batched, task, pool)
-        return _retire(batched, task, pool)
+        pool = descend_all(program, batched, task, pool, count, budget)
+        lanes = review_all(program, batched, thoroughly, task, pool.lanes, pool.slots)
+        return dataclasses.replace(pool, lanes=lanes, due=jnp.int32(pool.slots.size))
 
+    if not task.stop.default:
+        return descend_all(program, batched, task, pool, count, budget)
     return jax.lax.while_loop(lambda p: unfinished(p, count) & (p.ticks < budget), round_, pool)
+
+
+def descend_all(
+    program: Program, batched: Batched, task: Task, pool: Work, count: Scalar, budget: Scalar
+) -> Work:
+    """Run starts until an audit is due. Where the budget interrupts changes no result."""
+
+    def round_(pool: Work) -> Work:
+        pool = _refill(program, batched, task, _retire(batched, task, pool), count)
+        return _tick_until_due(program, batched, task, pool, budget)
+
+    def goes_on(pool: Work) -> Scalar:
+        audits = (_running(pool.lanes) <= pool.due) & jnp.any(pool.lanes.status < 0)
+        return unfinished(pool, count) & (pool.ticks < budget) & ~audits
+
+    return jax.lax.while_loop(goes_on, round_, pool)
 
 
 def _running(lanes: Lane) -> Scalar:
@@ -93,29 +106,29 @@ def _tick_until_due(
     return dataclasses.replace(pool, lanes=lanes, done=done, ticks=ticks)
 
 
-def _audit(program: Program, batched: Batched, task: Task, pool: Work) -> Work:
+def review_all(
+    program: Program, batched: Batched, review: Review, task: Task, lanes: Lane, slots: jax.Array
+) -> Lane:
     """Audit the lanes that wait for it, as many at a time as usually stop between refills."""
-    width = pool.slots.size
-    room = max(width // _IDLE_SHARE, 1)
+    room = max(slots.size // _IDLE_SHARE, 1)
 
-    def audit_some(lanes: Lane) -> Lane:
-        waiting = lanes.status < 0
+    def some(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
+        lanes, waiting = carry
         place = jnp.cumsum(waiting, dtype=jnp.int32) - 1
+        picks = jnp.searchsorted(place, jnp.arange(room, dtype=jnp.int32))
         # Spare places repeat the first lane, which cannot make the audit's loops any longer.
-        picks = jnp.searchsorted(place, jnp.arange(room, dtype=jnp.int32), method="scan_unrolled")
         picks = jnp.where(jnp.arange(room) <= place[-1], picks, picks[0])
-        findings = jax.vmap(functools.partial(examine, program), (axes(task, batched), 0))(
-            _tasks(task, batched, pool.slots[picks]), jax.tree.map(lambda leaf: leaf[picks], lanes)
+        # The audit neither reads nor changes a method's own state, which may be large.
+        slim = dataclasses.replace(lanes, direction_state=None, step_state=None)
+        found = jax.vmap(functools.partial(review, program), (axes(task, batched), 0))(
+            _tasks(task, batched, slots[picks]), jax.tree.map(lambda leaf: leaf[picks], slim)
         )
-        findings = jax.tree.map(lambda leaf: leaf[jnp.clip(place, 0, room - 1)], findings)
-        concluded = jax.vmap(functools.partial(conclude, task))
-        return jax.vmap(select)(waiting & (place < room), concluded(lanes, findings), lanes)
+        found = jax.tree.map(lambda leaf: leaf[jnp.clip(place, 0, room - 1)], found)
+        slim = jax.vmap(select)(waiting & (place < room), found, slim)
+        own = {"direction_state": lanes.direction_state, "step_state": lanes.step_state}
+        return dataclasses.replace(slim, **own), waiting & (place >= room)
 
-    is_due = _running(pool.lanes) <= pool.due
-    lanes = jax.lax.while_loop(
-        lambda lanes: is_due & jnp.any(lanes.status < 0), audit_some, pool.lanes
-    )
-    return dataclasses.replace(pool, lanes=lanes, due=jnp.where(is_due, width, pool.due))
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), some, (lanes, lanes.status < 0))[0]
 
 
 def _retire(batched: Batched, task: Task, pool: Work) -> Work:

@@ -17,7 +17,7 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.engine import sizing
 from jaxdescent.engine.work import Outcome, Work, outcome, unfinished
 from jaxdescent.lane import recording
-from jaxdescent.lane.review import conclude, examine
+from jaxdescent.lane.review import Review, thoroughly
 from jaxdescent.lane.state import Lane, start
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.lane.tick import tick
@@ -33,18 +33,28 @@ def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def alone(program: Program, fuse: Fuse, task: Task) -> Outcome:
+def alone(program: Program, task: Task) -> Outcome:
     """Run one task to its end."""
     sizing.require_memory(program, task, lanes=1, runs=1)
+    carry = jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING,
+        lambda carry: leg(program, unfused, thoroughly, task, carry, None),
+        (start(program, task), recording.blank(task)),
+    )
+    return outcome(task, *carry)
 
-    def leg(carry: Carry) -> Carry:
-        lane, rows = fuse(functools.partial(_descend, program, None))(task, carry)
-        return fuse(functools.partial(_review, program))(task, lane), rows
 
-    carry = start(program, task), recording.blank(task)
-    if not task.stop.default:
-        return outcome(task, *fuse(functools.partial(_descend, program, None))(task, carry))
-    return outcome(task, *jax.lax.while_loop(lambda c: c[0].status == RUNNING, leg, carry))
+def leg(
+    program: Program, fuse: Fuse, review: Review, task: Task, carry: Carry, until: Scalar | None
+) -> Carry:
+    """Tick until the lane stops or has had `until` ticks, and review it if it waits for that."""
+
+    def reviewed(task: Task, lane: Lane) -> Lane:
+        waits = lane.status < 0
+        return jax.lax.cond(waits, functools.partial(review, program, task), lambda a: a, lane)
+
+    lane, rows = fuse(functools.partial(_descend, program))(until, task, carry)
+    return fuse(reviewed)(task, lane) if task.stop.default else lane, rows
 
 
 def advance(
@@ -61,7 +71,9 @@ def advance(
 
     def round_(work: Work) -> Work:
         work = descend(task, work, count, budget)
-        lanes = fuse(functools.partial(review_all, program, batched))(task, work.lanes, work.slots)
+        lanes = fuse(functools.partial(review_all, program, batched, thoroughly))(
+            task, work.lanes, work.slots
+        )
         return dataclasses.replace(work, lanes=lanes)
 
     if not task.stop.default:
@@ -98,26 +110,28 @@ def descend_all(
             ticks=jnp.minimum(work.ticks + lane.ticks - first.ticks, 2**30),
         )
 
-    return _sweep(work.slots.size, ready, visit, work)
+    def fill(k: Scalar, work: Work) -> Work:
+        return jax.lax.while_loop(functools.partial(ready, k), functools.partial(visit, k), work)
+
+    work = dataclasses.replace(work, due=jnp.int32(work.slots.size))
+    return jax.lax.fori_loop(0, work.slots.size, fill, work)
 
 
-def review_all(program: Program, batched: Batched, task: Task, lanes: Lane, slots: Any) -> Lane:
+def review_all(
+    program: Program, batched: Batched, review: Review, task: Task, lanes: Lane, slots: Any
+) -> Lane:
     """Audit the lanes that wait for it."""
 
     def visit(k: Scalar, lanes: Lane) -> Lane:
         one, lane = take(task, batched, _row(slots, k)), _row(lanes, k)
-        return _with_row(lanes, k, conclude(one, lane, examine(program, one, lane)))
+        return _with_row(lanes, k, review(program, one, lane))
 
-    return _sweep(slots.size, lambda k, lanes: _row(lanes.status, k) < 0, visit, lanes)
+    def once(k: Scalar, lanes: Lane) -> Lane:  # A loop, since XLA copies what a branch returns.
+        return jax.lax.fori_loop(
+            0, (_row(lanes.status, k) < 0) * 1, lambda _, a: visit(k, a), lanes
+        )
 
-
-def _sweep(count: int, ready: Callable[..., Scalar], visit: Callable[..., Any], state: Any) -> Any:
-    """Visit each lane for as long as it is ready."""
-
-    def lane(k: Scalar, state: Any) -> Any:
-        return jax.lax.while_loop(functools.partial(ready, k), functools.partial(visit, k), state)
-
-    return jax.lax.fori_loop(0, count, lane, state)
+    return jax.lax.fori_loop(0, slots.size, once, lanes)
 
 
 def _row(tree: Any, k: Scalar) -> Any:
@@ -146,10 +160,3 @@ def _descend(program: Program, until: Scalar | None, task: Task, carry: Carry, *
         return lane, recording.record(task, carry[1], row, *run)
 
     return jax.lax.while_loop(running, step, carry)
-
-
-def _review(program: Program, task: Task, lane: Lane) -> Lane:
-    def review(lane: Lane) -> Lane:
-        return conclude(task, lane, examine(program, task, lane))
-
-    return jax.lax.cond(lane.status < 0, review, lambda lane: lane, lane)

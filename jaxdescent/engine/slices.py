@@ -1,12 +1,14 @@
-"""One compiled loop on one device, which Python drives a slice of time at a time."""
+"""The compiled loops for a chunk of starts, which Python drives a slice of time at a time."""
 
 import contextlib
 import dataclasses
 import functools
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,8 +19,10 @@ from jaxdescent.base.modes import inherited
 from jaxdescent.engine import choice, compiler, pool, serial, sizing
 from jaxdescent.engine.work import Work, empty, shapes_of
 from jaxdescent.kernel import fusion
+from jaxdescent.lane import review
 from jaxdescent.lane.task import Batched, Task
 from jaxdescent.objective.program import Program
+from jaxdescent.results.status import RUNNING
 
 SECONDS = 0.2  # Between two looks at the progress and at Ctrl-C.
 _KEPT_BYTES = 2**22
@@ -27,50 +31,71 @@ RAISED = (jax.errors.JaxRuntimeError, ValueError)
 
 
 @dataclasses.dataclass
-class Engine:
-    """The compiled loop for chunks of `size` starts."""
+class Pace:
+    """The ticks that fill a slice, as last measured."""
 
-    advance: Callable[..., Work]
-    review: Callable[..., Any] | None  # The audit, if it is not part of `advance`.
+    budget: int = 8
+
+    def note(self, ticks: int, began: float) -> None:
+        """A slice that began at `began` has spent its whole budget of `ticks`."""
+        fitting = SECONDS * ticks / (time.perf_counter() - began)
+        self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
+
+
+@dataclasses.dataclass
+class Engine:
+    """The code for chunks of `size` starts on one device.
+
+    Attributes:
+        reviews: Each returns a compiled audit. The thorough one is compiled once a run needs it.
+        blank: The first state, on the device, if it is small enough to keep.
+    """
+
+    descend: Callable[..., Work]
+    reviews: list[Callable[[], Callable[..., Any]]]
     size: int
     shapes: Work
-    blank: Work | None  # The first state, on the device, if it is small enough to keep.
-    budget: int = 8  # The ticks that fill a slice, as last measured.
+    blank: Work | None
+    pace: Pace = dataclasses.field(default_factory=Pace)
 
-    def drain(self, task: Task, count: int) -> Iterator[tuple[Work, int]]:
+    def drain(self, task: Task, count: int, state: Work | None) -> Iterator[tuple[Work, int]]:
         """Work on the first `count` starts. Yield the state, and the runs ended, after each slice.
 
         If the objective raises, the last state is that of the tick before, whatever the timing.
         """
-        state, ended, most = self.blank or empty(self.shapes, np), 0, 2**30
-        yield state, ended
-        while ended < count:
-            budget, began = min(self.budget, most), time.perf_counter()
+        state, most = state or self.blank or empty(self.shapes, np), 2**30
+        while True:
+            live = np.count_nonzero(np.asarray(state.slots) < count)
+            yield state, (ended := int(np.asarray(state.queued) - live))
+            if ended >= count:
+                return
+            budget, began = min(self.pace.budget, most), time.perf_counter()
             try:
-                after = self._slice(task, state, count, budget)
-                live = np.count_nonzero(np.asarray(after.slots) < count)
+                state = self._slice(task, state, count, budget)
             except RAISED:
                 if budget == 1:
                     raise
                 most = budget // 2
                 continue
-            state, ended = after, int(np.asarray(after.queued) - live)
             if (ticks := int(np.asarray(state.ticks))) >= budget:
-                pace = ticks / (time.perf_counter() - began)
-                self.budget = int(np.clip(pace * SECONDS, 1, min(32 * budget, 2**30)))
-            yield state, ended
+                self.pace.note(ticks, began)
 
-    def _slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
-        state = dataclasses.replace(state, ticks=np.int32(0))  # type: ignore[arg-type]
-        state = self.advance(task, state, np.int32(count), np.int32(budget))
-        if self.review is None or np.asarray(state.lanes.status).min() >= 0:
+    def _slice(self, task: Task, state: Any, count: int, budget: int) -> Work:
+        state = dataclasses.replace(state, ticks=np.int32(0))
+        state = self.descend(task, state, np.int32(count), np.int32(budget))
+        status = np.asarray(state.lanes.status)
+        if status.min() >= 0 or np.count_nonzero(status == RUNNING) > np.asarray(state.due):
             return state
-        lanes = jax.block_until_ready(self.review(task, state.lanes, state.slots))
-        return dataclasses.replace(state, lanes=lanes)
+        lanes = state.lanes
+        for compiled in self.reviews:
+            lanes = compiled()(task, lanes, state.slots)
+            if np.asarray(lanes.status).min() >= 0:
+                break
+        return dataclasses.replace(state, lanes=lanes, due=np.int32(status.size))
 
 
 def engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> Engine:
-    """Return the loop for `size` starts like those of `task`: kernels if possible."""
+    """Return the code for `size` starts like those of `task`: kernels, if possible."""
     leaves, treedef = jax.tree.flatten(task)
     types = [
         jax.ShapeDtypeStruct((size, *leaf.shape[1:]), abstract(leaf).dtype)
@@ -78,44 +103,63 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
         else abstract(leaf)
         for leaf, own in zip(leaves, batched, strict=True)
     ]
+    like = jax.tree.unflatten(treedef, types)
+    build = functools.partial(_build, program, batched, like, size, device)
 
-    here, count = jax.sharding.make_single_device_sharding(device), abstract(np.int32(0))
-
-    def lowered(function: Callable[..., Any], options: Any, *args: Any) -> Any:
-        return jax.jit(function, in_shardings=here, compiler_options=options).lower(like, *args)
-
-    def made(advance: Callable[..., Work], review: Any, shapes: Work) -> Engine:
-        small = sizing.nbytes(shapes) <= _KEPT_BYTES
-        blank = jax.device_put(empty(shapes, np), here) if small else None
-        return Engine(advance, review, size, shapes, blank)
-
-    def in_turn(fuse: serial.Fuse, options: Any) -> Engine:
-        shapes = shapes_of(program, batched, sizing.places(program, batched, like, size), like)
-        descend = fuse(functools.partial(serial.descend_all, program, batched))
-        if not task.stop.default:
-            return made(lowered(descend, options, shapes, count, count).compile(), None, shapes)
-        review = fuse(functools.partial(serial.review_all, program, batched))
-        audit = lowered(review, options, shapes.lanes, shapes.slots)
-        with ThreadPoolExecutor(1) as other:  # The audit takes longer, so it goes first.
-            compiling = other.submit(inherited(audit.compile))
-            advance = lowered(descend, options, shapes, count, count).compile()
-            return made(advance, compiling.result(), shapes)
-
-    def build() -> Engine:
+    def best() -> Engine:
         on_cpu = device.platform == "cpu"
         if on_cpu and choice.suits(program):
             with contextlib.suppress(*fusion.REFUSALS):
-                return in_turn(fusion.fused, compiler.for_kernel())
+                return build(serial, fusion.fused, compiler.for_kernel())
         if size == 1 or (on_cpu and choice.takes_turns(program, size)):
-            return in_turn(serial.unfused, compiler.for_turns() if on_cpu else None)
-        width = sizing.width(program, batched, like, size, device.platform)
-        shapes = shapes_of(program, batched, width, like)
-        advance = functools.partial(pool.advance, program, batched)
-        options = compiler.for_pool(program) if on_cpu else None
-        return made(lowered(advance, options, shapes, count, count).compile(), None, shapes)
+            return build(serial, serial.unfused, compiler.for_turns() if on_cpu else None)
+        return build(pool, serial.unfused, compiler.for_pool(program) if on_cpu else None)
 
-    like = jax.tree.unflatten(treedef, types)
-    return program.cached((engine, batched, treedef, *types, device), build)
+    return program.cached((engine, batched, treedef, *types, device), best)
+
+
+def _build(
+    program: Program,
+    batched: Batched,
+    task: Task,
+    size: int,
+    device: Any,
+    kind: ModuleType,
+    fuse: serial.Fuse,
+    options: Any,
+) -> Engine:
+    if kind is pool:
+        width = sizing.width(program, batched, task, size, device.platform)
+    else:
+        width = sizing.places(program, batched, task, size)
+    shapes, count = shapes_of(program, batched, width, task), abstract(np.int32(0))
+    here, lock = jax.sharding.make_single_device_sharding(device), threading.Lock()
+
+    def lowered(function: Callable[..., Any], *args: Any) -> Any:
+        return jax.jit(function, in_shardings=here, compiler_options=options).lower(task, *args)
+
+    @functools.cache
+    def audit(how: review.Review) -> Callable[..., Any]:
+        function = functools.partial(kind.review_all, program, batched, how)
+        with contextlib.suppress(*fusion.REFUSALS):
+            return lowered(fuse(function), shapes.lanes, shapes.slots).compile()
+        return lowered(function, shapes.lanes, shapes.slots).compile()
+
+    def shared(how: review.Review) -> Callable[..., Any]:
+        with lock:
+            return audit(how)
+
+    depths = [review.quickly, review.thoroughly] if task.stop.default else []
+    reviews: list[Any] = [functools.partial(shared, how) for how in depths]
+    descend = fuse(functools.partial(kind.descend_all, program, batched))
+    with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
+        compiling = other.submit(inherited(lowered(descend, shapes, count, count).compile))
+        for first in reviews[:1]:
+            first()
+    blank = (
+        jax.device_put(empty(shapes, np), here) if sizing.nbytes(shapes) <= _KEPT_BYTES else None
+    )
+    return Engine(compiling.result(), reviews, size, shapes, blank)
 
 
 @contextlib.contextmanager

@@ -19,7 +19,7 @@ from jaxdescent.objective.program import Program
 
 def one(program: Program, task: Task) -> Outcome:
     """Run one task. Under `vmap` it becomes a batch, so that no lane waits for the slowest."""
-    alone = functools.partial(serial.alone, program, serial.unfused)
+    alone = functools.partial(serial.alone, program)
     return _with_vmap_rule(alone, functools.partial(many, program))(task)
 
 

@@ -1,6 +1,7 @@
 """Put a lane that has stopped to the audit, and act on the finding."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,18 +12,28 @@ from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Diagnosis, Status
-from jaxdescent.verdict.audit import Finding, audit
+from jaxdescent.verdict.audit import audit, glance
 from jaxdescent.verdict.site import Halt
 
+Review = Callable[[Program, Task, Lane], Lane]
 
-def examine(program: Program, task: Task, lane: Lane) -> Finding:
+
+def _halt(task: Task, lane: Lane) -> Halt:
     audited = lane.audited if task.method.safeguard else None
-    halt = Halt(lane.x, lane.fun, lane.grad, task.x0, lane.ceiling, audited)
-    return audit(Objective(program, task.params, task.box), halt)
+    return Halt(lane.x, lane.fun, lane.grad, task.x0, lane.ceiling, audited)
 
 
-def conclude(task: Task, lane: Lane, finding: Finding) -> Lane:
+def quickly(program: Program, task: Task, lane: Lane) -> Lane:
+    """End a waiting lane if it is plainly at a minimum. Otherwise it goes on waiting."""
+    plain, calls = glance(Objective(program, task.params, task.box), _halt(task, lane))
+    status, diagnosis = jnp.int32(Status.CONVERGED), jnp.int32(Diagnosis.ISOLATED)
+    ended = dataclasses.replace(lane, status=status, diagnosis=diagnosis, calls=lane.calls + calls)
+    return select(plain, ended, lane)
+
+
+def thoroughly(program: Program, task: Task, lane: Lane) -> Lane:
     """End a lane that waited for the audit, or send it on."""
+    finding = audit(Objective(program, task.params, task.box), _halt(task, lane))
     verdict = jnp.where(finding.converged, jnp.int32(Status.CONVERGED), -lane.status)
     verdict = jnp.where(finding.diagnosis == Diagnosis.POLE, jnp.int32(Status.DIVERGED), verdict)
     resumed = dataclasses.replace(lane, status=jnp.int32(RUNNING), calls=lane.calls + finding.calls)

@@ -7,11 +7,12 @@ import numpy as np
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a batch. The runs that had ended are kept.
+    """Ctrl-C stopped a call. The runs that had ended are kept.
 
     Attributes:
         result: What the call would have returned for those runs alone: a `Result` from
-            `minimize_batch`, a `Survey` from a search. None if a search had no finished run.
+            `minimize_batch`, a `Survey` from a search. None if a search had no finished run. From
+            `minimize`, the point that it had reached.
         indices: The positions of those runs among the starts.
     """
 
@@ -26,8 +27,8 @@ class Interrupted(KeyboardInterrupt):
 
     def __str__(self) -> str:
         return (
-            f"Stopped with {len(self.indices):,} finished runs, which are in this exception's "
-            ".result (in an interactive session, sys.last_value.result)."
+            f"Stopped with {len(self.indices):,} finished runs. The work so far is in this "
+            "exception's .result (in an interactive session, sys.last_value.result)."
         )
 
 

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     DIVERGED = 13
     NO_STEP = 14
     RAISED = 15
+    UNFINISHED = 16
 
     @property
     def message(self) -> str:
@@ -31,7 +32,7 @@ class Diagnosis(enum.IntEnum):
     UNEXAMINED = 0
     ISOLATED = 1
     FLAT = 2
-    UNFINISHED = 3
+    IMPROVABLE = 3
     POLE = 4
     KINK = 5
     GRADIENT = 6
@@ -70,6 +71,10 @@ _MESSAGES = {
     Status.NO_STEP: (
         "The step rule found no positive step along the direction. Use safeguard=True, which "
         "resets the direction."
+    ),
+    Status.UNFINISHED: (
+        "Stopped by max_seconds or Ctrl-C. Start again from this x or, with a checkpoint, repeat "
+        "the call."
     ),
     Status.RAISED: (
         "The objective raised an error during this run. jd.minimize from the same start shows it. "

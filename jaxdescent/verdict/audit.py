@@ -14,7 +14,7 @@ from jaxdescent.base.pytree import pytree
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict.curvature import takes_part
-from jaxdescent.verdict.probes import Seen, probe
+from jaxdescent.verdict.probes import Seen, is_plain, probe
 from jaxdescent.verdict.site import Halt, Site
 
 
@@ -31,6 +31,16 @@ class Finding:
     calls: Vector
 
 
+def glance(objective: Objective, halt: Halt) -> tuple[Scalar, Vector]:
+    """Whether the point is plainly an isolated minimum, and the calls that `audit` would count.
+
+    Most points are, and then the audit, which takes seconds to compile, is never needed.
+    """
+    site = Site.of(objective, halt)
+    plain = is_plain(objective, site) & ~jnp.any(site.model.unsure)
+    return plain, jnp.stack([jnp.int32(1), jnp.int32(1), site.model.products])
+
+
 def audit(objective: Objective, halt: Halt) -> Finding:
     """Examine the point where a lane has stopped."""
     site = Site.of(objective, halt)
@@ -45,10 +55,10 @@ def audit(objective: Objective, halt: Halt) -> Finding:
     undetermined = converged & (jnp.any(soft, axis=0) | local.unsure)
     diagnosis = jnp.int32(Diagnosis.NOISE)
     for holds, kind in (
-        (seen.contrary, Diagnosis.GRADIENT),
-        (seen.kinked, Diagnosis.KINK),
+        (seen.slope < 0, Diagnosis.GRADIENT),
+        (seen.slope > 0, Diagnosis.KINK),
         (is_pole(site, seen), Diagnosis.POLE),
-        (improves, Diagnosis.UNFINISHED),
+        (improves, Diagnosis.IMPROVABLE),
         (converged, Diagnosis.ISOLATED),
         (jnp.any(undetermined), Diagnosis.FLAT),
     ):
@@ -60,7 +70,7 @@ def audit(objective: Objective, halt: Halt) -> Finding:
 def _gain(site: Site, seen: Seen) -> Scalar:
     """What f could still lose. Where the curvature is not to be trusted, only within reach."""
     local = site.model
-    nearby = jnp.minimum(local.gains, jnp.abs(local.slopes) * local.spans(site.extent))
+    nearby = jnp.minimum(local.gains, jnp.abs(local.slopes) * site.spans)
     return jnp.sum(jnp.where(seen.firm, local.gains, nearby))
 
 
@@ -83,7 +93,7 @@ def little_is_left(site: Site, seen: Seen) -> Scalar:
 def no_way_down(site: Site, seen: Seen) -> Scalar:
     """Where f is concave and sloping, it is no excuse that x is too coarse to follow it."""
     local = site.model
-    concave = local.broken | (local.curvatures < -0.01 * local.own_curvatures)
+    concave = local.broken | (local.relative < -0.01)
     gain = jnp.sum(jnp.where(concave & ~seen.firm, local.gains, 0))
     return jnp.minimum(gain, _gain(site, seen)) <= _unseen(site) + site.fine * site.fallen
 
@@ -95,11 +105,9 @@ def above_the_noise(site: Site, seen: Seen) -> Scalar:
     quarters of the digits of x are worth along the weakest firm direction.
     """
     local = site.model
-    weakest = jnp.min(
-        jnp.where(seen.firm, finite_or(local.curvatures / local.own_curvatures, 1), 1)
-    )
+    weakest = jnp.min(jnp.where(seen.firm, finite_or(local.relative, 1), 1))
     quiet = 1e-4 * jnp.abs(site.fun) + site.fine * jnp.minimum(site.fallen, 1e3) + site.rounding
-    quiet += weakest * site.cost(site.fine**0.75 * site.x)
+    quiet += weakest * local.cost(site.fine**0.75 * site.x)
     return jnp.all(seen.firm) | (seen.noise + _gain(site, seen) <= quiet)
 
 

@@ -41,6 +41,7 @@ class Model(NamedTuple):
         diagonal: The same, with a positive stand-in where it is zero.
         basis: A direction in each row, or zeros. They are conjugate where f is convex.
         curvatures: The second derivative along each.
+        relative: The same, as a share of what it would be if the variables did not interact.
         slopes: The first derivative along each.
         steps: The Newton step along each, downhill even where f is concave.
         broken: Whether the Hessian is not finite.
@@ -52,6 +53,7 @@ class Model(NamedTuple):
     diagonal: Vector
     basis: Matrix
     curvatures: Vector
+    relative: Vector
     slopes: Vector
     steps: Vector
     broken: Scalar
@@ -63,10 +65,9 @@ class Model(NamedTuple):
         """The decrease of f that the model predicts for each step."""
         return -self.slopes * self.steps / 2
 
-    @property
-    def own_curvatures(self) -> Vector:
-        """What the curvatures would be if the variables did not interact."""
-        return jnp.sum(self.basis * self.bends * self.basis, axis=1)
+    def cost(self, move: Vector) -> Scalar:
+        """A generous bound on what an error of `move` in x adds to f at a minimum."""
+        return 4 * dot(self.bends * move, move)
 
     def spans(self, extent: Vector) -> Vector:
         """The length along each direction at which a variable has first moved by its `extent`."""
@@ -114,8 +115,10 @@ def model(
         basis, curvatures, _, broken, used = _conjugate(product, first, jnp.ones_like, eps)
         used += _SWEEPS * _PROBES + steps
     slopes = matvec(basis, grad)
-    local = Model(bends, stand_in(bends), basis, curvatures, slopes, slopes, broken, unsure, used)
-    resolved = jnp.abs(curvatures) > _UNRESOLVED * eps**2 * local.own_curvatures
+    relative = curvatures / jnp.sum(basis * bends * basis, axis=1)
+    found = basis, curvatures, relative, slopes
+    local = Model(bends, stand_in(bends), *found, slopes, broken, unsure, used)
+    resolved = jnp.abs(relative) > _UNRESOLVED * eps**2
     blind = -jnp.sign(slopes) * local.spans(extent)
     steps = jnp.where(resolved, finite_or(-slopes / jnp.abs(curvatures), blind), blind)
     return local._replace(steps=steps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, largest, vecmat
+from jaxdescent.base.linalg import Scalar, Vector, largest, vecmat
 from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.moves import resolution
@@ -36,6 +36,8 @@ class Site(NamedTuple):
         rounding: The rounding error of f itself.
         bottom: Where f falls to zero in a flat bottom, it would go on falling in proportion for
             ever. So once the steps are short, eps² of the whole fall counts as nothing.
+        coarseness: The gain that the spacing of x puts out of reach. What need not move adds none.
+        spans: The length along each direction of the model that is one extent.
     """
 
     x: Vector
@@ -51,6 +53,8 @@ class Site(NamedTuple):
     grain: Vector
     rounding: Scalar
     bottom: Scalar
+    coarseness: Scalar
+    spans: Vector
 
     @classmethod
     def of(cls, objective: Objective, halt: Halt) -> "Site":
@@ -75,22 +79,9 @@ class Site(NamedTuple):
         # A bad start makes the fall huge, so a short step is one against sizes of at most 1.
         step = vecmat(local.steps * (local.gains > rounding), local.basis)
         short = largest(step / jnp.maximum(jnp.abs(x), jnp.minimum(size, 1))) <= fine**0.5
-        bottom = jnp.where(short, fine**2 * fallen, 0)
         return cls(
-            x, fun, grad, free, box, local, eps, fine, fallen, extent, grain, rounding, bottom
+            *(x, fun, grad, free, box, local, eps, fine, fallen, extent, grain, rounding),
+            bottom=jnp.where(short, fine**2 * fallen, 0),
+            coarseness=local.cost(jnp.fmin(grain, 4 * jnp.abs(step))),
+            spans=local.spans(extent),
         )
-
-    def cost(self, move: Vector) -> Scalar:
-        """A generous bound on what an error of `move` in x adds to f at a minimum."""
-        return 4 * dot(self.model.bends * move, move)
-
-    @property
-    def coarseness(self) -> Scalar:
-        """The gain that the spacing of x puts out of reach. What need not move adds nothing."""
-        newton = vecmat(self.model.steps, self.model.basis)
-        return self.cost(jnp.fmin(self.grain, 4 * jnp.abs(newton)))
-
-    @property
-    def negligible(self) -> Scalar:
-        """A gain that is not worth seeking."""
-        return self.rounding + self.bottom + self.coarseness

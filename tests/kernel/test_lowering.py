@@ -66,7 +66,7 @@ def test_sines_and_cosines_agree_with_the_c_library(dtype):
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "sd", "gasdm", "oa-bfgs1"])
 def test_cheap_objectives_never_reach_the_pool(monkeypatch, method):
-    monkeypatch.delattr(pool, "advance")
+    monkeypatch.delattr(pool, "descend_all")
     fun = jd.problems.get("lennard_jones", 6).fun
     r = jd.minimize_batch(fun, X[None] * 2, method, gtol=1e-4, key=jax.random.key(0))
     assert_allclose(r.fun, -1)
