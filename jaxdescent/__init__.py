@@ -4,14 +4,20 @@ import sys as _sys
 
 from jaxdescent import compatibility, directions, plot, problems, steps
 from jaxdescent.base.pytree import pytree, static
+from jaxdescent.fit.covariance import Covariance, covariance
+from jaxdescent.fit.curve_fit import curve_fit
+from jaxdescent.fit.fit import Fit
+from jaxdescent.fit.profile import Profile, profile
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.descent import Descent
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
 from jaxdescent.methods.optax.as_method import from_optax
 from jaxdescent.methods.optax.as_optimiser import to_optax
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
+from jaxdescent.methods.squares import LM
 from jaxdescent.minimize import minimize, minimize_batch
 from jaxdescent.objective.bounds import Bounds
+from jaxdescent.objective.squares import LeastSquares
 from jaxdescent.results.history import History
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
@@ -28,6 +34,7 @@ __all__ = [
     "GASDM",
     "GOA",
     "LBFGS",
+    "LM",
     "MSDM",
     "OA",
     "RRM",
@@ -36,17 +43,23 @@ __all__ = [
     "ZMRI",
     "Armijo",
     "Bounds",
+    "Covariance",
     "Descent",
     "Diagnosis",
     "Effort",
+    "Fit",
     "History",
     "Interrupted",
+    "LeastSquares",
     "Minima",
     "ObjectiveError",
+    "Profile",
     "RandomStep",
     "Result",
     "Status",
     "Survey",
+    "covariance",
+    "curve_fit",
     "directions",
     "from_optax",
     "global_minimize",
@@ -55,6 +68,7 @@ __all__ = [
     "multistart",
     "plot",
     "problems",
+    "profile",
     "psdm",
     "pytree",
     "static",

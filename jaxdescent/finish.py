@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
-from jaxdescent.base.pytree import is_traced, on_device
+from jaxdescent.base.pytree import is_traced, on_device, on_host
 from jaxdescent.derivatives import implicit
 from jaxdescent.engine.work import Outcome
 from jaxdescent.lane.task import Batched, Task, axes, take
+from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.layout import cast
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.start import Start
@@ -21,7 +22,7 @@ from jaxdescent.results.status import Status
 _AUX_BLOCK = 256
 
 
-def result(program: Program, done: Outcome, aux: Any) -> Result:
+def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result:
     """Restore the user's structure, dtypes and sign. Takes NumPy or JAX arrays, batched or not."""
     layout, rows = program.layout, done.history
 
@@ -44,6 +45,7 @@ def result(program: Program, done: Outcome, aux: Any) -> Result:
         aux=aux,
         history=rows,
         counts=done.counts,
+        at_bound=box and layout.marks((done.x <= box.lower) | (done.x >= box.upper)),
         maximize=program.sign < 0,
         diagnosis=done.diagnosis,
         undetermined=None if done.diagnosis is None else layout.marks(done.undetermined),
@@ -53,7 +55,7 @@ def result(program: Program, done: Outcome, aux: Any) -> Result:
 def plain(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, outside any transformation."""
     aux = program.call(done.x, task.params)[1] if program.has_aux else None
-    return result(program, done, aux)
+    return result(program, task.box, done, aux)
 
 
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
@@ -62,7 +64,7 @@ def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     x = implicit.minimiser(program, done.x, valid, task.params, task.box)
     fun = implicit.minimum(program, done.fun, done.x, valid, task.params, task.box)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
-    return result(program, dataclasses.replace(done, x=x, fun=fun), aux)
+    return result(program, task.box, dataclasses.replace(done, x=x, fun=fun), aux)
 
 
 def differentiable_batch(program: Program, batched: Batched, task: Task, done: Outcome) -> Result:
@@ -78,7 +80,7 @@ def from_host(program: Program, batched: Batched, task: Task, done: Outcome) -> 
         rows = np.where(safe, np.arange(len(safe)), np.argmax(safe))
         aux = program.jit(_aux_batch, batched)(task, done.x, rows)
         aux = aux if safe.all() else jax.tree.map(lambda leaf: _blanked(leaf, ~safe), aux)
-    return on_device(result(program, done, aux))
+    return on_device(result(program, on_host(task.box), done, aux))
 
 
 def _aux_batch(program: Program, batched: Batched, task: Task, x: jax.Array, rows: Any) -> Any:

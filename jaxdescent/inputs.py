@@ -22,7 +22,7 @@ def make_task(
     history: bool | int,
 ) -> Task:
     """Return the task, as yet without its start."""
-    method = resolve(method, program.layout.size)
+    method = resolve(method, program.layout.size, program.is_squares and program.sign == 1)
     random = any(part.random for part in method.parts())
     key = as_key(key, f"The method {type(method).__name__}") if random else None
     stop.check()

@@ -89,3 +89,30 @@ def finite_or(value: jax.Array, fallback: Any) -> jax.Array:
 def positive(value: jax.Array) -> jax.Array:
     """Whether `value` is above zero and finite."""
     return (value > 0) & (value < jnp.inf)
+
+
+def orthogonalise(rows: Matrix, damping: Any, count: int) -> tuple[Matrix, Matrix, Vector]:
+    """Make each row orthogonal to those before it, among the first `count`.
+
+    This is modified Gram-Schmidt, a QR factorisation in plain operations, of the rows beside
+    √`damping` times the identity. Returns the new rows, how much of each of the first `count` old
+    ones they hold, and the squared lengths of the first `count`.
+    """
+    places = jnp.arange(len(rows))
+
+    def step(k: Scalar, state: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
+        rows, mix, squares = state
+        row, own = (
+            jax.lax.dynamic_index_in_dim(a, k, 0, allow_negative_indices=False) for a in (rows, mix)
+        )
+        products = jnp.sum(rows * row, axis=1) + damping * jnp.sum(mix * own, axis=1)
+        square = jax.lax.dynamic_index_in_dim(products, k, 0, allow_negative_indices=False)
+        shares = jnp.where((places > k) & (square > 0), products / square, 0)[:, None]
+        return (
+            rows - shares * row,
+            mix - shares * own,
+            jnp.where(places[:count] == k, square, squares),
+        )
+
+    first = rows, jnp.eye(len(rows), count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
+    return jax.lax.fori_loop(0, count, step, first)

@@ -2,6 +2,7 @@
 
 from jaxdescent.directions.barzilai_borwein import BarzilaiBorwein
 from jaxdescent.directions.conjugate import PolakRibiere
+from jaxdescent.directions.damped import LevenbergMarquardt
 from jaxdescent.directions.limited_memory import Lbfgs
 from jaxdescent.directions.optimal import Optimal
 from jaxdescent.directions.quasi_newton import Bfgs, Dfp
@@ -14,6 +15,7 @@ __all__ = [
     "Dfp",
     "Direction",
     "Lbfgs",
+    "LevenbergMarquardt",
     "Optimal",
     "Point",
     "PolakRibiere",

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 
+from jaxdescent.base.jaxprs import equations
 from jaxdescent.lane import recording
 from jaxdescent.lane.state import start
 from jaxdescent.lane.task import Batched, Task, take
@@ -27,6 +28,12 @@ _STATE_COPIES = 4
 
 def nbytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def working_bytes(jaxpr: Any) -> int:
+    """The largest array that one evaluation makes, which is about what each further lane costs."""
+    avals = (variable.aval for e in equations(jaxpr) for variable in e.outvars)
+    return max([1, *(nbytes(aval) for aval in avals if hasattr(aval, "shape"))])
 
 
 def cores() -> int:

@@ -167,6 +167,9 @@ class Part:
 class Direction(Part):
     """Base class of search directions. Subclasses are decorated with `pytree`."""
 
+    #: Whether the objective must be a `LeastSquares`.
+    needs_residuals: ClassVar[bool] = False
+
     def init(self, point: Point) -> Any:
         """Return the state at a start or a reset: any pytree of arrays."""
         return ()
@@ -186,6 +189,8 @@ class Step(Part):
     redraws: ClassVar[bool] = False
     #: Steps that lower neither f nor the gradient before a safeguarded run counts as stalled.
     patience: ClassVar[int] = 500
+    #: Whether the first trial is so reliable that a run may stop because it would gain nothing.
+    predicts: ClassVar[bool] = False
 
     def init(self, x: Vector) -> Any:
         """Return the state at the start of a run: any pytree of arrays."""

@@ -102,7 +102,7 @@ def _move(
         due = ~reset & (task.method.safeguard | (nit % 16 == 0))
         # A long search that ends no lower shows that f and its gradient disagree at this scale.
         futile = (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
-        stalled |= (due & (futile | _negligible(program, task, point, trial))) | (size == 0)
+        stalled |= (due & (futile | _negligible(program, task, point, trial, after))) | (size == 0)
     ends: Ends = [(stalled, Status.STALLED), (nit >= task.stop.max_steps, Status.MAX_STEPS)]
     ends = [(holds, _audited(task, status)) for holds, status in ends]
     stepped = ~reset & jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
@@ -152,9 +152,12 @@ def _point(
     return Point(x, fun, grad, s, y, age, lane.scale, free, guarded, key, objective, {})
 
 
-def _negligible(program: Program, task: Task, point: Point, trial: Trial) -> Scalar:
-    """Whether the step was too small to matter, which calls for an audit."""
-    in_value = jnp.abs(trial.change) <= 1e-2 * program.eps * jnp.abs(point.fun)
+def _negligible(program: Program, task: Task, point: Point, trial: Trial, after: Lane) -> Scalar:
+    """Whether the step was too small to matter, or the next will be, which calls for an audit."""
+    change, share = trial.change, 1e-2
+    if task.method.parts()[1].predicts:  # Values give half the digits of x. This asks for eleven.
+        change, share = after.slope * after.length, min(0.1, 1e9 * program.eps)
+    in_value = jnp.abs(change) <= share * program.eps * jnp.abs(point.fun)
     in_position = jnp.all(jnp.abs(point.s) <= resolution(program, task.x0, point.x))
     met_bound = False if trial.reach is None else trial.length >= trial.reach
     return (in_value | in_position) & ~jnp.asarray(met_bound)

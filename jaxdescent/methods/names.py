@@ -10,9 +10,12 @@ from jaxdescent.lane.method import Direction, Method, Step
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
+from jaxdescent.methods.squares import LM
 
 MAX_DENSE = 64
+MAX_JACOBIAN = 256  # Variables.
 
+#: The methods for any objective.
 METHODS: dict[str, Method] = {
     "sd": SD(),
     "armijo": Armijo(),
@@ -35,6 +38,7 @@ METHODS: dict[str, Method] = {
     "bfgs": BFGS(),
     "lbfgs": LBFGS(),
 }
+_NAMED = METHODS | {"lm": LM()}
 
 
 def require_method(method: Any) -> None:
@@ -45,18 +49,23 @@ def require_method(method: Any) -> None:
         )
 
 
-def resolve(method: Any, n: int) -> Method:
-    """Return the method for an object, a name, or None (the default for n variables)."""
+def resolve(method: Any, n: int, squares: bool = False) -> Method:
+    """Return the method for an object, a name, or None: the default for n variables.
+
+    `squares` says whether the objective is a sum of squares that is to be minimised.
+    """
     require_method(method)
     if method is None:
-        return METHODS["bfgs" if n <= MAX_DENSE else "lbfgs"]
+        method = "lm" if squares and n <= MAX_JACOBIAN else "bfgs" if n <= MAX_DENSE else "lbfgs"
     if isinstance(method, str):
         name = method.lower().replace("_", "-")
-        if name in METHODS:
-            return METHODS[name]
-        nearest = difflib.get_close_matches(name, METHODS, n=1, cutoff=0.5)
-        hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-        raise ValueError(f"Unknown method {method!r}.{hint} The names are: {', '.join(METHODS)}.")
+        if name not in _NAMED:
+            nearest = difflib.get_close_matches(name, _NAMED, n=1, cutoff=0.5)
+            hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+            raise ValueError(
+                f"Unknown method {method!r}.{hint} The names are: {', '.join(_NAMED)}."
+            )
+        method = _NAMED[name]
     for part, kind in zip(method.parts(), (Direction, Step), strict=True):
         if not isinstance(part, kind):
             raise TypeError(
@@ -65,4 +74,9 @@ def resolve(method: Any, n: int) -> Method:
         if not dataclasses.is_dataclass(part) or jax.tree_util.all_leaves([part]):
             raise TypeError(f"Decorate the class {type(part).__name__} with @jd.pytree.")
         part.check()
+    if method.parts()[0].needs_residuals and not squares:
+        raise TypeError(
+            "Levenberg-Marquardt minimises a sum of squares. Pass jd.LeastSquares(residuals) itself "
+            "as the objective, with any jax.jit on the residuals."
+        )
     return method

@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
 from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.program import Params, Program
 
@@ -41,12 +42,48 @@ class Objective:
         product = functools.partial(_hvp, self.program)
         return self.program.guarded(product, x, v, self.params, self.box)
 
+    def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
+        """The residuals of a sum of squares, and their derivative by each variable in a row."""
+        return self.program.guarded(functools.partial(_linearised, self.program), x, self.params)
+
+    def bending(self, x: Vector, v: Vector) -> Vector | None:
+        """The second derivative of the residuals along v, if forward mode can give it."""
+
+        def twice(x: Vector, params: Params, v: Vector) -> Vector:
+            def once(x: Vector) -> Vector:
+                return jax.jvp(lambda x: program.residuals(x, params), (x,), (v,))[1]
+
+            return jax.jvp(once, (x,), (v,))[1]
+
+        program = self.program
+        if program.has_custom_rule and not _works(program, twice):
+            return None
+        return program.guarded(twice, x, self.params, v)
+
     def hessian(self, x: Vector) -> Callable[[Vector], Vector]:
         """Return `hvp` at x, for many products. What they have in common is computed once."""
         program = self.program
         if program.has_custom_rule or program.factorisations:
             return functools.partial(self.hvp, x)
         return jax.linearize(lambda x: program.value_and_grad(x, self.params)[1], x)[1]
+
+
+def _works(program: Program, mode: Callable[..., Any]) -> bool:
+    """Whether JAX can form `mode(x, params, v)`."""
+
+    def works() -> bool:
+        return program.traced(lambda x, params: mode(x, params, x)) is not None
+
+    return program.cached((_works, mode.__qualname__), works)
+
+
+def _linearised(program: Program, x: Vector, params: Params) -> tuple[Vector, Matrix]:
+    def along(x: Vector, params: Params, v: Vector) -> tuple[Vector, Vector]:
+        return jax.jvp(lambda x: program.residuals(x, params), (x,), (v,))
+
+    if program.has_custom_rule and not _works(program, along):
+        return program.residuals(x, params), jax.jacrev(program.residuals)(x, params).T
+    return jax.vmap(along, (None, None, 0), (None, 0))(x, params, np.eye(x.size, dtype=x.dtype))
 
 
 def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:
@@ -61,13 +98,10 @@ def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None
     def reverse(x: Vector, params: Params, v: Vector) -> Vector:
         return jax.grad(lambda x: dot(grad(x, params), v))(x)
 
-    def works(mode: Callable[..., Vector]) -> bool:
-        return program.traced(lambda x, params: mode(x, params, x)) is not None
-
     if not program.has_custom_rule:
         return forward(x, params, v)
     for mode in (forward, reverse):
-        if program.cached((_hvp, mode.__name__), functools.partial(works, mode)):
+        if _works(program, mode):
             return mode(x, params, v)
     # The gradient is opaque, as from a callback, so take a difference of gradients.
     reach = finite_or(1 / largest(v / jnp.maximum(jnp.abs(x), 1)), 0) * program.eps**0.5

@@ -1,4 +1,4 @@
-"""Read the `fixed` argument: names, classes, or a mask."""
+"""Read an option that picks parts of x, such as `fixed`: names, classes, or a mask."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,26 +9,26 @@ import numpy as np
 from jaxdescent.base.pytree import is_traced
 
 
-def masks(fixed: Any, x: Any, name: str) -> list[Any]:
-    """Return for each leaf of x whether it is fixed: a bool, or an array of them."""
+def masks(fixed: Any, x: Any, name: str, option: str = "fixed") -> list[Any]:
+    """Return for each leaf of x whether `option` picks it: a bool, or an array of them."""
     if fixed is None:
         return [False] * len(jax.tree.leaves(x))
     if is_traced(fixed):
-        raise TypeError("fixed sets the number of variables, so it cannot be traced. Use NumPy.")
+        raise TypeError(f"{option} must be known, and not traced. Give it in Python or NumPy.")
     choices = list(fixed) if type(fixed) in (list, tuple, set, frozenset) else [fixed]
     if all(isinstance(choice, str | type) for choice in choices):
-        found = [_chosen(choice, x, name) for choice in choices]
+        found = [_chosen(choice, x, name, option) for choice in choices]
         return [any(marks) for marks in zip(masks(None, x, name), *found, strict=True)]
     try:
         return _by_mask(fixed, x)
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"fixed must be names or classes of parts of {name}, or True and False in its "
+            f"{option} must be names or classes of parts of {name}, or True and False in its "
             f"structure. ({error})"
         ) from None
 
 
-def _chosen(choice: str | type, x: Any, name: str) -> list[bool]:
+def _chosen(choice: str | type, x: Any, name: str, option: str) -> list[bool]:
     if isinstance(choice, str):
         paths = [path for path, _ in jax.tree.leaves_with_path(x)]
         names = [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
@@ -38,7 +38,7 @@ def _chosen(choice: str | type, x: Any, name: str) -> list[bool]:
         nodes, known = jax.tree.leaves(x, lambda node: isinstance(node, choice)), ""
         marks = [isinstance(node, choice) for node in nodes for _ in jax.tree.leaves(node)]
     if not any(marks):
-        raise ValueError(f"fixed names {choice!r}, which is no part of {name}.{known}")
+        raise ValueError(f"{option} names {choice!r}, which is no part of {name}.{known}")
     return marks
 
 
@@ -59,12 +59,14 @@ def _by_mask(mask: Any, node: Any) -> list[Any]:
     return [mark for pair in pairs for mark in _by_mask(*pair)]
 
 
-def spread(mask: np.ndarray, shape: tuple[int, ...], path: Any) -> np.ndarray:
+def spread(
+    mask: np.ndarray, shape: tuple[int, ...], path: Any, option: str = "fixed"
+) -> np.ndarray:
     try:
         return np.broadcast_to(mask, shape)
     except ValueError:
         raise ValueError(
-            f"fixed has shape {mask.shape} where x{jax.tree_util.keystr(path)} has shape {shape}."
+            f"{option} has shape {mask.shape} where x{jax.tree_util.keystr(path)} has shape {shape}."
         ) from None
 
 

@@ -29,9 +29,9 @@ class Program:
     It is always to be minimised: `value` negates an objective that is to be maximised.
 
     Args:
-        jaxpr: Takes the variables' leaves and the first params, and gives the value and aux.
+        jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
         embedded: Its constants, with None for those that are the last params.
-        outputs: The structure of the pair (value, aux).
+        outputs: The structure of (value, aux, residuals). Only a sum of squares has the last.
         types: Those of the params.
     """
 
@@ -55,6 +55,19 @@ class Program:
 
     def as_written(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
         """Return the user's value and aux, with their `checkify` checks in force."""
+        return self._evaluate(x, params)[:2]
+
+    def residuals(self, x: Vector, params: Params) -> Vector:
+        """Return the vector whose squared length is twice the value."""
+        if self.has_checks:
+            return checkify.checkify(self._evaluate)(x, params)[1][2].astype(x.dtype)
+        return self._evaluate(x, params)[2].astype(x.dtype)
+
+    @functools.cached_property
+    def is_squares(self) -> bool:
+        return bool(self._outputs.children()[2].num_leaves)
+
+    def _evaluate(self, x: Vector, params: Params) -> Any:
         first = len(params) - sum(const is None for const in self._embedded)
         captured = iter(params[first:])
         consts = [next(captured) if const is None else const for const in self._embedded]

@@ -18,6 +18,7 @@ from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.constants import embeds, opened, own_copy
 from jaxdescent.objective.program import Params, Program, no_mesh
 from jaxdescent.objective.signature import Signature, content
+from jaxdescent.objective.squares import LeastSquares, half_square
 from jaxdescent.objective.start import Start
 
 _NEEDS_CONCRETE = (
@@ -67,7 +68,7 @@ def trace(fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool
     try:
         return _trace(fun, start, args, arrays, has_aux, maximize)
     except _NEEDS_CONCRETE as error:
-        raise TypeError(_advice(error)) from error
+        raise explained(error) from error
     except (TypeError, IndexError) as error:
         shapes = start.layout.tree(start.layout.shapes)
         error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
@@ -88,14 +89,18 @@ def _trace(
     inputs = [*start.data, *given]
     types = list(map(_type, inputs, [start.count is not None] * n_held + own))
 
-    def call(variables: list[Any], data: list[Any]) -> tuple[Scalar, Any]:
+    def call(variables: list[Any], data: list[Any]) -> tuple[Scalar, Any, Any]:
         data = list(map(_unbits, data, inputs))
         x = start.whole(layout.tree(variables), data[:n_held])
         values = dict(zip(moving, data[n_held:], strict=True))
         rest = args.treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(args.leaves))
         with as_the_user_set():
-            output = fun(x, *rest)
-        return _split(output, has_aux)
+            output = (fun.residuals if isinstance(fun, LeastSquares) else fun)(x, *rest)
+        if not isinstance(fun, LeastSquares):
+            return *_split(output, has_aux), None
+        residuals, aux = _pair(output, has_aux)
+        roots = fun.roots(residuals)
+        return _split(half_square(roots), False)[0], aux, roots
 
     with no_mesh():
         variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
@@ -127,11 +132,18 @@ def _unbits(bits: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(like)) if is_key(like) else bits
 
 
-def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
+def _pair(output: Any, has_aux: bool) -> tuple[Any, Any]:
+    if has_aux and not _is_pair(output):
         raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-    value, aux = output if has_aux else (output, None)
+    return output if has_aux else (output, None)
+
+
+def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
+    (value, aux), is_pair = _pair(output, has_aux), _is_pair(output)
     if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
         cure = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
         raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}. {cure}")
@@ -147,6 +159,11 @@ def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
             "an integer has no gradient."
         )
     return jnp.reshape(value, ()), aux
+
+
+def explained(error: Exception) -> Exception:
+    """Return an error that says how to write what JAX could not trace, or else `error`."""
+    return TypeError(_advice(error)) if isinstance(error, _NEEDS_CONCRETE) else error
 
 
 def _advice(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -36,6 +37,7 @@ class Result:
         diagnosis: A value of `Diagnosis`, under the default rule.
         undetermined: Under the default rule, True for each entry of `x` along which a minimum is
             flat.
+        at_bound: Under bounds, True for each entry of `x` that lies on one.
         maximize: Whether the runs sought a maximum.
     """
 
@@ -53,6 +55,7 @@ class Result:
     counts: dict[str, jax.Array]
     diagnosis: Any = None
     undetermined: Any = None
+    at_bound: Any = None
     maximize: bool = static(default=False)
 
     @property
@@ -68,16 +71,24 @@ class Result:
         return found == int(Diagnosis.ISOLATED)
 
     @property
-    @relaxed()
     def message(self) -> Any:
         """Why the run ended and what to try: a string, or an array of them for a batch."""
+        return self.explained(None)
+
+    @relaxed()
+    def explained(self, names: Sequence[str] | None) -> Any:
+        """Return `message`, with other `names` for the variables."""
         status = np.asarray(self.status)
         found = np.zeros_like(status) if self.diagnosis is None else np.asarray(self.diagnosis)
         flags = summary.columns("x", self.undetermined, status.shape)
         table = np.column_stack([status.ravel(), found.ravel(), *flags.values()])
         kinds, which = np.unique(table, axis=0, return_inverse=True)
         words = [
-            explain(Status(a), Diagnosis(b), summary.listing(list(itertools.compress(flags, rest))))
+            explain(
+                Status(a),
+                Diagnosis(b),
+                summary.listing(list(itertools.compress(names or flags, rest))),
+            )
             for a, b, *rest in kinds.tolist()
         ]
         return np.array(words, object)[which.reshape(status.shape)]

@@ -36,6 +36,7 @@ def multistart(
     sampler: str = "sobol",
     confine: bool = True,
     starts: Any = None,
+    log_scale: Any = None,
     **options: Any,
 ) -> Survey:
     """Descend from `n_starts` points of a box, and list the distinct minima that they reach.
@@ -52,6 +53,8 @@ def multistart(
         sampler: "sobol" (scrambled), "lhs" (Latin hypercube) or "uniform".
         confine: Whether the runs must stay in the box. If not, it only supplies the starts.
         starts: Your own starts, as for `minimize_batch`, in place of drawn ones.
+        log_scale: The variables to draw evenly in their logarithm, as suits rates: names, True for
+            all, or True and False in the structure of x.
         **options: Those of `minimize_batch`, such as `args`, `maximize`, `gtol` and `progress`.
 
     >>> import jax, jaxdescent as jd
@@ -61,7 +64,7 @@ def multistart(
     [-1.06, 0.93]
     """
     region, starts = _begin(
-        "multistart", bounds, starts, n_starts, "n_starts", sampler, key, options
+        "multistart", bounds, starts, n_starts, "n_starts", sampler, key, options, log_scale
     )
     options = batch_options("multistart", options, region, confine, method, key)
     census = Census.of(fun, region, starts, options)
@@ -127,6 +130,7 @@ def _begin(
     sampler: str,
     key: Any,
     options: dict[str, Any],
+    log_scale: Any = None,
 ) -> tuple[Region, Any]:
     """Return the region, and the starts in the user's form."""
     if starts is not None:
@@ -135,7 +139,7 @@ def _begin(
         return Region.of(bounds, start), start.tree
     region = Region.of(bounds)
     require_concrete(key)
-    rows = region.draw(sampler, as_count(count, count_name), generator(key, caller))
+    rows = region.draw(sampler, as_count(count, count_name), generator(key, caller), log_scale)
     return region, region.starts(rows)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdescent.base.checks import as_key
 from jaxdescent.base.pytree import is_traced, map_arrays, on_host, under_transform
+from jaxdescent.objective import fixing
 from jaxdescent.objective.bounds import Bounds, as_bounds, make_box
 from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.start import Start
@@ -72,11 +73,28 @@ class Region:
     def from_unit(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(self.lower + (self.upper - self.lower) * rows, self.upper)
 
-    def draw(self, sampler: str, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return `count` rows in the box."""
+    def draw(
+        self, sampler: str, count: int, rng: np.random.Generator, log_scale: Any = None
+    ) -> np.ndarray:
+        """Return `count` rows in the box, even in the logarithm of the variables `log_scale`."""
         if not isinstance(sampler, str) or (name := sampler.lower()) not in SAMPLERS:
             raise ValueError(f"sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r:.60}.")
-        return self.from_unit(SAMPLERS[name](count, self.layout.size, rng))
+        units, logs = SAMPLERS[name](count, self.layout.size, rng), self._picked(log_scale)
+        rows, lower, upper = self.from_unit(units), self.lower[logs], self.upper[logs]
+        if (wrong := np.flatnonzero(logs & ~(self.lower * self.upper > 0))).size:
+            i = wrong[0]
+            raise ValueError(
+                f"log_scale needs limits of one sign, but variable {i} has ({self.lower[i]}, "
+                f"{self.upper[i]}). Give it a small positive lower limit."
+            )
+        rows[:, logs] = np.clip(lower * (upper / lower) ** units[:, logs], lower, upper)
+        return rows
+
+    def _picked(self, choice: Any) -> np.ndarray:
+        masks, layout = fixing.masks(choice, self.example.tree, "x", "log_scale"), self.layout
+        pairs = zip(layout.slots, layout.shapes, strict=True)
+        marks = (fixing.spread(np.asarray(masks[k]), shape, (), "log_scale") for k, shape in pairs)
+        return layout.flatten(layout.tree(marks)) != 0
 
 
 def require_concrete(inputs: Any) -> None:

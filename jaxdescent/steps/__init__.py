@@ -1,6 +1,7 @@
 """Step rules, to pair with any direction in `Descent`."""
 
 from jaxdescent.lane.method import Line, Step, Trial
+from jaxdescent.steps.backtracking import Backtracking
 from jaxdescent.steps.exact import Exact
 from jaxdescent.steps.genetic import Genetic
 from jaxdescent.steps.halving import Halving
@@ -9,6 +10,7 @@ from jaxdescent.steps.random_lengths import RandomLengths
 from jaxdescent.steps.wolfe import Wolfe
 
 __all__ = [
+    "Backtracking",
     "Cauchy",
     "Exact",
     "Genetic",

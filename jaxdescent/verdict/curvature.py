@@ -83,9 +83,18 @@ def scatter(n: int, seed: Scalar | int, dtype: jnp.dtype) -> Vector:
 
 
 def model(
-    objective: Objective, x: Vector, fun: Scalar, grad: Vector, free: jax.Array, extent: Vector
+    objective: Objective,
+    x: Vector,
+    fun: Scalar,
+    grad: Vector,
+    free: jax.Array,
+    extent: Vector,
+    whole: bool = False,
 ) -> Model:
-    """Build the model at x. `grad` is zero where `free` is false; `extent` is a long move."""
+    """Build the model at x. `grad` is zero where `free` is false; `extent` is a long move.
+
+    With `whole` it has a direction for every variable, however many there are.
+    """
     n, eps, hessian = x.size, objective.eps, objective.hessian(x)
 
     def product(v: Vector) -> Vector:
@@ -101,7 +110,7 @@ def model(
         """Variables too weak to change f come last, and so stay out of the others' directions."""
         return jax.lax.rsqrt(jnp.maximum(stand_in(bends), eps * jnp.abs(fun) / extent / extent))
 
-    if n <= _MAX_DENSE:
+    if whole or n <= _MAX_DENSE:
         first = diagonal(free.astype(x.dtype))
         basis, curvatures, bends, broken, used = _conjugate(product, first, units, eps)
         unsure = jnp.zeros(n, bool)
@@ -205,9 +214,9 @@ def _few_directions(
     return directions, stuck & takes_part(flattest), jnp.sum(found.steps, dtype=jnp.int32)
 
 
-def takes_part(scaled: jax.Array) -> jax.Array:
+def takes_part(scaled: jax.Array, trace: float = 0.03) -> jax.Array:
     """Which variables have more than a trace in each direction, given in units of curvature."""
-    return jnp.abs(scaled) > 0.03 * jnp.max(jnp.abs(scaled), axis=-1, keepdims=True)
+    return jnp.abs(scaled) > trace * jnp.max(jnp.abs(scaled), axis=-1, keepdims=True)
 
 
 def equilibrate(hvp: Product, x: Vector) -> Vector:

@@ -1,0 +1,1 @@
+"""Fitting curves, and the uncertainty of any fit: covariances and profiles."""

@@ -1,0 +1,246 @@
+"""`curve_fit`: SciPy's call, for one curve or a million."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.checks import as_count
+from jaxdescent.base.linalg import matvec
+from jaxdescent.base.modes import as_the_user_set, relaxed
+from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
+from jaxdescent.fit.covariance import covariance
+from jaxdescent.fit.curves import Curves, line_up, numbers
+from jaxdescent.fit.fit import Fit
+from jaxdescent.minimize import minimize_batch
+from jaxdescent.objective.bounds import Bounds
+from jaxdescent.objective.layout import namespace
+from jaxdescent.objective.squares import LeastSquares
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
+from jaxdescent.search.starts import Region, generator
+
+_SCIPY_METHODS = ("trf", "dogbox")
+
+
+@relaxed()
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    check_finite: bool | None = None,
+    bounds: Any = None,
+    method: Any = None,
+    jac: Any = None,
+    *,
+    nan_policy: str | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    n_starts: int | None = None,
+    log_scale: Any = None,
+    key: Any = None,
+    maxfev: int | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit `model(xdata, *p)` to `ydata`. Leading axes of `ydata` are curves, each fitted alone.
+
+    Args:
+        model: A function written with `jax.numpy`.
+        xdata: Given to the model whole. It may have the leading axes of the curves too.
+        p0: The start, for all the curves or for each. None starts at 1, or inside the bounds.
+        sigma: The error of each point, or a curve's covariance matrix.
+        absolute_sigma: Whether `sigma` is in true units. If not, the scatter sets the errors' size.
+        check_finite: False lets NaNs through, to fail the fit.
+        bounds: A pair (lower, upper) of numbers or arrays, or a `Bounds`.
+        method: As for `minimize`. SciPy's "trf" and "dogbox" mean the default.
+        jac: Ignored, since JAX differentiates the model.
+        nan_policy: "omit" leaves out each curve's NaN points, and "raise" refuses them. By default
+            one curve raises, and a curve among many fails alone. Masked points are always left out.
+        loss: One of `LeastSquares`, or "poisson" to fit counts by maximum likelihood.
+        n_starts: Fit each curve from so many starts within the bounds, and keep its best.
+        log_scale: The names of the parameters whose starts are drawn on a log scale.
+        key: A JAX random key for those starts.
+        maxfev: SciPy's name for `max_steps`.
+        **options: Those of `minimize_batch`, such as `checkpoint` and `progress`.
+
+    >>> import jax.numpy as jnp, jaxdescent as jd
+    >>> decay = lambda t, height, rate: height * jnp.exp(-rate * t)
+    >>> popt, pcov = jd.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], p0=[1, 1])
+    >>> [round(float(p), 1) for p in popt]
+    [8.1, 0.7]
+    """
+    names, box, start = _parameters(model, p0, bounds)
+    nan_policy = "propagate" if check_finite is False and nan_policy is None else nan_policy
+    curves = line_up(model, xdata, ydata, start, sigma, nan_policy)
+    count, n = math.prod(curves.batch), len(names)
+    try:
+        starts = namespace(start).broadcast_to(start, (*curves.batch, n)).reshape(count, n)
+    except ValueError:
+        raise ValueError(
+            f"p0 has shape {start.shape}, but the curves in ydata need {(*curves.batch, n)} or {(n,)}."
+        ) from None
+    counts = loss == "poisson"
+    if counts:
+        _require_counts(curves)
+    cost = LeastSquares(_residuals(model, curves, counts), "linear" if counts else loss, f_scale)
+    data = {"args": (curves.x, curves.y, curves.used, curves.weights), "args_axes": curves.axes}
+    if limit := maxfev or options.pop("max_nfev", None):
+        options["max_steps"] = limit
+    options |= {"bounds": box, "key": key, "method": None if method in _SCIPY_METHODS else method}
+    if n_starts is None:
+        runs = minimize_batch(cost, starts, **data, **options)
+    else:
+        drawn = _drawn(box, names, as_count(n_starts, "n_starts"), log_scale, key)
+        runs = _search(cost, curves, None if p0 is None else starts, drawn, options)
+    spread = covariance(cost, runs, **data, absolute_sigma=True)
+    return _fit(runs, spread, curves, names, absolute_sigma or counts)
+
+
+def _parameters(model: Any, p0: Any, bounds: Any) -> tuple[tuple[str, ...], Bounds | None, Any]:
+    """Return the parameters' names, their bounds and their start."""
+    try:
+        given = list(inspect.signature(model).parameters.values())
+    except (TypeError, ValueError):
+        given = []
+    names = [p.name for p in given if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    if p0 is None and not names:
+        raise ValueError("The model does not name its parameters, so p0 must give their number.")
+    start = numbers(np.ones(len(names)) if p0 is None else p0, "p0")
+    start = start.reshape(start.shape or (1,))
+    n = start.shape[-1]
+    needed = sum(p.default is p.empty for p in given[1 : 1 + len(names)])
+    if given and not (
+        needed <= n and (n <= len(names) or any(p.kind == p.VAR_POSITIONAL for p in given))
+    ):
+        raise ValueError(f"p0 has {n} entries, but the model takes {', '.join(names) or 'none'}.")
+    names = (names + [f"p{k}" for k in range(len(names), n)])[:n]
+    if bounds is None:
+        return tuple(names), None, start
+    if hasattr(bounds, "lb"):
+        bounds = bounds.lb, bounds.ub
+    sides = (bounds.lower, bounds.upper) if isinstance(bounds, Bounds) else bounds
+    try:
+        lower, upper = (
+            np.broadcast_to(np.where(np.isnan(limits := np.array(side, float)), open_, limits), n)
+            for side, open_ in zip(sides, (-np.inf, np.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be (lower, upper), each a number or {n} of them.") from None
+    if p0 is None:
+        with np.errstate(invalid="ignore"):
+            inside = np.where(
+                np.isinf(upper),
+                lower + 1,
+                np.where(np.isinf(lower), upper - 1, (lower + upper) / 2),
+            )
+        start = np.where(np.isfinite(inside), inside, 1).astype(start.dtype)
+    return tuple(names), Bounds(lower, upper) if np.isfinite([lower, upper]).any() else None, start
+
+
+def _require_counts(curves: Curves) -> None:
+    if curves.weights is not None:
+        raise ValueError("With loss='poisson' the counts give their own errors. Leave out sigma.")
+    if not curves.batch and not is_traced(curves.y) and np.any(curves.y < 0):
+        raise ValueError("With loss='poisson', ydata must be counts, but some are negative.")
+
+
+def _residuals(model: Callable[..., Any], curves: Curves, counts: bool) -> Callable[..., Any]:
+    def residuals(p: jax.Array, x: Any, y: jax.Array, used: Any, weights: Any) -> jax.Array:
+        with as_the_user_set():
+            expected = model(x, *p)
+        with relaxed():
+            if used is not None:
+                expected, y = jnp.where(used, expected, 1), jnp.where(used, y, 1)
+            r = _deviance(expected, y) if counts else expected - y
+            if curves.whitens:
+                return matvec(weights, r)
+            return (
+                r
+                if weights is None
+                else r * (weights if used is None else jnp.where(used, weights, 0))
+            )
+
+    return residuals
+
+
+def _deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
+    """±√(2 (μ - y - y log(μ/y))), so that half its square is the negative log-likelihood.
+
+    With u = (μ - y)/(μ + y) it is a series in u², which near μ = y loses no digits.
+    """
+    seen = jnp.where(count == 0, 1, count)
+    u = (mean - seen) / (mean + seen)
+    near = jnp.abs(u) < 0.1
+    series = jnp.polyval(np.array([1 / k for k in range(17, 1, -2)], u.dtype), u * u)
+    close = (mean - seen) * jnp.sqrt(2 * (1 - (1 - u) * u * series) / jnp.abs(mean + seen))
+    apart = jnp.where(near | (count == 0), 2 * seen, mean)
+    far = jnp.sign(u) * jnp.sqrt(2 * (apart - seen - seen * jnp.log(apart / seen)))
+    # Far out in a tail the mean may underflow, where the root has no derivative.
+    empty = jnp.sqrt(2 * jnp.where(count == 0, mean + jnp.finfo(u.dtype).tiny ** 0.5, 1))
+    return jnp.where(count == 0, empty, jnp.where(count < 0, jnp.nan, jnp.where(near, close, far)))
+
+
+def _drawn(box: Any, names: tuple[str, ...], count: int, log_scale: Any, key: Any) -> np.ndarray:
+    if box is None or not np.isfinite([box.lower, box.upper]).all():
+        raise ValueError("n_starts draws its starts from bounds, so each parameter needs both.")
+    chosen = [log_scale] if isinstance(log_scale, str) else log_scale
+    if isinstance(chosen, list | tuple | set) and all(isinstance(name, str) for name in chosen):
+        if unknown := set(chosen) - set(names):
+            raise ValueError(f"log_scale names {unknown.pop()!r}, but the model takes {names}.")
+        chosen = [name in chosen for name in names]
+    rng = np.random.default_rng(0) if key is None else generator(key, "curve_fit")
+    return Region.of(box).draw("lhs", count, rng, chosen)
+
+
+def _search(cost: Any, curves: Curves, own: Any, drawn: np.ndarray, options: Any) -> Result:
+    """Fit every curve from every drawn start. Its `own` start takes the place of the first."""
+    count, (each, n) = len(curves.y), drawn.shape
+    starts = np.tile(drawn, (count, 1, 1))
+    if own is not None:
+        starts = namespace(own).concatenate([own[:, None], starts[:, 1:]], axis=1)
+    data = curves.x, curves.y, curves.used, curves.weights
+    args = tuple(
+        a if axis is None or a is None else a.repeat(each, axis=0)
+        for a, axis in zip(data, curves.axes, strict=True)
+    )
+    runs = minimize_batch(cost, starts.reshape(-1, n), args=args, args_axes=curves.axes, **options)
+    return map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs).best()
+
+
+def _fit(runs: Result, spread: Any, curves: Curves, names: tuple[str, ...], absolute: bool) -> Fit:
+    traced = is_traced((runs, spread))
+    runs, spread = (runs, spread) if traced else on_host((runs, spread))
+    xp, count = jnp if traced else np, len(curves.y)
+    points = (
+        xp.full(count, curves.y[0].size)
+        if curves.used is None
+        else curves.used.reshape(count, -1).sum(1)
+    )
+    points = points * (1 + jnp.iscomplexobj(curves.y))
+    dof = (points - len(names)).astype(np.int32)
+    if not traced and not curves.batch and dof[0] < 0:
+        raise TypeError(f"{len(names)} parameters cannot be fitted to {points[0]} points.")
+    # A curve with too few points left has a whole family of perfect fits, and so no answer.
+    status = xp.where(dof < 0, np.int32(Status.NONFINITE), runs.status)
+    runs = dataclasses.replace(runs, status=status, success=runs.success & (dof >= 0))
+    reduced = xp.where(dof > 0, 2 * runs.fun / xp.maximum(dof, 1).astype(runs.fun.dtype), xp.nan)
+    matrix = spread.matrix
+    if not absolute:
+        finite, scale = xp.isfinite(matrix), xp.where(dof > 0, reduced, 0)[:, None, None]
+        matrix = xp.where(
+            finite,
+            xp.where(dof[:, None, None] > 0, xp.where(finite, matrix, 0) * scale, xp.inf),
+            matrix,
+        )
+    stderr = xp.sqrt(xp.diagonal(matrix, axis1=1, axis2=2))
+    fit = Fit(runs.x, stderr, matrix, runs.success, reduced, dof, spread.at_bound, runs, names)
+    fit = map_arrays(lambda leaf: leaf.reshape(curves.batch + leaf.shape[1:]), fit)
+    return fit if traced else on_device(fit)

@@ -1,0 +1,201 @@
+"""Line up what `curve_fit` is given, so that each curve has its points, weights and start."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.pytree import is_traced
+from jaxdescent.objective.tracing import explained
+
+
+class Curves(NamedTuple):
+    """The data of a fit. Each array has one leading axis for the curves, or none if it is shared.
+
+    Attributes:
+        batch: The shape of the batch as the user gave it.
+        used: Which points count, or None if all do.
+        weights: 1/sigma for each point, a matrix that whitens a curve's residuals, or None.
+        axes: For x, y, `used` and `weights`: 0 if it has that leading axis, and otherwise None.
+    """
+
+    batch: tuple[int, ...]
+    x: Any
+    y: Any
+    used: Any
+    weights: Any
+    whitens: bool
+    axes: tuple[int | None, ...]
+
+
+def numbers(data: Any, name: str, precision: float | None = None) -> Any:
+    """Return an array of JAX's default float, with NaN for what is masked or missing.
+
+    With `precision`, refuse data that rounding would move by more than that share of its range.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(complex if _is_complex(data) else float)
+    if is_traced(data):
+        return jnp.asarray(data, dtype)
+    try:
+        if hasattr(data, "to_numpy"):
+            data = (
+                data.to_numpy(na_value=np.nan, dtype=complex if dtype.kind == "c" else float)
+                if not _is_dates(data)
+                else data.to_numpy()
+            )
+        if np.ma.isMaskedArray(data):
+            data = data.astype(np.result_type(data, dtype)).filled(np.nan)
+        exact = np.asarray(data)
+        if exact.dtype.kind in "mM":
+            raise TypeError("dates have no unit: subtract the first and divide by one")
+        with np.errstate(over="ignore"):
+            rounded = exact.astype(dtype, copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers ({error}).") from None
+    if precision and dtype == np.float32 and exact.dtype.itemsize >= 4 and exact.dtype != dtype:
+        _require_room(
+            np.atleast_1d(exact.astype(float, copy=False)), np.atleast_1d(rounded), name, precision
+        )
+    return rounded
+
+
+def _is_complex(data: Any) -> bool:
+    return getattr(getattr(data, "dtype", None), "kind", "") == "c"
+
+
+def _is_dates(data: Any) -> bool:
+    return getattr(getattr(data, "dtype", None), "kind", "f") in "mM"
+
+
+def _require_room(exact: np.ndarray, rounded: np.ndarray, name: str, precision: float) -> None:
+    if not exact.size:
+        return
+    with np.errstate(invalid="ignore"):
+        width = np.fmax.reduce(exact, -1) - np.fmin.reduce(exact, -1)
+        error = np.fmax.reduce(np.abs(exact - rounded), -1)
+    lost = (width > 0) & (error > precision * width)
+    # One nearly constant curve of a batch is no reason to refuse the rest.
+    if np.any(lost) if name == "xdata" else np.mean(lost) > 0.5:
+        raise ValueError(
+            f"float32 cannot hold {name}: rounding moves it by {np.max(error[lost]):.3g} in a range "
+            f"of {np.min(width[lost]):.3g}. Subtract an offset, such as the first timestamp, rescale "
+            'it, or call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def line_up(
+    model: Callable[..., Any], xdata: Any, ydata: Any, p0: Any, sigma: Any, nan_policy: Any
+) -> Curves:
+    if nan_policy not in (None, "raise", "omit", "propagate"):
+        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r:.40}.")
+    omit = nan_policy == "omit" or any(map(np.ma.isMaskedArray, (xdata, ydata, sigma)))
+    y = numbers(ydata, "ydata", 1e-3)
+    if not y.size:
+        raise ValueError("ydata is empty.")
+    x = _abscissa(xdata)
+    count, own_x = _batch_axes(model, x, y, p0)
+    batch, points = y.shape[:count], y.shape[count:]
+    errors = None if sigma is None else numbers(sigma, "sigma")
+    whitens = errors is not None and _is_matrix(errors, y.shape, points)
+    if nan_policy == "raise" or (nan_policy is None and not omit and not batch):
+        for name, data in (("xdata", x), ("ydata", y), ("sigma", errors)):
+            if not is_traced(data) and not all(np.isfinite(a).all() for a in jax.tree.leaves(data)):
+                raise ValueError(
+                    f"{name} holds NaN or infinity. To skip NaNs, pass nan_policy='omit'."
+                )
+    xp = jnp if is_traced((x, y, errors)) else np
+
+    def rows(array: Any, core: tuple[int, ...], name: str) -> tuple[Any, int | None]:
+        try:
+            if array.ndim <= len(core):
+                return xp.broadcast_to(array, core), None
+            return xp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core), 0
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not match ydata's {y.shape}."
+            ) from None
+
+    x, x_axis = rows(x, x.shape[count:], "xdata") if own_x else (x, None)
+    y, used, error_axis = y.reshape(math.prod(batch), *points), None, None
+    if errors is not None:
+        errors, error_axis = rows(errors, points * (1 + whitens), "sigma")
+    if omit:
+        used = ~xp.isnan(y) & (errors is None or whitens or ~xp.isnan(errors))
+        if not isinstance(x, dict | tuple) and x.shape[x.ndim - len(points) :] == points:
+            x, known = _filled(x, len(points), own_x, xp)
+            used = used & known
+        y = xp.where(used, y, 0)
+    if whitens and used is not None:
+        errors, error_axis = xp.where(used[:, None] & used[..., None], errors, xp.eye(*points)), 0
+    weights = None if errors is None else _weights(errors, whitens, bool(batch), xp)
+    return Curves(batch, x, y, used, weights, whitens, (x_axis, 0, 0, error_axis))
+
+
+def _abscissa(xdata: Any) -> Any:
+    """An array, or else a dict or tuple of arrays that differ in shape."""
+    if isinstance(xdata, dict):
+        return {name: _abscissa(column) for name, column in xdata.items()}
+    if isinstance(xdata, tuple | list) and len({np.shape(entry) for entry in xdata}) > 1:
+        return tuple(map(_abscissa, xdata))
+    return xdata if xdata is None else numbers(xdata, "xdata", 1e-4)
+
+
+def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int, bool]:
+    """Return how many leading axes of y are the batch, and whether x has them too."""
+    p = jax.ShapeDtypeStruct(p0.shape[-1:], p0.dtype)
+
+    def output(peeled: int) -> tuple[int, ...] | Exception:
+        part = jax.ShapeDtypeStruct(x.shape[peeled:], x.dtype) if peeled else x
+        try:
+            return jax.eval_shape(lambda x, p: jnp.asarray(model(x, *p)), part, p).shape
+        except (TypeError, ValueError, IndexError) as error:
+            return error
+
+    whole = output(0)
+    fits = isinstance(whole, tuple) and y.shape[y.ndim - len(whole) :] == whole
+    if isinstance(whole, tuple) and fits and (0 < len(whole) < y.ndim or y.ndim <= 1):
+        return y.ndim - max(len(whole), min(y.ndim, 1)), False
+    for count in range(min(y.ndim, getattr(x, "ndim", 0)) - 1, 0, -1):
+        if x.shape[:count] == y.shape[:count] and output(count) == y.shape[count:]:
+            return count, True
+    if isinstance(whole, Exception):
+        raise explained(whole)
+    if fits:
+        return (0 if whole else y.ndim - 1), False
+    raise ValueError(
+        f"The model gives shape {whole} for xdata of shape {jax.tree.map(np.shape, x)}, but ydata "
+        f"has shape {y.shape}. Its last axes must be the model's, and any others are the curves."
+    )
+
+
+def _is_matrix(sigma: Any, whole: tuple[int, ...], points: tuple[int, ...]) -> bool:
+    """With as many curves as points, a square sigma is a covariance if it is symmetric."""
+    if len(points) != 1 or sigma.shape[-2:] != points * 2:
+        return False
+    if sigma.ndim > len(whole) or whole[-2:] != points * 2:
+        return True
+    return not is_traced(sigma) and np.ptp(sigma) > 0 and np.allclose(sigma, sigma.swapaxes(-1, -2))
+
+
+def _filled(x: Any, axes: int, own: bool, xp: Any) -> tuple[Any, Any]:
+    """Replace the points of x that hold a NaN by a curve's first whole one, and say which remain."""
+    points = x.shape[x.ndim - axes :]
+    table = x.reshape(len(x) if own else 1, -1, math.prod(points))
+    known = ~xp.isnan(table).any(axis=1, keepdims=True)
+    first = xp.take_along_axis(table, xp.argmax(known, axis=2, keepdims=True), axis=2)
+    return xp.where(known, table, first).reshape(x.shape), known.reshape(-1, *points)
+
+
+def _weights(errors: Any, whitens: bool, many: bool, xp: Any) -> Any:
+    if whitens:
+        try:
+            return xp.linalg.inv(xp.linalg.cholesky(errors)).astype(errors.dtype)
+        except np.linalg.LinAlgError:
+            raise ValueError("sigma, as a covariance matrix, must be positive definite.") from None
+    if xp is np and not many and np.any(errors <= 0):
+        raise ValueError("sigma must be positive. To leave a point out, make it NaN and omit it.")
+    with np.errstate(divide="ignore"):
+        return xp.where(errors > 0, 1 / errors, xp.nan)

@@ -1,0 +1,82 @@
+"""Objectives that are sums of squares."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.base.checks import require
+from jaxdescent.base.linalg import Scalar, Vector, dot
+
+
+def _ratio(rho: Callable[[Vector], Vector], slope: float) -> Callable[[Vector], Vector]:
+    """ρ(z)/z. Near zero, where that is 0/0 and its derivative cancels, it is 1 + `slope`·z."""
+
+    def ratio(z: Vector) -> Vector:
+        small = z < jnp.finfo(z.dtype).eps ** 0.5
+        safe = jnp.where(small, 1, z)
+        return jnp.where(small, 1 + slope * z, rho(safe) / safe)
+
+    return ratio
+
+
+def _huber(z: Vector) -> Vector:
+    z = jnp.where(z > 1, z, 1)
+    return (2 * jnp.sqrt(z) - 1) / z
+
+
+# ρ(z)/z for each of SciPy's losses, where z is a squared residual in units of `f_scale`.
+LOSSES: dict[str, Callable[[Vector], Vector] | None] = {
+    "linear": None,
+    "soft_l1": lambda z: 2 / (jnp.sqrt(1 + z) + 1),
+    "huber": _huber,
+    "cauchy": _ratio(jnp.log1p, -0.5),
+    "arctan": _ratio(jnp.arctan, 0.0),
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """The objective ½ Σ C² ρ(rᵢ²/C²), for every entry point. Its default method is `LM`.
+
+    Args:
+        residuals: `residuals(x, *args)` returns an array or a pytree, real or complex. With
+            `has_aux=True` it returns the pair (residuals, aux).
+        loss: ρ, as in SciPy: "linear", "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: C, the size beyond which a residual counts as an outlier.
+
+    >>> import jax.numpy as jnp, jaxdescent as jd
+    >>> cost = jd.LeastSquares(lambda x, y: x - y, loss="huber")
+    >>> round(float(jd.minimize(cost, 0.0, args=(jnp.array([1.0, 1.0, 100.0]),)).x), 3)
+    1.5
+    """
+
+    residuals: Callable[..., Any]
+    loss: str = "linear"
+    f_scale: Any = 1.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.residuals):
+            raise TypeError(f"residuals must be a function, not {type(self.residuals).__name__}.")
+        if not isinstance(self.loss, str) or self.loss not in LOSSES:
+            raise ValueError(f"loss must be one of {', '.join(LOSSES)}, not {self.loss!r:.60}.")
+        require("f_scale", self.f_scale, lambda v: 0 < v < float("inf"), "positive")
+
+    def __call__(self, x: Any, *args: Any) -> Scalar:
+        return half_square(self.roots(self.residuals(x, *args)))
+
+    def roots(self, residuals: Any) -> Vector:
+        """Return the vector whose squares are the terms C² ρ, with the signs of the residuals."""
+        parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(residuals)]
+        if not sum(part.size for part in parts):
+            raise ValueError("residuals returned nothing. It must return at least one number.")
+        r = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+        if ratio := LOSSES[self.loss]:
+            r = r * jnp.sqrt(ratio((r * r.conj()).real / self.f_scale**2))
+        return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
+
+
+def half_square(roots: Vector) -> Scalar:
+    return dot(roots, roots) / 2

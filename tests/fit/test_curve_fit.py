@@ -1,0 +1,142 @@
+"""`curve_fit` agrees with SciPy, and fits each of many curves alone."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxdescent as jd
+
+T = np.linspace(0, 4, 20)
+NOISE = np.random.default_rng(0).normal(size=(2000, 20))
+
+
+def decay(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+def plain(t, height, rate):
+    return height * np.exp(-rate * t)
+
+
+YS = plain(T, 3, 0.8) + 0.05 * NOISE
+Y = YS[0]
+CORRELATED = 0.01 * 0.5 ** np.abs(np.arange(20)[:, None] - np.arange(20))
+TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sigma": 0.05 + 0.02 * T, "absolute_sigma": True},
+        {"sigma": CORRELATED},
+        {"bounds": (0, [10, 0.7])},
+    ],
+    ids=["plain", "errors", "covariance", "bounds"],
+)
+def test_it_agrees_with_scipy(dtype, options):
+    popt, pcov = jd.curve_fit(decay, T, Y, **options)
+    expected = scipy.optimize.curve_fit(plain, T, Y, **options, **TIGHT)
+    assert_allclose(popt, expected[0], rtol=1e-4 if dtype == "float32" else 1e-7)
+    assert_allclose(pcov, expected[1], rtol=1e-3 if dtype == "float32" else 1e-5)
+
+
+def test_the_errors_cover_the_truth_and_a_bad_curve_fails_alone(dtype):
+    ys = YS.copy()
+    ys[7, 3] = np.nan
+    fit = jd.curve_fit(decay, T, ys.reshape(40, 50, 20), p0=[1, 1])
+    assert fit.x.shape == fit.stderr.shape == (40, 50, 2) and fit.covariance.shape == (40, 50, 2, 2)
+    assert np.flatnonzero(~fit.success).tolist() == [7] and np.isnan(fit.stderr[0, 7]).all()
+    inside = np.abs(fit.x - np.array([3, 0.8])) < 2.101 * fit.stderr  # Student's t for 18 degrees.
+    assert_allclose(inside.mean(axis=(0, 1)), 0.95, atol=0.015)
+    assert "1,999 succeeded" in repr(fit) and len(pd.DataFrame(fit.to_dict())) == 2000
+
+
+def test_each_curve_may_have_its_own_points_and_gaps():
+    ts, ys = T * np.array([[1.0], [1.1], [0.9]]), YS[:3].copy()
+    ys[0, 15:], ts[1, 0], ys[2, 1:] = np.nan, np.nan, np.nan
+    fit = jd.curve_fit(decay, ts, ys, np.ones((3, 2)), sigma=np.full((3, 20), 2), nan_policy="omit")
+    assert fit.dof.tolist() == [13, 17, -1] and fit.success.tolist() == [True, True, False]
+    for k in range(2):
+        popt, pcov = scipy.optimize.curve_fit(plain, ts[k], ys[k], nan_policy="omit", **TIGHT)
+        assert_allclose(fit.x[k], popt, rtol=1e-7)
+        assert_allclose(fit.covariance[k], pcov, rtol=1e-5)
+
+
+def test_any_container_gives_the_same_fit():
+    t, y = np.arange(20), np.round(100 * Y).astype(int)
+    expected = jd.curve_fit(decay, t * 1.0, y * 1.0, [300, 0.2])
+    for given in ((t, y), (t.tolist(), y.tolist()), (pd.Series(t), pd.Series(y, dtype="Int64"))):
+        assert_array_equal(jd.curve_fit(decay, *given, [300, 0.2]).x, expected.x)
+    masked = np.ma.array([*y, 10**6], mask=[False] * 20 + [True])
+    assert_allclose(jd.curve_fit(decay, [*t, 3], masked, [300, 0.2]).stderr, expected.stderr)
+    assert "rate" in repr(pickle.loads(pickle.dumps(expected)))
+
+
+def test_xdata_goes_to_the_model_whole():
+    grid = np.mgrid[:3, :4]
+    images = np.array([1.0, 2, 3])[:, None, None] * grid[0] + 5 * grid[1]
+    fit = jd.curve_fit(lambda xy, a, b: a * xy[0] + b * xy[1], grid, images)
+    assert_allclose(fit.x, [[1, 5], [2, 5], [3, 5]])
+
+
+def test_counts_are_fitted_by_their_likelihood(dtype):
+    counts = np.random.default_rng(1).poisson(plain(T, 30, 1.2))
+
+    def likelihood(p):
+        mean = decay(T, *p)
+        return jnp.sum(mean - counts * jnp.log(mean))
+
+    fit, best = jd.curve_fit(decay, T, counts, loss="poisson"), jd.minimize(likelihood, [20, 1])
+    assert fit.success and 0 in counts
+    assert_allclose(fit.x, best.x, rtol=1e-3 if dtype == "float32" else 1e-7)
+    assert_allclose(fit.stderr, jd.covariance(likelihood, best).stderr, rtol=0.15)
+
+
+def test_many_starts_find_each_frequency():
+    t, truth = np.linspace(0, 4, 80), np.array([0.7, 6.0, 11.0])
+    options = {"bounds": (0.1, 15), "n_starts": 64, "log_scale": "w"}
+    fit = jd.curve_fit(lambda t, w: jnp.sin(w * t), t, np.sin(truth[:, None] * t), **options)
+    assert_allclose(fit.x[:, 0], truth)
+
+
+def test_what_the_data_leave_open_has_an_infinite_error(dtype):
+    fit = jd.curve_fit(lambda t, a, b, rate: decay(t, a * b, rate), T, Y)
+    assert fit.success and "determine a, b" in repr(fit)
+    two = jd.curve_fit(decay, T, Y)
+    assert_allclose(fit.stderr, [np.inf, np.inf, two.stderr[1] * (18 / 17) ** 0.5], rtol=1e-3)
+
+
+def test_a_fit_has_derivatives():
+    slopes = jax.jit(jax.grad(lambda y: jd.curve_fit(lambda t, a: a * t, T, y).x[0]))(Y)
+    assert_allclose(slopes, T / (T @ T), atol=1e-12)
+
+
+def test_a_failed_fit_does_not_unpack_in_silence():
+    with pytest.raises(RuntimeError, match="max_steps"):
+        _, _ = jd.curve_fit(decay, T, Y, maxfev=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"ydata": Y[:19]}, r"\(20,\).*\(19,\)"),
+        ({"sigma": np.ones(7)}, r"sigma has shape \(7,\)"),
+        ({"p0": [1, 1, 1]}, "takes height, rate"),
+        ({"p0": np.ones((3, 2)), "ydata": YS[:4]}, r"p0 has shape \(3, 2\)"),
+        ({"ydata": Y * np.nan}, "nan_policy"),
+        ({"xdata": 1.7e9 + T}, "float32 cannot hold xdata.*offset"),
+        ({"n_starts": 4}, "bounds"),
+        ({"loss": "l2"}, "huber"),
+        ({"model": plain}, "jax.numpy"),
+    ],
+)
+def test_mistakes_are_named(change, words):
+    with jax.enable_x64(False), pytest.raises((TypeError, ValueError), match=words):
+        jd.curve_fit(**{"model": decay, "xdata": T, "ydata": Y} | change)

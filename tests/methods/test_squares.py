@@ -1,0 +1,73 @@
+"""Levenberg-Marquardt, and sums of squares as objectives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+
+T = np.linspace(0, 4, 30)
+Y = 3 * np.exp(-0.8 * T) + 0.1 * np.random.default_rng(0).standard_t(2, 30)
+
+
+def misfit(p, y):
+    return p[0] * jnp.exp(-p[1] * T) - y
+
+
+@pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
+def test_each_loss_is_scipys_and_is_solved_to_ten_digits(loss):
+    cost = jd.LeastSquares(misfit, loss, 0.3)
+    r = jd.minimize(cost, [2.5, 1], args=(Y,))
+    theirs = scipy.optimize.least_squares(misfit, r.x, loss=loss, f_scale=0.3, args=(Y,))
+    assert r.success
+    assert_allclose([r.fun, cost(r.x, Y)], theirs.cost, rtol=1e-10)
+    newton = jax.jit(lambda x: jnp.linalg.solve(jax.hessian(cost)(x, Y), jax.grad(cost)(x, Y)))
+    assert np.max(np.abs(newton(r.x) / r.x)) < 1e-10
+
+
+@pytest.mark.parametrize("kernel", ["0", "1"])
+def test_a_narrow_curved_valley_from_far_away(dtype, kernel, monkeypatch):
+    monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
+    cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
+    r = jd.minimize_batch(cost, np.random.default_rng(0).uniform(-100, 100, (64, 2)))
+    assert r.success.all() and np.median(r.nfev) < 200
+    assert_allclose(r.x, 1, rtol=1e-3)
+
+
+def test_an_ill_conditioned_fit_keeps_the_accuracy_of_qr():
+    design = np.vander(np.linspace(1, 2, 40), 9)  # Its normal equations are singular in float64.
+    r = jd.minimize(jd.LeastSquares(lambda p: design @ (p - 1)), np.zeros(9))
+    assert r.success
+    assert_allclose(r.x, 1, rtol=1e-6)
+
+
+def test_deficient_rank_nans_and_large_residuals(dtype):
+    r = jd.minimize(jd.LeastSquares(lambda x: jnp.log(x[0] * x[1]) + np.arange(3)), [9, 9, 9])
+    assert r.success and not r.isolated
+    assert_allclose(r.x[0] * r.x[1], np.exp(-1), rtol=1e-3)
+    t = np.arange(1, 21) / 5
+
+    def brown_dennis(x):
+        return (x[0] + t * x[1] - np.exp(t)) ** 2 + (x[2] + x[3] * np.sin(t) - np.cos(t)) ** 2
+
+    r = jd.minimize(jd.LeastSquares(brown_dennis), [25, 5, -5, -1])
+    assert r.success
+    assert_allclose(2 * r.fun, 85822.2, rtol=1e-5)
+
+
+def test_reverse_only_residuals_with_aux_in_a_search_on_a_log_scale():
+    exp = jax.custom_vjp(lambda z: jnp.exp(z))
+    exp.defvjp(lambda z: (jnp.exp(z),) * 2, lambda value, bar: (value * bar,))
+    cost = jd.LeastSquares(lambda p: (exp(-p["rate"] * T) - np.exp(-0.01 * T), 2 * p["rate"]))
+    options = {"log_scale": "rate", "has_aux": True, "key": jax.random.key(0)}
+    s = jd.multistart(cost, jd.Bounds(1e-6, {"rate": 100.0}), 64, **options)
+    assert_allclose([s.x["rate"], s.runs.aux[s.best]], [0.01, 0.02])
+    assert np.sum(s.starts["rate"] < 0.01) == 32
+
+
+def test_it_needs_residuals():
+    with pytest.raises(TypeError, match="LeastSquares"):
+        jd.minimize(jnp.square, 1.0, "lm")
