@@ -33,11 +33,11 @@ def _time_and_memory(count: int) -> tuple[float, float, float]:
     x0 = workload.starts(count)
     call = functools.partial(ours.engine(workload.fun, "float64"), x0)
     arrays = sum(leaf.nbytes for leaf in jax.tree.leaves((x0, timed(call)[1])))
-    peak = _peak_bytes()
+    peak = peak_bytes()
     return median_time(call, 4)[0], arrays / 1e6, (peak - arrays) / 1e6
 
 
-def _peak_bytes() -> float:
+def peak_bytes() -> float:
     """Return the peak memory of the accelerator, or else of this process; NaN if unknown."""
     if stats := jax.devices()[0].memory_stats():
         return stats["peak_bytes_in_use"]

@@ -88,7 +88,7 @@ def covariance(
         fun, start, Arguments.of(args, args_axes, start.count), has_aux, runs.maximize
     )
     program, (params, own), layout = objective.program, objective.params(start), start.layout
-    if jax.tree.structure(runs.jac).num_leaves != len(layout.slots):
+    if len(jax.tree.leaves(runs.jac)) != len(layout.slots):
         raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
     options = {} if under_transform() else compiler.for_pool(program)
     marks = [None if m is None else layout.flatten(m) for m in (runs.at_bound, runs.undetermined)]

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.checks import as_count
-from jaxdescent.base.linalg import matvec
 from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
 from jaxdescent.fit.covariance import covariance
@@ -85,13 +84,16 @@ def curve_fit(
         starts = namespace(start).broadcast_to(start, (*curves.batch, n)).reshape(count, n)
     except ValueError:
         raise ValueError(
-            f"p0 has shape {start.shape}, but the curves in ydata need {(*curves.batch, n)} or {(n,)}."
+            f"p0 has shape {start.shape}, but ydata needs {(*curves.batch, n)} or {(n,)}."
         ) from None
     counts = loss == "poisson"
     if counts:
         _require_counts(curves)
     cost = LeastSquares(_residuals(model, curves, counts), "linear" if counts else loss, f_scale)
-    data = {"args": (curves.x, curves.y, curves.used, curves.weights), "args_axes": curves.axes}
+    data: dict[str, Any] = {
+        "args": (curves.x, curves.y, curves.used, curves.weights),
+        "args_axes": curves.axes,
+    }
     if limit := maxfev or options.pop("max_nfev", None):
         options["max_steps"] = limit
     options |= {"bounds": box, "key": key, "method": None if method in _SCIPY_METHODS else method}
@@ -161,7 +163,7 @@ def _residuals(model: Callable[..., Any], curves: Curves, counts: bool) -> Calla
                 expected, y = jnp.where(used, expected, 1), jnp.where(used, y, 1)
             r = _deviance(expected, y) if counts else expected - y
             if curves.whitens:
-                return matvec(weights, r)
+                return jnp.dot(weights, r, precision="highest")
             return (
                 r
                 if weights is None

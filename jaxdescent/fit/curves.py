@@ -47,7 +47,7 @@ def numbers(data: Any, name: str, precision: float | None = None) -> Any:
                 else data.to_numpy()
             )
         if np.ma.isMaskedArray(data):
-            data = data.astype(np.result_type(data, dtype)).filled(np.nan)
+            data = np.ma.filled(data.astype(np.result_type(data, dtype)), np.nan)
         exact = np.asarray(data)
         if exact.dtype.kind in "mM":
             raise TypeError("dates have no unit: subtract the first and divide by one")
@@ -80,9 +80,9 @@ def _require_room(exact: np.ndarray, rounded: np.ndarray, name: str, precision: 
     # One nearly constant curve of a batch is no reason to refuse the rest.
     if np.any(lost) if name == "xdata" else np.mean(lost) > 0.5:
         raise ValueError(
-            f"float32 cannot hold {name}: rounding moves it by {np.max(error[lost]):.3g} in a range "
-            f"of {np.min(width[lost]):.3g}. Subtract an offset, such as the first timestamp, rescale "
-            'it, or call jax.config.update("jax_enable_x64", True).'
+            f"float32 cannot hold {name}: rounding moves it by {np.max(error[lost]):.3g} in a "
+            f"range of {np.min(width[lost]):.3g}. Subtract an offset, such as the first timestamp, "
+            'rescale it, or call jax.config.update("jax_enable_x64", True).'
         )
 
 
@@ -181,7 +181,7 @@ def _is_matrix(sigma: Any, whole: tuple[int, ...], points: tuple[int, ...]) -> b
 
 
 def _filled(x: Any, axes: int, own: bool, xp: Any) -> tuple[Any, Any]:
-    """Replace the points of x that hold a NaN by a curve's first whole one, and say which remain."""
+    """Replace the points of x that hold a NaN by a curve's first whole one, and mark the rest."""
     points = x.shape[x.ndim - axes :]
     table = x.reshape(len(x) if own else 1, -1, math.prod(points))
     known = ~xp.isnan(table).any(axis=1, keepdims=True)

@@ -1,6 +1,7 @@
 """Profile likelihoods: the least f at each value of one variable, and the intervals they give."""
 
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -49,9 +50,8 @@ class Profile:
     names: tuple[str, ...] = static()
 
     def _rows(self) -> list[tuple[str, ...]]:
-        trees = (self.x, self.lower, self.upper)
-        columns = (np.concatenate(list(summary.columns("", t, ()).values())) for t in trees)
-        rows = zip(self.names, *(map(summary.number, column) for column in columns), strict=True)
+        tables = [summary.columns("x", tree, ()) for tree in (self.x, self.lower, self.upper)]
+        rows = ((name, *(summary.number(table[name]) for table in tables)) for name in self.names)
         return [("", "value", "lower", "upper"), *rows]
 
     def __repr__(self) -> str:
@@ -77,7 +77,7 @@ def profile(
     """Return the profile likelihood of every variable, and its interval of `sigma` deviations.
 
     `fun` is a negative log-likelihood or a `LeastSquares`. Unlike standard errors, the intervals
-    follow a skewed or bent likelihood. All the variables and all their `points` are solved together.
+    follow a skewed or bent likelihood. All variables and all their `points` are solved together.
     `bounds` are those of the fit, and the other arguments are those of `covariance`.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
@@ -111,6 +111,8 @@ def profile(
         unit = 2 * least / freedom
     box = make_box(bounds, program.layout)
     sides = (-np.inf, np.inf) if box is None else on_host((box.lower, box.upper))
+    if any(dtype.kind == "c" for dtype in program.layout.dtypes):
+        raise TypeError("profile needs a real x. Split a complex x into its two parts.")
     slicer = _Slicer(program, params, x, least, unit, *np.broadcast_arrays(*sides, x)[:2])
     ends, reach, paths = slicer.ends(np.asarray(spread.matrix, float), sigma)
 
@@ -128,17 +130,13 @@ def profile(
         left, right = np.split(both.reshape(half, -1), 2, axis=1)
         return np.vstack([left[::-1], middle, right]).T
 
+    def shaped(row: np.ndarray) -> Any:
+        return start.layout.tree(start.layout.leaves(start.whole(program.layout.unflatten(row))))
+
     names = summary.columns("x", program.layout.unflatten(x), ())
-    names = tuple(
-        np.array(list(names))[np.frombuffer(program.layout.moving or b"", bool)]
-        if program.layout.moving
-        else names
-    )
-    whole = [
-        start.layout.tree(start.layout.leaves(start.whole(program.layout.unflatten(row))))
-        for row in (x, *np.split(ends, 2))
-    ]
-    return Profile(*whole, joined(values, x), joined(rise, 0 * x), sigma, names)
+    moving = tuple(itertools.compress(names, program.layout.moving or [1] * x.size))
+    lower, upper = map(shaped, np.split(ends, 2))
+    return Profile(shaped(x), lower, upper, joined(values, x), joined(rise, 0 * x), sigma, moving)
 
 
 @dataclasses.dataclass

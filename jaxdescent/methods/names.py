@@ -76,7 +76,7 @@ def resolve(method: Any, n: int, squares: bool = False) -> Method:
         part.check()
     if method.parts()[0].needs_residuals and not squares:
         raise TypeError(
-            "Levenberg-Marquardt minimises a sum of squares. Pass jd.LeastSquares(residuals) itself "
-            "as the objective, with any jax.jit on the residuals."
+            "Levenberg-Marquardt minimises a sum of squares. Pass jd.LeastSquares(residuals) "
+            "itself as the objective, with any jax.jit on the residuals."
         )
     return method

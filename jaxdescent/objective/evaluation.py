@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -83,7 +84,8 @@ def _linearised(program: Program, x: Vector, params: Params) -> tuple[Vector, Ma
 
     if program.has_custom_rule and not _works(program, along):
         return program.residuals(x, params), jax.jacrev(program.residuals)(x, params).T
-    return jax.vmap(along, (None, None, 0), (None, 0))(x, params, np.eye(x.size, dtype=x.dtype))
+    units: Any = np.eye(x.size, dtype=x.dtype)
+    return jax.vmap(along, (None, None, 0), (None, 0))(x, params, units)
 
 
 def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:

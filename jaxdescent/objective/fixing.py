@@ -66,7 +66,7 @@ def spread(
         return np.broadcast_to(mask, shape)
     except ValueError:
         raise ValueError(
-            f"{option} has shape {mask.shape} where x{jax.tree_util.keystr(path)} has shape {shape}."
+            f"{option} has shape {mask.shape}, but x{jax.tree_util.keystr(path)} has {shape}."
         ) from None
 
 

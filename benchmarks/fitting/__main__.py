@@ -1,0 +1,22 @@
+"""Run the least-squares benchmarks and write their results into the docs."""
+
+import argparse
+
+from benchmarks.fitting import hard, spots
+from benchmarks.report import DOCS, choices, write_section
+
+PARTS = {"spots": (spots.compare, "performance.md"), "hard": (hard.compare, "reliability.md")}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.fitting", description=__doc__)
+    parser.add_argument("--parts", type=choices(PARTS), default=list(PARTS), help="spots,hard")
+    for part in parser.parse_args().parts:
+        compare, page = PARTS[part]
+        for name, text in compare().items():
+            print(f"\n{name}\n\n{text}", flush=True)
+            write_section(DOCS / page, name, text)
+
+
+if __name__ == "__main__":
+    main()
