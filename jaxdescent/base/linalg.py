@@ -17,6 +17,8 @@ Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
 _MIN_DOT = 64  # Entries of a matrix.
+_VECTOR = 16  # Rows of a multiple of this length fill the CPU's vector registers.
+_UNROLLED = 8
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -94,25 +96,27 @@ def positive(value: jax.Array) -> jax.Array:
 def orthogonalise(rows: Matrix, damping: Any, count: int) -> tuple[Matrix, Matrix, Vector]:
     """Make each row orthogonal to those before it, among the first `count`.
 
-    This is modified Gram-Schmidt, a QR factorisation in plain operations, of the rows beside
-    √`damping` times the identity. Returns the new rows, how much of each of the first `count` old
-    ones they hold, and the squared lengths of the first `count`.
+    This is modified Gram-Schmidt, a QR factorisation in plain operations, of the rows beside the
+    identity times √`damping`, which is positive. Returns the new rows, how much of each of the
+    first `count` old ones they hold, and the squared lengths of the first `count`.
     """
-    places = jnp.arange(len(rows))
+    (height, m), root = rows.shape, jnp.sqrt(damping)
+    whole = jnp.hstack([rows, root * jnp.eye(height, count, dtype=rows.dtype)])
+    whole = jnp.pad(whole, ((0, 0), (0, -(m + count) % _VECTOR)))
 
-    def step(k: Scalar, state: tuple[Matrix, Matrix, Vector]) -> tuple[Matrix, Matrix, Vector]:
-        rows, mix, squares = state
-        row, own = (
-            jax.lax.dynamic_index_in_dim(a, k, 0, allow_negative_indices=False) for a in (rows, mix)
-        )
-        products = jnp.sum(rows * row, axis=1) + damping * jnp.sum(mix * own, axis=1)
-        square = jax.lax.dynamic_index_in_dim(products, k, 0, allow_negative_indices=False)
-        shares = jnp.where((places > k) & (square > 0), products / square, 0)[:, None]
+    def step(k: Scalar, whole: Matrix) -> Matrix:
+        products = jnp.sum(whole * whole[k], axis=1)
         return (
-            rows - shares * row,
-            mix - shares * own,
-            jnp.where(places[:count] == k, square, squares),
+            whole - jnp.where(jnp.arange(height) > k, products / products[k], 0)[:, None] * whole[k]
         )
 
-    first = rows, jnp.eye(len(rows), count, dtype=rows.dtype), jnp.zeros(count, rows.dtype)
-    return jax.lax.fori_loop(0, count, step, first)
+    if count > _UNROLLED:
+        whole = jax.lax.fori_loop(0, count, step, whole)
+    else:  # Written out, each step is only as large as the rows that are left.
+        done = []
+        for _ in range(count):
+            done.append(whole[0])
+            products = jnp.sum(whole * whole[0], axis=1)
+            whole = whole[1:] - (products[1:] / products[0])[:, None] * whole[0]
+        whole = jnp.vstack([*done, whole])
+    return whole[:, :m], whole[:, m : m + count] / root, jnp.sum(whole[:count] ** 2, axis=1)

@@ -63,14 +63,15 @@ def usable(task: Task, lane: Lane) -> Scalar:
 def turned(task: Task, point: Point, lane: Lane) -> Lane:
     """Take a new direction from `point`, afresh if its age is zero."""
     direction, old = task.method.parts()[0], lane.direction_state
-    state = jax.lax.cond(point.age == 0, lambda: like(direction.init(point), old), lambda: old)
+    afresh = (point.age == 0) & (point.tries == 0)
+    state = jax.lax.cond(afresh, lambda: like(direction.init(point), old), lambda: old)
     heading, state = direction(point, state)
     if task.box is not None:
         heading = point.restrict(jnp.where(task.box.blocks(point.x, heading), 0, heading))
     heading = heading.astype(point.x.dtype)
     slope = dot(projected(task.box, lane.x, lane.grad), heading)
     turn = {"direction": heading, "slope": slope, "direction_state": like(state, old)}
-    return dataclasses.replace(lane, **turn, age=point.age, tries=jnp.int32(0))
+    return dataclasses.replace(lane, **turn, age=point.age, tries=jnp.int32(point.tries))
 
 
 def begun(task: Task, point: Point, lane: Lane) -> Lane:

@@ -28,6 +28,7 @@ class Point:
         free: Which variables no bound holds, or None if there are no bounds.
         safeguard: The method's switch of that name.
         key: A random key, new at every tick, or None if the user gave none.
+        tries: The steps from here that a rule which `trusts` its direction has rejected.
     """
 
     x: Vector
@@ -42,6 +43,7 @@ class Point:
     key: Any
     objective: Objective
     notes: dict[str, Scalar]
+    tries: Any = 0
 
     @property
     def scale(self) -> Vector:
@@ -189,8 +191,9 @@ class Step(Part):
     redraws: ClassVar[bool] = False
     #: Steps that lower neither f nor the gradient before a safeguarded run counts as stalled.
     patience: ClassVar[int] = 500
-    #: Whether the first trial is so reliable that a run may stop because it would gain nothing.
-    predicts: ClassVar[bool] = False
+    #: Whether the direction sets the length. It is asked again after a rejection, and a run may
+    #: stop because its next step would gain nothing.
+    trusts: ClassVar[bool] = False
 
     def init(self, x: Vector) -> Any:
         """Return the state at the start of a run: any pytree of arrays."""

@@ -19,6 +19,7 @@ from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
 _LONG_SEARCH = 8  # Rejected trials.
+_MAX_RETURNS = 40  # Each at least halves the step, and the later ones do far more.
 _ANY_UNIT = 1e60  # No minimum lies further out, whatever the units.
 
 Ends = list[tuple[Any, int]]
@@ -37,11 +38,17 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
     diverged = ~reset & _runs_away(program, task, lane, x, trial)
     raised = program.has_checks and fun == -jnp.inf
     moves = running & (reset | accepted | (finite & diverged) | raised)
+    again: Any = step.trusts and running & ~moves & ~gives_up & guarded & (
+        lane.tries < _MAX_RETURNS
+    )
+    if step.trusts:  # It turns anew from where it is.
+        x, fun, grad = select(again, (lane.x, lane.fun, lane.grad), (x, fun, grad))
+        moves, finite, gives_up = moves | again, finite | again, ~moves & ~again
     names = (*direction.diagnostics, *step.diagnostics) if task.rows else ()
     blank = {name: jnp.full_like(fun, jnp.nan) for name in names}
 
     def move() -> tuple[Lane, Notes]:
-        after, ends, notes = _move(program, task, lane, x, fun, grad, trial)
+        after, ends, notes = _move(program, task, lane, x, fun, grad, trial, again)
         ends += [(diverged, Status.DIVERGED), (~finite, Status.NONFINITE), (raised, Status.RAISED)]
         return _ended(after, ends), {name: notes.get(name, blank[name]) for name in names}
 
@@ -67,19 +74,29 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
     if not task.rows:
         return after, None
     placed = jnp.isinf(lane.progress.size)  # By the user or by the audit.
-    nit = jnp.where(moves & (~reset | placed), after.nit, -1)
+    nit = jnp.where(moves & ~jnp.bool(again) & (~reset | placed), after.nit, -1)
     size = norm(line.projected(task.box, x, grad))
     return after, History(nit, x, fun, size, jnp.where(reset, jnp.nan, lane.length), notes)
 
 
 def _move(
-    program: Program, task: Task, lane: Lane, x: Vector, fun: Scalar, grad: Vector, trial: Trial
+    program: Program,
+    task: Task,
+    lane: Lane,
+    x: Vector,
+    fun: Scalar,
+    grad: Vector,
+    trial: Trial,
+    again: Any,
 ) -> tuple[Lane, Ends, Notes]:
     """Go to the evaluated point, start a new line from it, and test the stopping rules there."""
     step = task.method.parts()[1]
     objective, reset = Objective(program, task.params, task.box), lane.length == 0
-    nit, age = lane.nit + ~reset, jnp.where(reset, 0, lane.age + 1)
+    stepped = ~(reset | again)
+    nit, age = lane.nit + stepped, jnp.where(reset, 0, lane.age + stepped)
     point = _point(objective, task, lane, x, fun, grad, age)
+    if step.trusts:
+        point = dataclasses.replace(point, tries=jnp.where(again, lane.tries + 1, 0))
     size = largest(point.grad) if task.stop.default else norm(point.grad)
     fell = fun < lane.progress.fun - trial.noise
     progress = Progress(jnp.where(fell, fun, lane.progress.fun), size, nit)
@@ -101,11 +118,11 @@ def _move(
         # A published rule goes on after an audit that fails, so it is not audited at every step.
         due = ~reset & (task.method.safeguard | (nit % 16 == 0))
         # A long search that ends no lower shows that f and its gradient disagree at this scale.
-        futile = (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
+        futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
         stalled |= (due & (futile | _negligible(program, task, point, trial, after))) | (size == 0)
     ends: Ends = [(stalled, Status.STALLED), (nit >= task.stop.max_steps, Status.MAX_STEPS)]
     ends = [(holds, _audited(task, status)) for holds, status in ends]
-    stepped = ~reset & jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
+    stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
     met = task.stop.met(program.sign, fun, point.grad, point.s, lane.fun, stepped)
     return after, ends + met[::-1], point.notes
 
@@ -154,10 +171,10 @@ def _point(
 
 def _negligible(program: Program, task: Task, point: Point, trial: Trial, after: Lane) -> Scalar:
     """Whether the step was too small to matter, or the next will be, which calls for an audit."""
-    change, share = trial.change, 1e-2
-    if task.method.parts()[1].predicts:  # Values give half the digits of x. This asks for eleven.
-        change, share = after.slope * after.length, min(0.1, 1e9 * program.eps)
+    step, change, share = point.s, trial.change, 1e-2
+    if task.method.parts()[1].trusts:  # Values give half the digits of x. This asks for eleven.
+        step, change, share = after.direction, after.slope, min(0.1, 1e9 * program.eps)
     in_value = jnp.abs(change) <= share * program.eps * jnp.abs(point.fun)
-    in_position = jnp.all(jnp.abs(point.s) <= resolution(program, task.x0, point.x))
+    in_position = jnp.all(jnp.abs(step) <= resolution(program, task.x0, point.x))
     met_bound = False if trial.reach is None else trial.length >= trial.reach
     return (in_value | in_position) & ~jnp.asarray(met_bound)

@@ -19,4 +19,4 @@ class LM(Method):
     safeguard: bool = static(default=True)
 
     def parts(self) -> tuple[Direction, Step]:
-        return directions.LevenbergMarquardt(self.damping, self.geodesic), steps.Backtracking()
+        return directions.LevenbergMarquardt(self.damping, self.geodesic), steps.Trusting()

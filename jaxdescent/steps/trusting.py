@@ -1,4 +1,4 @@
-"""Take a trusted direction whole, or shorten it."""
+"""Take a direction whole, or ask for another."""
 
 import dataclasses
 from typing import Any
@@ -11,15 +11,15 @@ from jaxdescent.lane.method import Line, Step, Trial
 
 
 @pytree
-class Backtracking(Step):
-    """Take the direction's own length, and shorten it by interpolation until f falls.
+class Trusting(Step):
+    """Take the direction's own length. If f does not fall, the direction proposes a shorter step.
 
-    It suits a direction from the objective's own derivatives, which is right even where the change
-    of f is lost in rounding. So the slopes decide sooner, and a run ends on the size of its step.
+    It suits `LevenbergMarquardt`, which is right even where the change of f is lost in rounding. So
+    the slopes decide sooner, and a run ends on the size of its step.
     """
 
     patience = 8
-    predicts = True
+    trusts = True
 
     def begin(self, line: Line, state: tuple[()]) -> tuple[Scalar, tuple[()]]:
         return jnp.ones_like(line.slope), state
@@ -29,5 +29,4 @@ class Backtracking(Step):
             return True, trial.length, state
         # Small residuals are differences of large numbers, so their squares are noisy.
         noise = jnp.where(jnp.abs(trial.change) <= 32 * trial.noise, 32, 1) * trial.noise
-        length = jnp.maximum(trial.shorter(), 0.1 * trial.length)
-        return dataclasses.replace(trial, noise=noise).decreases(), length, state
+        return dataclasses.replace(trial, noise=noise).decreases(), trial.length, state
