@@ -22,6 +22,7 @@ from jaxdescent.results.history import History
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
+from jaxdescent.results.storage import load
 from jaxdescent.search.hopping import global_minimize
 from jaxdescent.search.multistart import multistart, psdm
 from jaxdescent.search.survey import Effort, Minima, Survey
@@ -63,6 +64,7 @@ __all__ = [
     "directions",
     "from_optax",
     "global_minimize",
+    "load",
     "minimize",
     "minimize_batch",
     "multistart",

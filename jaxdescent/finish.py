@@ -10,16 +10,17 @@ import numpy as np
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
 from jaxdescent.base.pytree import is_traced, on_device, on_host
 from jaxdescent.derivatives import implicit
+from jaxdescent.engine import sizing
 from jaxdescent.engine.work import Outcome
 from jaxdescent.lane.task import Batched, Task, axes, take
 from jaxdescent.objective.bounds import Box
-from jaxdescent.objective.layout import cast
+from jaxdescent.objective.layout import cast, namespace
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 
-_AUX_BLOCK = 256
+_AUX_ROWS, _AUX_LANES = 4096, 256
 
 
 def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result:
@@ -76,20 +77,27 @@ def differentiable_batch(program: Program, batched: Batched, task: Task, done: O
 def from_host(program: Program, batched: Batched, task: Task, done: Outcome) -> Result:
     """Return the result of runs that are held in NumPy arrays."""
     aux, safe = None, done.status != Status.RAISED
+    if program.calls_back:  # It may raise at a start that was never tried.
+        safe &= done.nfev > 0
     if program.has_aux and safe.any():  # Where the objective raises, another run stands in.
         rows = np.where(safe, np.arange(len(safe)), np.argmax(safe))
-        aux = program.jit(_aux_batch, batched)(task, done.x, rows)
+        size = min(1 << (len(rows) - 1).bit_length(), _AUX_ROWS)
+        ask = program.jit(_aux_batch, batched, task.max_lanes)
+        blocks = (np.resize(rows[k : k + size], size) for k in range(0, len(rows), size))
+        parts = [on_host(ask(take(task, batched, block), done.x[block])) for block in blocks]
+        aux = jax.tree.map(lambda *a: namespace(*a).concatenate(a)[: len(rows)], *parts)
         aux = aux if safe.all() else jax.tree.map(lambda leaf: _blanked(leaf, ~safe), aux)
-    return on_device(result(program, on_host(task.box), done, aux))
+    return result(program, on_host(task.box), done, aux)
 
 
-def _aux_batch(program: Program, batched: Batched, task: Task, x: jax.Array, rows: Any) -> Any:
-    """Return the aux of the runs `rows`, computed a block at a time to bound the memory."""
+def _aux_batch(program: Program, batched: Batched, most: int | None, task: Task, x: Any) -> Any:
+    """Return the aux of some runs, computed a few at a time to bound the memory."""
 
     def one(k: jax.Array) -> Any:
         return program.guarded(program.call, x[k], take(task, batched, k).params)[1]
 
-    return jax.lax.map(one, rows, batch_size=_AUX_BLOCK)
+    lanes = sizing.evaluations(program, min(_AUX_LANES, most or len(x), len(x)))
+    return jax.lax.map(one, jnp.arange(len(x)), batch_size=1 << (lanes.bit_length() - 1))
 
 
 def _blanked(leaf: jax.Array, rows: np.ndarray) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Check what the user passed, and turn it into a program and a task."""
 
+import math
 from typing import Any
 
-from jaxdescent.base.checks import as_count, as_key
+from jaxdescent.base.checks import as_count, as_key, require
 from jaxdescent.base.modes import debugs_nans
 from jaxdescent.base.pytree import under_transform
 from jaxdescent.lane.task import Task
@@ -40,13 +41,22 @@ def make_task(
     return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride)
 
 
-def skips_errors(on_error: Any, from_host: bool) -> bool:
+def host_options(on_error: Any, checkpoint: Any, max_seconds: Any) -> tuple[bool, float]:
+    """Check the options that need Python in charge. Return whether to skip errors, and the time."""
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error must be 'raise' or 'skip', not {on_error!r:.60}.")
-    if on_error == "skip" and not from_host:
-        raise ValueError(
-            "on_error='skip' cannot work under jit, vmap or grad, or with a mesh, where an error "
-            "ends the whole computation. Make the objective return NaN in place of raising, as "
-            "diffrax does with throw=False."
-        )
-    return on_error == "skip"
+    if under_transform():
+        if on_error == "skip":
+            raise ValueError(
+                "on_error='skip' cannot work under jit, vmap or grad, where an error ends the "
+                "whole computation. Make the objective return NaN in place of raising, as diffrax "
+                "does with throw=False."
+            )
+        if checkpoint is not None or max_seconds is not None:
+            raise ValueError(
+                "checkpoint and max_seconds cannot work under jit, vmap or grad, where the batch "
+                "is one compiled call. Call it outside, or limit it with max_steps."
+            )
+    if max_seconds is not None:
+        require("max_seconds", max_seconds, lambda v: v >= 0, "zero or more")
+    return on_error == "skip", math.inf if max_seconds is None else float(max_seconds)

@@ -1,7 +1,9 @@
 """`minimize` and `minimize_batch`: check the input, then call the engine."""
 
 import dataclasses
+import os
 import re
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +13,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxdescent import finish
+from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import on_host, under_transform
 from jaxdescent.engine import devices, host, single, traced
 from jaxdescent.engine.progress import bar
-from jaxdescent.inputs import make_task, skips_errors
+from jaxdescent.engine.team import Team, fetched
+from jaxdescent.inputs import host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
@@ -127,6 +131,9 @@ def minimize_batch(
     mesh: Mesh | None = None,
     fixed: Any = None,
     on_error: str = "raise",
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+    max_lanes: int | None = None,
 ) -> Result:
     """Run `minimize` from every start, on all cores or all local accelerators.
 
@@ -142,6 +149,10 @@ def minimize_batch(
         on_error: What happens if `fun` raises an error as it is evaluated. "raise" stops with an
             `ObjectiveError`, which holds the finished runs. "skip" gives that run alone the status
             `RAISED`.
+        checkpoint: A folder in which the work is saved every few seconds. The same call goes on
+            from there, and returns what an unbroken run would.
+        max_seconds: Return after about this time. Runs that have not ended are `UNFINISHED`.
+        max_lanes: The most runs that a device evaluates at once, to cap the memory.
 
     The other arguments are those of `minimize`.
 
@@ -151,6 +162,7 @@ def minimize_batch(
     >>> [round(float(v), 3) for v in r.x]
     [1.0, 2.0, 3.0]
     """
+    began = time.monotonic()
     require_method(method)
     start = Start.of(starts, "starts", fixed, batch=True)
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -165,16 +177,20 @@ def minimize_batch(
     shared = jax.tree.map(lambda _: False, task)
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task, batched = dataclasses.replace(task, index=index), tuple(jax.tree.leaves(marks))
-    inside = under_transform()
-    if mesh is None and not inside:
-        mesh = devices.in_context()
-    skip = skips_errors(on_error, mesh is None and not inside)
-    if mesh is None and not inside:
-        return _from_host(program, batched, task, start, skip, progress)
-    starts = start.variables
-    if mesh is not None:
-        task, starts = devices.replicate(mesh, (task, starts))
-    found = program.jit(_many, batched, mesh)(task, starts)
+    if max_lanes is not None:
+        task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
+    skip, seconds = host_options(on_error, checkpoint, max_seconds)
+    if not under_transform():
+        team = Team.of(mesh or devices.in_context(), (start.leaves, params))
+        with jax.set_mesh(None):
+            job = host.Job(team, skip, checkpoint, began, seconds)
+            return _from_host(program, batched, task, start, job, progress)
+    solve, inputs = program.jit(_many, batched), (task, start.variables)
+    if mesh is None:
+        found = solve(*inputs)
+    else:
+        split = batched[1:], jax.tree.map(lambda _: True, start.variables)
+        found = devices.spread(mesh, lambda inputs: solve(*inputs), split, inputs)
     finish.expose(program, batched, dataclasses.replace(task, x0=found.fun), found)
     return finish.whole(start, found)
 
@@ -185,37 +201,35 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
     return finish.differentiable(program, task, traced.one(program, jax.lax.stop_gradient(task)))
 
 
-def _many(program: Program, batched: Batched, mesh: Mesh | None, task: Task, starts: Any) -> Result:
+def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(starts))
     chex.assert_shape(task.x0, (None, program.layout.size))
-
-    def solve(task: Task) -> Result:
-        done = traced.many(program, batched, jax.lax.stop_gradient(task))
-        return finish.differentiable_batch(program, batched, task, done)
-
-    return solve(task) if mesh is None else devices.spread(mesh, solve, batched, task)
+    done = traced.many(program, batched, jax.lax.stop_gradient(task))
+    return finish.differentiable_batch(program, batched, task, done)
 
 
 def _from_host(
-    program: Program, batched: Batched, task: Task, start: Start, skip: bool, progress: bool | None
+    program: Program, batched: Batched, task: Task, start: Start, job: host.Job, progress: Any
 ) -> Result:
-    task = dataclasses.replace(task, x0=program.layout.flatten(on_host(start.variables)))
-    with bar(progress, len(task.x0), "run") as report:
-        batch = host.run(program, batched, task, skip, report)
+    start = dataclasses.replace(start, leaves=fetched(start.leaves))
+    task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
+    with bar(progress if job.team.rank == 0 else False, len(task.x0), "run") as report:
+        batch = host.run(program, batched, task, job, report)
     done, errors = batch.done, batch.errors
-    raised = np.flatnonzero((done.status == Status.RAISED) & (not skip))
+    raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
     if not (batch.interrupted or raised.size):
+        batch.cut_off()
         found = finish.from_host(program, batched, task, done)
-        if not (skip and program.has_checks):
+        if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
-        return finish.whole(start, found)
+        return job.team.deliver(finish.whole(start, found))
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)
         return part, finish.from_host(program, batched, part, rows)
 
     ended = np.setdiff1d(np.flatnonzero(done.status != RUNNING), raised)
-    result = finish.whole(start.take(ended), some(ended)[1])
+    result = job.team.deliver(finish.whole(start.take(ended), some(ended)[1]))
     if batch.interrupted:
         raise Interrupted(result, ended)
     if (error := errors.get(raised[0])) is None:  # A check failed. Eager JAX raises its message.
@@ -228,4 +242,6 @@ def _from_host(
 
 def _gist(error: Exception | None) -> str:
     """The objective's own message, without the traceback that XLA wraps it in."""
+    if error is None:
+        return "It was raised in another process."
     return re.split(r"\n(?=[\w.]*(?:Error|Exception): )", str(error))[-1].split("\n\n")[0].strip()

@@ -1,10 +1,9 @@
 """Which engine an objective gets on a CPU."""
 
-import os
-
 import jax
 
 from jaxdescent.base.jaxprs import equations
+from jaxdescent.engine import tuning
 from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.objective.program import Program
 
@@ -16,8 +15,8 @@ _FEW = 16
 
 
 def suits(program: Program) -> bool:
-    """Whether the objective is cheap enough to gain from being run as one kernel, and may be."""
-    if not _enabled() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+    """Whether the objective would gain from being run as one kernel, and the default device can."""
+    if not tuning.of(jax.default_backend()).kernel or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return False
 
     def small() -> bool:
@@ -41,8 +40,4 @@ def takes_turns(program: Program, count: int) -> bool:
     other, product = map(max, terms)
     if product > max(_MAX_OPERATION, _PRODUCTS_RULE * other):
         return False
-    return (count <= _FEW and _enabled()) or max(other, product) > _MAX_OPERATION
-
-
-def _enabled() -> bool:
-    return os.environ.get("JAXDESCENT_KERNEL") != "0"
+    return (count <= _FEW and tuning.of("cpu").kernel) or max(other, product) > _MAX_OPERATION

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import select
+from jaxdescent.engine.tuning import Tuning
 from jaxdescent.engine.work import Work, outcome, unfinished
 from jaxdescent.lane import recording
 from jaxdescent.lane.review import Review, thoroughly
@@ -31,34 +32,58 @@ _EMPTY = 0  # Any status that is neither running nor waiting for the audit.
 
 
 def advance(
-    program: Program, batched: Batched, task: Task, pool: Work, count: Scalar, budget: Scalar
+    program: Program, settings: Tuning, batched: Batched, task: Task, pool: Work, count: Scalar
 ) -> Work:
-    """Work on the first `count` starts until they have ended or `budget` ticks are spent."""
+    """Work on the first `count` starts until they have ended."""
+    floor = settings.narrower(pool.slots.size)
+
+    def descend(pool: Work) -> Work:
+        pool = dataclasses.replace(pool, ticks=jnp.int32(0))
+        return descend_all(program, settings, batched, task, pool, count, jnp.int32(2**31 - 1))
 
     def round_(pool: Work) -> Work:
-        pool = descend_all(program, batched, task, pool, count, budget)
+        pool = descend(pool)
         lanes = review_all(program, batched, thoroughly, task, pool.lanes, pool.slots)
         return dataclasses.replace(pool, lanes=lanes, due=jnp.int32(pool.slots.size))
 
-    if not task.stop.default:
-        return descend_all(program, batched, task, pool, count, budget)
-    return jax.lax.while_loop(lambda p: unfinished(p, count) & (p.ticks < budget), round_, pool)
+    if task.stop.default:
+        pool = jax.lax.while_loop(lambda pool: unfinished(pool, count, floor), round_, pool)
+    else:
+        pool = descend(pool)
+    return (
+        advance(program, settings, batched, task, narrowed(floor, pool), count) if floor else pool
+    )
 
 
 def descend_all(
-    program: Program, batched: Batched, task: Task, pool: Work, count: Scalar, budget: Scalar
+    program: Program,
+    settings: Tuning,
+    batched: Batched,
+    task: Task,
+    pool: Work,
+    count: Scalar,
+    budget: Scalar,
 ) -> Work:
-    """Run starts until an audit is due. Where the budget interrupts changes no result."""
+    """Run starts until an audit or a narrowing is due. Where the budget ends changes no result."""
+    floor = settings.narrower(pool.slots.size)
 
     def round_(pool: Work) -> Work:
         pool = _refill(program, batched, task, _retire(batched, task, pool), count)
-        return _tick_until_due(program, batched, task, pool, budget)
+        pool = dataclasses.replace(pool, due=jnp.maximum(pool.due, floor))
+        return _tick_until_due(program, settings.ticks, batched, task, pool, budget)
 
     def goes_on(pool: Work) -> Scalar:
         audits = (_running(pool.lanes) <= pool.due) & jnp.any(pool.lanes.status < 0)
-        return unfinished(pool, count) & (pool.ticks < budget) & ~audits
+        return unfinished(pool, count, floor) & (pool.ticks < budget) & ~audits
 
     return jax.lax.while_loop(goes_on, round_, pool)
+
+
+def narrowed(width: int, pool: Work) -> Work:
+    """Move the last runs into `width` lanes, so that they no longer pay for the idle ones."""
+    kept = jnp.argsort(pool.slots)[:width]
+    lanes, slots = jax.tree.map(lambda leaf: leaf[kept], (pool.lanes, pool.slots))
+    return dataclasses.replace(pool, lanes=lanes, slots=slots, due=jnp.int32(width))
 
 
 def _running(lanes: Lane) -> Scalar:
@@ -84,11 +109,11 @@ def _refill(program: Program, batched: Batched, task: Task, pool: Work, count: S
     running = _running(lanes)
     due = jnp.where(is_due, running - jnp.maximum(slots.size // _IDLE_SHARE, 1), pool.due)
     queued = jnp.minimum(offered[-1] + 1, count)
-    return Work(lanes, slots, queued, pool.done, jnp.maximum(due, 0), pool.ticks)
+    return Work(lanes, slots, queued, pool.done, due, pool.ticks)
 
 
 def _tick_until_due(
-    program: Program, batched: Batched, task: Task, pool: Work, budget: Scalar
+    program: Program, stretch: int, batched: Batched, task: Task, pool: Work, budget: Scalar
 ) -> Work:
     tasks = _tasks(task, batched, pool.slots)
     tick_all = jax.vmap(functools.partial(tick, program), (axes(task, batched), 0))
@@ -97,9 +122,12 @@ def _tick_until_due(
         lanes, rows = tick_all(tasks, carry[0])
         return lanes, recording.record(task, carry[1], rows, pool.slots), carry[2] + 1
 
+    def advance_far(carry: tuple[Lane, History | None, Scalar]) -> tuple[Any, ...]:
+        return jax.lax.fori_loop(0, stretch, lambda _, carry: advance_all(carry), carry)
+
     lanes, rows, ticks = jax.lax.while_loop(
         lambda carry: (_running(carry[0]) > pool.due) & (carry[2] < budget),
-        advance_all,
+        advance_far if stretch > 1 else advance_all,
         (pool.lanes, pool.done.history, pool.ticks),
     )
     done = dataclasses.replace(pool.done, history=rows)

@@ -58,27 +58,24 @@ def leg(
 
 
 def advance(
-    program: Program,
-    fuse: Fuse,
-    batched: Batched,
-    task: Task,
-    work: Work,
-    count: Scalar,
-    budget: Scalar,
+    program: Program, fuse: Fuse, batched: Batched, task: Task, work: Work, count: Scalar
 ) -> Work:
-    """Work on the first `count` starts until they have ended or `budget` ticks are spent."""
-    descend = fuse(functools.partial(descend_all, program, batched))
+    """Work on the first `count` starts until they have ended."""
+
+    def descend(work: Work) -> Work:
+        descent = fuse(functools.partial(descend_all, program, batched))
+        return descent(task, work, count, jnp.int32(2**31 - 1))
 
     def round_(work: Work) -> Work:
-        work = descend(task, work, count, budget)
+        work = descend(work)
         lanes = fuse(functools.partial(review_all, program, batched, thoroughly))(
             task, work.lanes, work.slots
         )
         return dataclasses.replace(work, lanes=lanes)
 
     if not task.stop.default:
-        return descend(task, work, count, budget)
-    return jax.lax.while_loop(lambda w: unfinished(w, count) & (w.ticks < budget), round_, work)
+        return descend(work)
+    return jax.lax.while_loop(lambda work: unfinished(work, count), round_, work)
 
 
 def descend_all(

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.engine import choice, compiler, serial, sizing
+from jaxdescent.engine import choice, compiler, serial, sizing, tuning
 from jaxdescent.engine.slices import Pace
 from jaxdescent.engine.work import Outcome, outcome
 from jaxdescent.kernel import fusion
@@ -26,7 +26,7 @@ Finish = Callable[[Program, Task, Outcome], Any]
 def run(program: Program, finish: Finish, task: Task) -> Iterator[Any]:
     """Yield the finished form of the run after each slice. `task.x0` is still the user's pytree."""
     key = run, jax.tree.structure(task), jax.sharding.get_abstract_mesh()
-    carry, pace = program.cached(key, lambda: (_blank(program, task), Pace()))
+    carry, pace = program.cached(key, lambda: (_blank(program, task), Pace(tuning.CPU.seconds, 8)))
     while True:
         budget, began = pace.budget, time.perf_counter()
         found, carry = _call(program, _leg, (finish,), task, carry, np.int32(budget))
@@ -78,7 +78,7 @@ def _review(program: Program, fuse: serial.Fuse, task: Task, lane: Lane) -> Lane
 def _call(program: Program, function: Callable[..., Any], static: Any, *args: Any) -> Any:
     """Call `function` as kernels, or plainly off the CPU or if XLA refuses them."""
     refused: set[Any] = program.cached(function, set)
-    suits = choice.suits(program) and jax.default_backend() == "cpu"
+    suits = choice.suits(program)
     if suits and not (refused and jax.tree.structure(args) in refused):
         try:
             return program.jit(function, fusion.fused, *static, **compiler.for_kernel())(*args)

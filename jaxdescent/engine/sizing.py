@@ -9,21 +9,19 @@ from typing import Any
 import jax
 
 from jaxdescent.base.jaxprs import equations
+from jaxdescent.engine import tuning
 from jaxdescent.lane import recording
 from jaxdescent.lane.state import start
 from jaxdescent.lane.task import Batched, Task, take
-from jaxdescent.objective.program import Program
-
-# By backend: the bytes of lane state to aim for, and the least and most lanes. On a CPU the pool
-# should stay in one core's cache; an accelerator wants enough lanes to hide its launch latency.
-_CPU = (2**17, 8, 128)
-_ACCELERATOR = (2**28, 1, 2**16)
+from jaxdescent.objective.program import Program, no_mesh
 
 # The bytes and the number of the runs that wait together for the serial engine's audit.
 _WAITING = (2**20, 2048)
 
 # A tick holds the state, its successor and their temporaries.
 _STATE_COPIES = 4
+# The share of the memory for evaluations. A Hessian product takes a few times a gradient's.
+_WORKING_SHARE = 1 / 8
 
 
 def nbytes(tree: Any) -> int:
@@ -31,9 +29,37 @@ def nbytes(tree: Any) -> int:
 
 
 def working_bytes(jaxpr: Any) -> int:
-    """The largest array that one evaluation makes, which is about what each further lane costs."""
+    """The largest array that one evaluation makes."""
+    return max(_sizes(jaxpr))
+
+
+def _sizes(jaxpr: Any) -> list[int]:
     avals = (variable.aval for e in equations(jaxpr) for variable in e.outvars)
-    return max([1, *(nbytes(aval) for aval in avals if hasattr(aval, "shape"))])
+    return [1, *(nbytes(aval) for aval in avals if hasattr(aval, "shape"))]
+
+
+def evaluations(program: Program, most: int, room: float | None = None) -> int:
+    """How many evaluations of the objective, from 1 to `most`, fit in `room` bytes at once."""
+    if room is None:
+        room = min(_WORKING_SHARE * _memory(), tuning.of(jax.default_backend()).working_bytes)
+    copies = 1 + program.is_squares * program.layout.size  # Each column of a Jacobian is one.
+    bound = program.cached(_sizes, lambda: sum(_sizes(program.gradient.jaxpr)))
+    if most == 1 or bound * copies * most <= room:
+        return most
+    each = program.cached(_compiled_bytes, lambda: _compiled_bytes(program) or bound)
+    return int(max(1, min(most, room // (each * copies))))
+
+
+def _compiled_bytes(program: Program) -> int:
+    """What XLA needs for one gradient, after it has fused what it can."""
+    with jax.core.eval_context(), no_mesh():
+        stats = jax.jit(program.value_and_grad).lower(*program.example).compile().memory_analysis()
+    return max(stats.temp_size_in_bytes, working_bytes(program.gradient.jaxpr)) if stats else 0
+
+
+def threads(program: Program, most: int) -> int:
+    """How many cores can evaluate the objective side by side."""
+    return evaluations(program, most, 2 * _WORKING_SHARE * _memory())
 
 
 def cores() -> int:
@@ -52,9 +78,12 @@ def width(program: Program, batched: Batched, task: Task, count: int, backend: s
     """Return the number of lanes for a queue of `count` starts."""
     one = jax.eval_shape(lambda task: take(task, batched, 0), task)
     state = footprint(program, one)[0]
-    aim, least, most = _CPU if backend == "cpu" else _ACCELERATOR
-    lanes = min(max(aim // state, least if state < 2**20 else 1), most)
-    lanes = min(2 ** int(math.log2(lanes)), count)
+    settings = tuning.of(backend)
+    (least, most), aim = settings.lanes, min(settings.state_bytes, _memory() // 32)
+    lanes = int(min(max(aim // state, least if state < 2**20 else 1), most, count))
+    if backend == "cpu" or jax.default_backend() != "cpu":  # Else it is traced, and never run.
+        lanes = evaluations(program, min(lanes, task.max_lanes or lanes))
+    lanes = count if lanes == count else 2 ** int(math.log2(lanes))
     require_memory(program, one, lanes, count)
     return lanes
 

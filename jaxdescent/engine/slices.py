@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
-from jaxdescent.engine import choice, compiler, pool, serial, sizing
+from jaxdescent.engine import choice, compiler, pool, serial, sizing, tuning
 from jaxdescent.engine.work import Work, empty, shapes_of
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import review
@@ -24,22 +24,50 @@ from jaxdescent.lane.task import Batched, Task
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING
 
-SECONDS = 0.2  # Between two looks at the progress and at Ctrl-C.
-_KEPT_BYTES = 2**22
 # What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
 RAISED = (jax.errors.JaxRuntimeError, ValueError)
 
 
 @dataclasses.dataclass
 class Pace:
-    """The ticks that fill a slice, as last measured."""
+    """The ticks that fill a slice of `seconds`, as last measured."""
 
-    budget: int = 8
+    seconds: float
+    budget: int = 4
 
     def note(self, ticks: int, began: float) -> None:
         """A slice that began at `began` has spent its whole budget of `ticks`."""
-        fitting = SECONDS * ticks / (time.perf_counter() - began)
+        fitting = self.seconds * ticks / (time.perf_counter() - began)
         self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
+
+
+@dataclasses.dataclass
+class Stage:
+    """The code for one number of lanes.
+
+    Attributes:
+        reviews: Each returns a compiled audit. The thorough one is compiled once a run needs it.
+        floor: The number of lanes of the next stage, or 0.
+    """
+
+    descend: Callable[..., Work]
+    reviews: list[Callable[[], Callable[..., Any]]]
+    shapes: Work
+    floor: int
+    pace: Pace
+
+    def slice(self, task: Task, state: Any, count: int, budget: int) -> Work:
+        state = dataclasses.replace(state, ticks=np.int32(0))
+        state = self.descend(task, state, np.int32(count), np.int32(budget))
+        status = np.array(state.lanes.status)
+        if status.min() >= 0 or np.count_nonzero(status == RUNNING) > np.array(state.due):
+            return state
+        lanes = state.lanes
+        for compiled in self.reviews:
+            lanes = compiled()(task, lanes, state.slots)
+            if np.array(lanes.status).min() >= 0:
+                break
+        return dataclasses.replace(state, lanes=lanes, due=np.int32(status.size))
 
 
 @dataclasses.dataclass
@@ -47,51 +75,55 @@ class Engine:
     """The code for chunks of `size` starts on one device.
 
     Attributes:
-        reviews: Each returns a compiled audit. The thorough one is compiled once a run needs it.
+        stage: Returns the code for a number of lanes.
+        widths: The number that a chunk begins with, and those to which it narrows.
+        pooled: Whether all the lanes are evaluated at once.
+        retries: Whether the objective can raise an error, so that a slice may be tried again.
         blank: The first state, on the device, if it is small enough to keep.
     """
 
-    descend: Callable[..., Work]
-    reviews: list[Callable[[], Callable[..., Any]]]
+    stage: Callable[[int], Stage]
     size: int
-    shapes: Work
+    widths: list[int]
+    pooled: bool
+    retries: bool
     blank: Work | None
-    pace: Pace = dataclasses.field(default_factory=Pace)
 
     def drain(self, task: Task, count: int, state: Work | None) -> Iterator[tuple[Work, int]]:
         """Work on the first `count` starts. Yield the state, and the runs ended, after each slice.
 
-        If the objective raises, the last state is that of the tick before, whatever the timing.
+        The next slice may reuse a state's memory. If the objective raises, the last state is that
+        of the tick before, whatever the timing.
         """
-        state, most = state or self.blank or empty(self.shapes, np), 2**30
+        state, most = state or self.blank or empty(self.stage(self.widths[0]).shapes, np), 2**30
         while True:
-            live = np.count_nonzero(np.asarray(state.slots) < count)
-            yield state, (ended := int(np.asarray(state.queued) - live))
+            live, queued = np.count_nonzero(np.array(state.slots) < count), np.array(state.queued)
+            yield state, (ended := int(queued - live))
             if ended >= count:
                 return
-            budget, began = min(self.pace.budget, most), time.perf_counter()
+            stage = self.stage(state.slots.size)
+            if queued >= count and live <= stage.floor:
+                state = _narrowed(stage.floor, state)
+                continue
+            budget, began = min(stage.pace.budget, most), time.perf_counter()
             try:
-                state = self._slice(task, state, count, budget)
+                state = stage.slice(task, state, count, budget)
             except RAISED:
-                if budget == 1:
+                if budget == 1 or not self.retries:
                     raise
                 most = budget // 2
                 continue
-            if (ticks := int(np.asarray(state.ticks))) >= budget:
-                self.pace.note(ticks, began)
+            if (ticks := int(np.array(state.ticks))) >= budget:
+                stage.pace.note(ticks, began)
 
-    def _slice(self, task: Task, state: Any, count: int, budget: int) -> Work:
-        state = dataclasses.replace(state, ticks=np.int32(0))
-        state = self.descend(task, state, np.int32(count), np.int32(budget))
-        status = np.asarray(state.lanes.status)
-        if status.min() >= 0 or np.count_nonzero(status == RUNNING) > np.asarray(state.due):
-            return state
-        lanes = state.lanes
-        for compiled in self.reviews:
-            lanes = compiled()(task, lanes, state.slots)
-            if np.asarray(lanes.status).min() >= 0:
-                break
-        return dataclasses.replace(state, lanes=lanes, due=np.int32(status.size))
+
+def _narrowed(width: int, state: Work) -> Work:
+    nothing: Any = None
+    slim = _narrow(width, dataclasses.replace(state, done=nothing))
+    return dataclasses.replace(slim, done=state.done)
+
+
+_narrow = jax.jit(pool.narrowed, static_argnums=0)
 
 
 def engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> Engine:
@@ -103,19 +135,19 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
         else abstract(leaf)
         for leaf, own in zip(leaves, batched, strict=True)
     ]
-    like = jax.tree.unflatten(treedef, types)
+    like, settings = jax.tree.unflatten(treedef, types), tuning.of(device.platform)
     build = functools.partial(_build, program, batched, like, size, device)
 
     def best() -> Engine:
         on_cpu = device.platform == "cpu"
-        if on_cpu and choice.suits(program):
+        if settings.kernel and choice.suits(program):
             with contextlib.suppress(*fusion.REFUSALS):
                 return build(serial, fusion.fused, compiler.for_kernel())
-        if size == 1 or (on_cpu and choice.takes_turns(program, size)):
+        if size == 1 or (settings.serial and choice.takes_turns(program, size)):
             return build(serial, serial.unfused, compiler.for_turns() if on_cpu else None)
         return build(pool, serial.unfused, compiler.for_pool(program) if on_cpu else None)
 
-    return program.cached((engine, batched, treedef, *types, device), best)
+    return program.cached((engine, batched, treedef, *types, device, settings), best)
 
 
 def _build(
@@ -128,38 +160,55 @@ def _build(
     fuse: serial.Fuse,
     options: Any,
 ) -> Engine:
-    if kind is pool:
+    settings, pooled = tuning.of(device.platform), kind is pool
+    if pooled:
         width = sizing.width(program, batched, task, size, device.platform)
     else:
         width = sizing.places(program, batched, task, size)
-    shapes, count = shapes_of(program, batched, width, task), abstract(np.int32(0))
-    here, lock = jax.sharding.make_single_device_sharding(device), threading.Lock()
+    first, count = shapes_of(program, batched, width, task), abstract(np.int32(0))
+    here, lock = jax.sharding.make_single_device_sharding(device), threading.RLock()
+    is_small = sizing.nbytes(first) <= settings.kept_bytes
+    donated = () if is_small or program.calls_back else (1,)
+
+    def once(function: Callable[..., Any]) -> Callable[..., Any]:
+        """Several threads may want the same code at the same time."""
+        cached = functools.cache(function)
+
+        def shared(*args: Any) -> Any:
+            with lock:
+                return cached(*args)
+
+        return shared
 
     def lowered(function: Callable[..., Any], *args: Any) -> Any:
-        return jax.jit(function, in_shardings=here, compiler_options=options).lower(task, *args)
+        placing = {"in_shardings": here, "donate_argnums": donated, "compiler_options": options}
+        return jax.jit(function, **placing).lower(task, *args)
 
-    @functools.cache
-    def audit(how: review.Review) -> Callable[..., Any]:
+    def audit(how: review.Review, shapes: Work) -> Callable[..., Any]:
         function = functools.partial(kind.review_all, program, batched, how)
         with contextlib.suppress(*fusion.REFUSALS):
             return lowered(fuse(function), shapes.lanes, shapes.slots).compile()
         return lowered(function, shapes.lanes, shapes.slots).compile()
 
-    def shared(how: review.Review) -> Callable[..., Any]:
-        with lock:
-            return audit(how)
+    @once
+    def stage(lanes: int) -> Stage:
+        shapes = first if lanes == width else shapes_of(program, batched, lanes, task)
+        depths = [review.quickly, review.thoroughly] if task.stop.default else []
+        reviews = [once(functools.partial(audit, how, shapes)) for how in depths]
+        descend = fuse(functools.partial(kind.descend_all, program, *[settings] * pooled, batched))
+        with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
+            compiling = other.submit(inherited(lowered(descend, shapes, count, count).compile))
+            for quick in reviews[:1]:
+                quick()
+        floor = settings.narrower(lanes) * pooled
+        return Stage(compiling.result(), reviews, shapes, floor, Pace(settings.seconds))
 
-    depths = [review.quickly, review.thoroughly] if task.stop.default else []
-    reviews: list[Any] = [functools.partial(shared, how) for how in depths]
-    descend = fuse(functools.partial(kind.descend_all, program, batched))
-    with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
-        compiling = other.submit(inherited(lowered(descend, shapes, count, count).compile))
-        for first in reviews[:1]:
-            first()
-    blank = (
-        jax.device_put(empty(shapes, np), here) if sizing.nbytes(shapes) <= _KEPT_BYTES else None
-    )
-    return Engine(compiling.result(), reviews, size, shapes, blank)
+    stage(width)
+    blank = jax.device_put(empty(first, np), here) if is_small else None
+    widths = [width]
+    while pooled and (floor := settings.narrower(widths[-1])):
+        widths.append(floor)
+    return Engine(stage, size, widths, pooled, program.calls_back, blank)
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ def running(work: Callable[[int], None], count: int) -> Iterator[set[Future[None
     futures: set[Future[None]] = set()
     try:
         futures.update(thread.submit(work, k) for k, thread in enumerate(threads))
-        yield futures
+        yield set(futures)
     finally:
         concurrent.futures.wait(futures)
         _idle.extend(threads)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
-from jaxdescent.engine import choice, pool, serial, sizing
+from jaxdescent.engine import choice, pool, serial, sizing, tuning
 from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
 from jaxdescent.kernel import fusion
 from jaxdescent.lane.task import Batched, Task, batch_size
@@ -29,11 +29,11 @@ def many(program: Program, batched: Batched, task: Task) -> Outcome:
 
     def run(advance: Callable[..., Work], width: int, task: Task) -> Outcome:
         work = empty(shapes_of(program, batched, width, task), jnp)
-        return advance(batched, task, work, jnp.int32(count), jnp.int32(2**31 - 1)).done
+        return advance(batched, task, work, jnp.int32(count)).done
 
     def pooled(backend: str, task: Task) -> Outcome:
         width = sizing.width(program, batched, task, count, backend)
-        return run(functools.partial(pool.advance, program), width, task)
+        return run(functools.partial(pool.advance, program, tuning.of(backend)), width, task)
 
     def in_turn(fuse: serial.Fuse, task: Task) -> Outcome:
         places = sizing.places(program, batched, task, count)
@@ -41,7 +41,7 @@ def many(program: Program, batched: Batched, task: Task) -> Outcome:
 
     def best(task: Task) -> Outcome:
         on_cpu: Callable[[Task], Outcome] = functools.partial(pooled, "cpu")
-        if choice.takes_turns(program, count):
+        if tuning.of(jax.default_backend()).serial and choice.takes_turns(program, count):
             on_cpu = functools.partial(in_turn, serial.unfused)
         if choice.suits(program):
             on_cpu = fusion.tried(in_turn, task) or on_cpu

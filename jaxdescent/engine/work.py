@@ -35,7 +35,7 @@ class Outcome:
 
 
 def outcome(task: Task, lane: Lane, rows: History | None = None) -> Outcome:
-    values, gradients, products = lane.calls
+    values, gradients, products = lane.calls.T
     work = (lane.nit, lane.ticks + values, lane.ticks + gradients, products)
     counts = task.method.parts()[1].counts(lane.step_state)
     found = lane.diagnosis, lane.undetermined
@@ -78,19 +78,22 @@ def shapes_of(program: Program, batched: Batched, width: int, task: Task) -> Wor
 
 def empty(like: Work, xp: Any) -> Work:
     """Return the state before any start is taken, in NumPy or JAX arrays."""
+    slots, zero = _full(like.slots, like.done.fun.size, xp), _full(like.ticks, 0, xp)
+    return Work(_full(like.lanes, 0, xp), slots, zero, unbegun(like.done, xp), zero, zero)
 
-    def full(tree: Any, value: Any) -> Any:
-        return jax.tree.map(lambda leaf: xp.full(leaf.shape, value, leaf.dtype), tree)
 
-    done = dataclasses.replace(
-        full(dataclasses.replace(like.done, history=None), 0),
-        status=full(like.done.status, RUNNING),
-        history=recording.unused(like.done.history, xp),
+def unbegun(like: Outcome, xp: Any) -> Outcome:
+    return dataclasses.replace(
+        _full(dataclasses.replace(like, history=None), 0, xp),
+        status=_full(like.status, RUNNING, xp),
+        history=recording.unused(like.history, xp),
     )
-    slots, zero = full(like.slots, like.done.fun.size), full(like.ticks, 0)
-    return Work(full(like.lanes, 0), slots, zero, done, zero, zero)
 
 
-def unfinished(work: Work, count: Any) -> Any:
-    """Whether any of the first `count` starts has yet to end."""
-    return (work.queued < count) | (work.slots < count).any()
+def _full(tree: Any, value: Any, xp: Any) -> Any:
+    return jax.tree.map(lambda leaf: xp.full(leaf.shape, value, leaf.dtype), tree)
+
+
+def unfinished(work: Work, count: Any, floor: int = 0) -> Any:
+    """Whether any of the first `count` starts has yet to begin, or more than `floor` to end."""
+    return (work.queued < count) | ((work.slots < count).sum() > floor)

@@ -1,5 +1,6 @@
 """What `curve_fit` returns."""
 
+import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, pytree, static
-from jaxdescent.results import summary
+from jaxdescent.results import storage, summary
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 
 
+@storage.stored
 @pytree
 class Fit:
     """A fit of one curve, or of many along leading axes. It unpacks as SciPy's `popt, pcov`.
@@ -57,6 +59,10 @@ class Fit:
 
     def __getitem__(self, index: int | slice) -> Any:
         return self._pair()[index]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one file of plain arrays, for `jd.load`."""
+        storage.write(path, self)
 
     @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:

@@ -43,6 +43,7 @@ def thoroughly(program: Program, task: Task, lane: Lane) -> Lane:
         resumed = dataclasses.replace(
             resumed,
             x=finding.x,
+            fun=finding.fun,
             length=jnp.zeros_like(lane.length),
             scale=finding.scale,
             audited=lane.fun,

@@ -17,7 +17,7 @@ class Task:
     """One run. In a batch, the leaves that differ between runs have a leading axis.
 
     `index` is the start's place in a batch, which picks its random stream. The history has `rows`
-    rows (none if it is off), one for every `stride` steps.
+    rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes` lanes.
     """
 
     x0: Vector
@@ -29,6 +29,7 @@ class Task:
     index: Any = None
     rows: int = static(default=0)
     stride: int = static(default=1)
+    max_lanes: int | None = static(default=None)
 
 
 #: For each leaf of a `Task`, whether it has the batch axis.

@@ -41,8 +41,8 @@ class Signature:
     def __init__(self, jaxpr: Any, consts: Any) -> None:
         self.loose = False
         self.holders: tuple[Any, ...] = ()
-        self._parts = self._jaxpr(jaxpr), tuple(consts)
-        self._hash = hash(self._parts)
+        self.parts = self._jaxpr(jaxpr), tuple(consts)
+        self._hash = hash(self.parts)
 
     @classmethod
     def of(cls, closed: Any) -> "Signature":
@@ -52,7 +52,7 @@ class Signature:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Signature) and self._parts == other._parts)
+        return self is other or (isinstance(other, Signature) and self.parts == other.parts)
 
     def _jaxpr(self, jaxpr: Any) -> tuple[Any, ...]:
         numbers: dict[Any, int] = {}
@@ -81,7 +81,7 @@ class Signature:
             self.loose |= not _is_jaxs_own(params.get("jvp_jaxpr_fun"))
             params = {name: value for name, value in params.items() if name not in _RULES}
         return tuple(
-            (name, _Opaque(value, live=True) if name == "callback" else self._value(value))
+            (name, Opaque(value, live=True) if name == "callback" else self._value(value))
             for name, value in params.items()
         )
 
@@ -103,7 +103,7 @@ class Signature:
             return self._jaxpr(value)
         if is_array(value) or isinstance(value, float | complex):
             return content(value)
-        return _Opaque(value, live=False)
+        return Opaque(value, live=False)
 
 
 def content(value: Any) -> Any:
@@ -125,7 +125,7 @@ def _is_jaxs_own(rule: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Opaque:
+class Opaque:
     """A parameter that is a Python object. It is `live` if the compiled code calls it."""
 
     value: Any
@@ -135,7 +135,7 @@ class _Opaque:
         return hash(type(self.value))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Opaque) and _alike(self.value, other.value, self.live, 0)
+        return isinstance(other, Opaque) and _alike(self.value, other.value, self.live, 0)
 
 
 def _alike(a: Any, b: Any, live: bool, depth: int) -> bool:

@@ -5,8 +5,10 @@ from typing import Any
 import jax
 
 from jaxdescent.base.pytree import pytree
+from jaxdescent.results import storage
 
 
+@storage.stored
 @pytree
 class History:
     """One row for the start, one for every `stride` steps, and the last row used is the result.

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import itertools
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,14 @@ import numpy as np
 
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree, static
-from jaxdescent.results import summary
+from jaxdescent.results import storage, summary
 from jaxdescent.results.history import History
 from jaxdescent.results.status import Diagnosis, Status, explain
 
 _NAMES = [Status(code).name if code in list(Status) else "" for code in range(max(Status) + 1)]
 
 
+@storage.stored
 @pytree
 class Result:
     """The end of one run, or of a batch of runs along a leading axis. It is a pytree.
@@ -122,6 +124,10 @@ class Result:
             return jnp.take_along_axis(leaf, place, axis).squeeze(axis)
 
         return map_arrays(chosen, self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one file of plain arrays, for `jd.load`."""
+        storage.write(path, self)
 
     @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:

@@ -168,6 +168,7 @@ def _confirm_stalled(fun: Any, runs: Result, options: dict[str, Any]) -> Result:
     if not stalled.any():
         return runs
     still: dict[str, Any] = {"method": None, "max_steps": 0, "history": False, "progress": False}
+    still |= {"checkpoint": None, "max_seconds": None}
     check = minimize_batch(fun, runs.x, **options | still)
     confirmed = stalled & np.asarray(check.success)
     changes = {

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import operator
+import os
 from typing import Any
 
 import jax
@@ -12,14 +13,16 @@ import numpy as np
 from jaxdescent.base.checks import require
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, pick
-from jaxdescent.results import summary
+from jaxdescent.results import storage, summary
 from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
 from jaxdescent.search import merge
 
 FAILED, SADDLE, PLATEAU = -1, -2, -3
 _SHOWN = 5
 
 
+@storage.stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class Minima:
     """The distinct minima of a search, best first. `len` gives their number.
@@ -70,6 +73,7 @@ class Minima:
         return summary.html(f"Minima ({len(self):,})", self._rows())
 
 
+@storage.stored
 @dataclasses.dataclass(frozen=True)
 class Effort:
     """What `global_minimize` spent, and why it stopped.
@@ -88,6 +92,7 @@ class Effort:
     nfev: int
 
 
+@storage.stored
 @dataclasses.dataclass(frozen=True, eq=False)
 class Survey:
     """The runs of a search, the distinct minima that they reached, and the best point.
@@ -126,7 +131,8 @@ class Survey:
         """
         if self.effort is not None or not len(self.minima):
             return math.nan
-        return np.count_nonzero(np.asarray(self.minima.count) == 1) / len(self.labels)
+        ended = np.count_nonzero(np.asarray(self.runs.status) != Status.UNFINISHED)
+        return np.count_nonzero(np.asarray(self.minima.count) == 1) / ended
 
     @relaxed()
     def group_by_value(self, tolerance: float | None = None) -> "Survey":
@@ -153,6 +159,10 @@ class Survey:
         minima = Minima.of(self.runs, np.asarray(self.minima.run)[heads], labels)
         return dataclasses.replace(self, minima=minima, labels=jax.device_put(labels))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one file of plain arrays, for `jd.load`."""
+        storage.write(path, self)
+
     @relaxed()
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return columns for `pandas.DataFrame`: each run's start, result and "minimum" label."""
@@ -162,15 +172,17 @@ class Survey:
     @relaxed()
     def _rows(self) -> list[tuple[str, str]]:
         labels = np.asarray(self.labels)
+        unfinished = np.asarray(self.runs.status) == Status.UNFINISHED
         kinds = {
             "reached a minimum": labels >= 0,
             "ended on a saddle": labels == SADDLE,
             "ended on a plateau": labels == PLATEAU,
-            "failed": labels == FAILED,
+            "are unfinished": unfinished,
+            "failed": (labels == FAILED) & ~unfinished,
         }
         ends = ", ".join(f"{runs.sum():,} {kind}" for kind, runs in kinds.items() if runs.any())
         verdict = str(self.success)
-        if not np.isfinite(np.asarray(self.runs.fun)).any():
+        if not (np.isfinite(np.asarray(self.runs.fun)) | unfinished).any():
             verdict += (
                 ". The objective was NaN or infinite in every run. Check the box and the data."
             )

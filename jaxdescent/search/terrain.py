@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, vecmat
+from jaxdescent.engine import sizing
 from jaxdescent.engine.slices import RAISED, quiet
 from jaxdescent.objective.bounds import Box, make_box
 from jaxdescent.objective.evaluation import Objective
@@ -65,6 +66,7 @@ class Terrain:
         """Work in blocks of one size, so that any number of rows needs one compilation."""
         layout = self.program.layout
         size = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
+        size = sizing.evaluations(self.program, size)
         ask = self.program.jit(_each, question, self.own)
         box = make_box(self.bounds, layout)
         pairs = zip(self.params, self.own, strict=True)

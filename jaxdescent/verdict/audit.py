@@ -20,13 +20,14 @@ from jaxdescent.verdict.site import Halt, Site
 
 @pytree
 class Finding:
-    """Whether the lane is at a minimum; if it `improves`, `x` is a lower point."""
+    """Whether the lane is at a minimum; if it `improves`, `x` is a lower point, with `fun`."""
 
     converged: Scalar
     improves: Scalar
     diagnosis: Scalar
     undetermined: jax.Array
     x: Vector
+    fun: Scalar
     scale: Vector
     calls: Vector
 
@@ -64,7 +65,8 @@ def audit(objective: Objective, halt: Halt) -> Finding:
     ):
         diagnosis = jnp.where(holds, jnp.int32(kind), diagnosis)
     calls = jnp.stack([seen.evaluations, seen.evaluations, local.products])
-    return Finding(converged, improves, diagnosis, undetermined, seen.x, 1 / local.diagonal, calls)
+    lower = seen.x, seen.fun, 1 / local.diagonal
+    return Finding(converged, improves, diagnosis, undetermined, *lower, calls)
 
 
 def _gain(site: Site, seen: Seen) -> Scalar:

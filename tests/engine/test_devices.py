@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine import host
+from jaxdescent.engine.team import Team
 
 
 def test_on_four_virtual_devices():
@@ -109,20 +109,31 @@ def check_every_local_accelerator_is_a_worker(monkeypatch):
 
     gpus = [Gpu(), Gpu(), Gpu()]
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: gpus)
-    assert list(host._workers()) == gpus
+    assert list(Team.of(None, ()).devices) == gpus
 
 
-def check_the_host_layer_feeds_several_devices(monkeypatch):
-    used, put = set(), jax.device_put
-
-    def noting(tree, device=None, **options):
-        used.add(device)
-        return put(tree, device, **options)
-
-    monkeypatch.setattr(host, "_workers", lambda: tuple(jax.devices()[2:]))
-    monkeypatch.setattr(jax, "device_put", noting)
+def check_committed_arrays_are_solved_where_they_are():
     starts, centres = data(9)
-    r = solve(starts, centres, put(2.0, jax.devices()[0]))
-    assert used >= set(jax.devices()[2:])
+    there = jax.devices()[3]
+    assert set(Team.of(None, jax.device_put(centres, there)).devices) == {there}
+    r = solve(starts, jax.device_put(centres, there), 2.0)
+    assert r.x.devices() == r.aux["gap"].devices() == {there}
     assert_allclose(r.x, 2 * centres, atol=1e-9)
-    assert_allclose(r.aux["gap"], centres, atol=1e-9)
+    one = jd.minimize(bowl, jax.device_put(starts[0], there), args=(centres[0], 2.0), has_aux=True)
+    assert one.x.devices() == {there}
+
+
+def check_sharded_inputs_bring_their_mesh_and_a_checkpoint_moves_off_it(tmp_path):
+    mesh, (starts, centres) = grid(AxisType.Explicit), data(8)
+    placed = jax.device_put((starts, centres), NamedSharding(mesh, PartitionSpec(("a", "b"))))
+    r = solve(*placed, 2.0, checkpoint=tmp_path)
+    assert len(r.x.devices()) == 4
+    assert_allclose(r.x, 2 * centres, atol=1e-9)
+    assert_array_equal(solve(starts, centres, 2.0, checkpoint=tmp_path, max_seconds=0).x, r.x)
+
+
+def check_under_jit_a_device_holds_only_its_own_data():
+    mesh, (starts, centres) = jax.make_mesh((4,), ("starts",), (AxisType.Auto,)), data(64)
+    placed = jax.device_put((starts, centres), NamedSharding(mesh, PartitionSpec("starts")))
+    text = jax.jit(lambda *a: solve(*a, 2.0, mesh=mesh).fun).lower(*placed).compile().as_text()
+    assert "f64[16,2]" in text and "f64[64,2]" not in text

@@ -13,7 +13,7 @@ import jaxdescent as jd
 
 # After a whole search, process 1 dies, and leaves process 0 alone in a second one.
 WORKER = """
-import json, os, sys
+import json, os, signal, sys, threading
 import jax
 import jaxdescent as jd
 
@@ -29,16 +29,32 @@ jax.distributed.initialize(
 mesh = jax.make_mesh((jax.device_count(),), ("starts",))
 problem = jd.problems.get("himmelblau")
 
-def search():
+def search(**options):
     key = jax.random.key(0)
-    return jd.multistart(problem.fun, problem.box, 33, "bb", key=key, gtol=1e-3, mesh=mesh)
+    return jd.multistart(problem.fun, problem.box, 33, "bb", key=key, gtol=1e-3, **options)
 
-s = search()
+# Ctrl-C reaches one process, and stops both. Only the runs from zero ever end.
+def crawl(**options):
+    starts, method = [0.0] * 6 + [1.0] * 2, jd.Armijo(initial=1e-13, safeguard=False)
+    options |= {"gtol": 0.0, "max_steps": 2**31 - 1, "checkpoint": sys.argv[3] + "/crawl"}
+    return jd.minimize_batch(lambda x: x**2, starts, method, mesh=mesh, **options)
+
+before = crawl(max_seconds=0.2).nit
+if rank == 1:
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    crawl()
+except jd.Interrupted as stop:
+    assert stop.indices.tolist() == list(range(6))
+assert (crawl(max_seconds=0).nit[6:] > before[6:]).all()
+
+search(mesh=mesh, checkpoint=sys.argv[3] + "/search")
+s = search(mesh=mesh, checkpoint=sys.argv[3] + "/search", max_seconds=0)
 found = {"devices": mesh.size, "x": s.x.tolist(), "minima": s.minima.x.tolist()}
 print("FOUND", json.dumps(found | {"count": s.minima.count.tolist()}), flush=True)
 if rank == 1:
     os._exit(3)
-search()
+search(mesh=mesh)
 print("SURVIVED", flush=True)
 """
 
@@ -54,7 +70,7 @@ def test_both_processes_get_the_minima_and_neither_outlives_the_other(tmp_path):
     try:
         for rank, log in enumerate(logs):
             with log.open("w") as file:
-                command = [sys.executable, "-c", WORKER, address, str(rank)]
+                command = [sys.executable, "-c", WORKER, address, str(rank), str(tmp_path)]
                 workers.append(subprocess.Popen(command, env=env, stdout=file, stderr=file))
         codes = [worker.wait(timeout=600) for worker in workers]  # Only a hang gets that far.
     finally:

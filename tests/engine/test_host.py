@@ -1,5 +1,6 @@
 """The batch engines: the kernel and the pool, from the host and inside `jit`."""
 
+import dataclasses
 import itertools
 import pickle
 import re
@@ -14,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine import host, slices
+from jaxdescent.engine import host, slices, tuning
 from jaxdescent.methods.names import METHODS
 
 himmelblau = jd.problems.get("himmelblau").fun
@@ -81,15 +82,11 @@ def test_each_start_has_its_own_data(engine):
 
 
 def test_chunks_slices_and_cores_change_no_bit(engine, monkeypatch):
-    monkeypatch.setattr(host, "_CHUNK_STARTS", {"cpu": 256})
-
-    def fun(x):  # New, so that its chunks are cut under the patch.
-        return himmelblau(x) + 1
-
-    first = jd.minimize_batch(fun, starts(1500))
+    monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.CPU, chunk_starts=256))
+    first = jd.minimize_batch(himmelblau, starts(1500))
     assert np.all(first.success)
-    monkeypatch.setattr(slices, "SECONDS", 1e-4)
-    chex.assert_trees_all_equal(first, jd.minimize_batch(fun, starts(1500)))
+    monkeypatch.setattr(slices.Pace, "note", lambda pace, *_: setattr(pace, "budget", 3))
+    chex.assert_trees_all_equal(first, jd.minimize_batch(himmelblau, starts(1500)))
 
 
 def test_a_random_stream_depends_only_on_the_key_and_the_index(engine):
@@ -190,3 +187,47 @@ def test_results_print_tabulate_and_pickle():
     assert_array_equal(frame["x['<b>'][1]"], r.x["<b>"][:, 1])
     assert len(pd.DataFrame(r[0].to_dict())) == 1
     chex.assert_trees_all_equal(pickle.loads(pickle.dumps(r)), r)
+
+
+def crawl(x0, **options):
+    """Starts at zero end at once, and the others never."""
+    method = jd.Armijo(initial=1e-9, safeguard=False)
+    options |= {"has_aux": True, "gtol": 0.0, "max_steps": 2**31 - 1, "bounds": jd.Bounds(0, 5)}
+    return jd.minimize_batch(lambda x: (x**2, x + 1), x0, method, **options)
+
+
+def test_at_the_deadline_every_row_comes_back(engine):
+    x0 = np.array([0.0] * 20 + [1.0] * 600 + [7.0] * 4)
+    r = crawl(x0, max_seconds=0.3)
+    assert_array_equal(r.success, x0 == 0)
+    assert np.all(r.status[20:] == jd.Status.UNFINISHED)
+    begun = (r.nfev > 0) & (x0 == 1)
+    assert begun.any() and np.all((r.x[begun] < 1) & (r.nit[begun] > 0))
+    assert_array_equal(r.fun[begun], r.x[begun] ** 2)
+    assert_array_equal(r.x[-4:], 5)
+    assert np.isnan(r.fun[-4:]).all()
+    assert_array_equal(r.aux, r.x + 1)
+
+
+def test_a_search_with_no_time_says_that_it_is_unfinished():
+    s = jd.multistart(himmelblau, [(-5, 5)] * 2, 8, key=jax.random.key(0), max_seconds=0)
+    assert not s.success and "8 are unfinished" in repr(s) and "max_seconds" in repr(s)
+    assert_array_equal(s.runs.x, s.starts)
+
+
+@pytest.mark.parametrize("option", [{"max_seconds": 1}, {"checkpoint": "unused"}])
+def test_a_compiled_call_cannot_be_cut_short(option):
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda x: jd.minimize_batch(himmelblau, x, **option))(starts(3))
+
+
+def test_ctrl_c_stops_a_single_run_with_the_point_reached(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(slices.Pace, "note", interrupt)
+    method = jd.Armijo(initial=1e-9, safeguard=False)
+    with pytest.raises(jd.Interrupted) as caught:
+        jd.minimize(lambda x: x**2, 1.0, method, gtol=0.0, max_steps=2**31 - 1)
+    r = caught.value.result
+    assert r.status == jd.Status.UNFINISHED and r.nit > 0 and r.fun == r.x**2 < 1

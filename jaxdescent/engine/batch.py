@@ -1,0 +1,249 @@
+"""A batch as it is worked off, one chunk of starts at a time on each worker."""
+
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.engine import slices
+from jaxdescent.engine.plan import SMALL_LEAF
+from jaxdescent.engine.work import Outcome, Work, outcome, unbegun
+from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.objective.program import Program
+from jaxdescent.results.status import RUNNING, Status
+
+#: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome. Until
+#: they have all ended, "engine" is the state that works on its starts "queue".
+Part = dict[str, Any]
+
+
+@dataclasses.dataclass
+class Batch:
+    """The runs of one call.
+
+    Attributes:
+        skip: Whether to go on after the objective has raised an error in a run.
+        done: Every start's outcome, in NumPy arrays. One that has not ended is `RUNNING`.
+        ended: The runs that have ended, in each chunk that has begun.
+        resumed: The saved state of the chunks that have yet to be taken up again.
+        unsaved: The parts that wait to be saved.
+        interval: The seconds between two parts of one chunk. None if there is no checkpoint.
+        errors: What the objective raised, by start.
+        stop: Set to make the workers hand in what they have.
+        interrupted: Whether Ctrl-C cut the work short.
+    """
+
+    program: Program
+    batched: Batched
+    task: Task
+    skip: bool
+    chunks: list[slice]
+    done: Outcome
+    ended: dict[int, int] = dataclasses.field(default_factory=dict)
+    resumed: dict[int, Part] = dataclasses.field(default_factory=dict)
+    unsaved: dict[int, Part] = dataclasses.field(default_factory=dict)
+    interval: float | None = None
+    errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
+    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
+    interrupted: bool = False
+
+    def starts(self, chunk: int) -> np.ndarray:
+        return np.arange(*self.chunks[chunk].indices(len(self.done.fun)))
+
+    def is_done(self, chunk: int) -> bool:
+        return chunk in self.ended and RUNNING not in self.done.status[self.chunks[chunk]]
+
+    def restore(self, chunk: int, part: Part) -> None:
+        """Take over what a checkpoint holds of a chunk, unless that does not fit."""
+        rows = _rows(self.done, self.chunks[chunk])
+        if (saved := _filled(rows, part["runs"])) is None:
+            return
+        _write(self.done, self.chunks[chunk], saved)
+        if not self.skip and Status.RAISED in rows.status:  # Run again, it raises its error.
+            rows.status[rows.status == Status.RAISED] = RUNNING
+        elif part["engine"] is not None:
+            self.resumed[chunk] = part
+        self.ended[chunk] = int(np.count_nonzero(rows.status != RUNNING))
+
+    def work_off(self, chunk: int, engine: slices.Engine, shared: Task, device: Any) -> None:
+        """Run a chunk's starts until they have ended, or until a stop."""
+        queue, state = self.starts(chunk), self._state(chunk, engine)
+        if state is not None:
+            queue = self.resumed.pop(chunk)["queue"]
+        elif chunk in self.ended:
+            queue = self._left(queue)
+        while len(queue) and (error := self._drain(chunk, engine, shared, queue, state, device)):
+            queue, state = self._left(queue), None
+            if "RESOURCE_EXHAUSTED" in str(error):
+                engine, shared = self._narrower(engine, shared, device, error)
+                continue
+            # An error ends a whole pool, so its lanes then run one by one.
+            suspects, queue = np.split(queue, [engine.widths[0]])
+            alone = slices.engine(self.program, self.batched, shared, 1, device)
+            for start in suspects[:, None]:
+                if self.stop.is_set():
+                    return
+                if error := self._drain(chunk, alone, shared, start, None, device):
+                    self._fail(chunk, int(start[0]), error)
+
+    def _left(self, queue: np.ndarray) -> np.ndarray:
+        return queue[self.done.status[queue] == RUNNING]
+
+    def _state(self, chunk: int, engine: slices.Engine) -> Work | None:
+        """The saved state of a chunk. It does not fit if it comes from another kind of device."""
+        if (part := self.resumed.get(chunk)) is None:
+            return None
+        if (width := len(part["engine"]["slots"])) not in engine.widths:
+            return None
+        state = _filled(_slim(engine.stage(width).shapes), part["engine"])
+        if state is None or part["size"] != engine.size:
+            return None
+        rows = _rows(self.done, _padded(part["queue"], engine.size))
+        return dataclasses.replace(state, done=rows)
+
+    def _drain(
+        self,
+        chunk: int,
+        engine: slices.Engine,
+        shared: Task,
+        queue: np.ndarray,
+        state: Any,
+        device: Any,
+    ) -> Exception | None:
+        """Run until the end, a stop or an error, which is returned, and keep what was reached."""
+        part = placed(take(shared, self.batched, _padded(queue, engine.size)), self.batched, device)
+        saved, error = time.monotonic(), None
+        before = min(len(self.starts(chunk)) - len(queue), self.ended.get(chunk, 0))
+        try:
+            for state, ended in engine.drain(part, len(queue), state):  # noqa: B020
+                self.ended[chunk] = before + ended
+                if self.stop.is_set():
+                    break
+                if time.monotonic() - saved > (self.interval or math.inf):
+                    self._keep(chunk, queue, state)
+                    saved = time.monotonic()
+        except slices.RAISED as raised:
+            if not (self.program.calls_back or "RESOURCE_EXHAUSTED" in str(raised)):
+                raise
+            error = raised
+        if not getattr(state.done.fun, "is_deleted", bool)():  # A failed slice may have taken it.
+            self._keep(chunk, queue, state)
+        return error
+
+    def _keep(self, chunk: int, queue: np.ndarray, state: Work) -> None:
+        """Copy out the runs that have ended, and the points that the others have reached."""
+        _write(self.done, queue, jax.tree.map(lambda a: np.asarray(a)[: len(queue)], state.done))
+        slots, slim = np.array(state.slots), None
+        if (live := slots < len(queue)).any() or np.array(state.queued) < len(queue):
+            slim = jax.tree.map(np.array, _slim(state))
+            lanes = _rows(slim.lanes, live & (slim.lanes.ticks > 0))
+            lanes.status[lanes.status < 0] = RUNNING
+            lanes.grad[np.isinf(lanes.progress.size) & (lanes.status == RUNNING)] = np.nan
+            runs = queue[slots[live & (slim.lanes.ticks > 0)]]
+            _write(dataclasses.replace(self.done, history=None), runs, outcome(self.task, lanes))
+        self._post(chunk, {"queue": queue, "size": len(state.done.fun), "engine": _named(slim)})
+
+    def _post(self, chunk: int, part: Part) -> None:
+        if self.interval is not None:
+            rows = jax.tree.map(np.array, _rows(self.done, self.chunks[chunk]))
+            self.unsaved[chunk] = (part if part["engine"] else {"engine": None}) | {
+                "runs": _named(rows)
+            }
+
+    def _narrower(
+        self, engine: slices.Engine, shared: Task, device: Any, error: Exception
+    ) -> tuple[slices.Engine, Task]:
+        if not engine.pooled or engine.widths[0] == 1:
+            raise MemoryError(
+                "The device ran out of memory with one run at a time. Make the objective smaller: "
+                "sum over the data in blocks with jax.lax.map and jax.checkpoint, or use float32. "
+                "On a CPU, max_lanes=1 keeps to one core."
+            ) from error
+        shared = dataclasses.replace(shared, max_lanes=max(engine.widths[0] // 4, 1))
+        return slices.engine(self.program, self.batched, shared, engine.size, device), shared
+
+    def _fail(self, chunk: int, start: int, error: Exception) -> None:
+        self.errors[start], done = error, self.done
+        done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
+        done.fun[start] = done.grad[start] = np.nan
+        self._post(chunk, {"engine": None})
+        if not self.skip:
+            self.stop.set()
+
+    def cut_off(self) -> None:
+        """Give the runs that have not ended their status, and those not begun their start."""
+        done, box = self.done, self.task.box
+        waiting = done.status == RUNNING
+        fresh = waiting & (done.nfev == 0)
+        x0 = self.task.x0[fresh]
+        done.x[fresh] = x0 if box is None else np.clip(x0, box.lower, box.upper)
+        done.fun[fresh] = done.grad[fresh] = np.nan
+        done.status[waiting] = Status.UNFINISHED
+
+
+def blank(like: Outcome, total: int) -> Outcome:
+    """Return `total` rows of runs that have not begun."""
+
+    def column(row: np.ndarray) -> np.ndarray:
+        """On a 64-byte boundary, where JAX can take it over without a copy."""
+        raw = np.zeros(total * row.nbytes + 64, np.uint8)
+        rows = raw[-raw.ctypes.data % 64 :][: total * row.nbytes].view(row.dtype)
+        rows = rows.reshape(total, *row.shape)
+        if row.any():
+            rows[:] = row
+        return rows
+
+    return jax.tree.map(column, unbegun(like, np))
+
+
+def placed(task: Task, which: Sequence[bool], device: Any) -> Task:
+    """Copy some leaves to the device, once. Small ones travel more cheaply with each slice."""
+
+    def place(leaf: Any, wanted: bool) -> Any:
+        if isinstance(leaf, jax.Array):
+            wanted &= leaf.devices() != {device}
+        elif device.platform == "cpu":
+            wanted &= np.size(leaf) > SMALL_LEAF
+        return jax.device_put(leaf, device) if wanted else leaf
+
+    leaves, treedef = jax.tree.flatten(task)
+    return jax.tree.unflatten(treedef, map(place, leaves, which))
+
+
+def _padded(queue: np.ndarray, size: int) -> np.ndarray:
+    return queue[np.minimum(np.arange(size), len(queue) - 1)]
+
+
+def _rows(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda column: column[index], tree)
+
+
+def _write(tree: Any, index: Any, rows: Any) -> None:
+    for column, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
+        column[index] = new
+
+
+def _slim(state: Any) -> Any:
+    return dataclasses.replace(state, done=None)
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    paths = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+
+
+def _filled(like: Any, arrays: dict[str, Any]) -> Any:
+    """The inverse of `_named`, or None unless the arrays have the shapes and types of `like`."""
+
+    def types(named: dict[str, Any]) -> dict[str, Any]:
+        return {name: (leaf.shape, leaf.dtype) for name, leaf in named.items()}
+
+    wanted = _named(like)
+    if not types(wanted).items() <= types(arrays).items():
+        return None
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])

@@ -1,0 +1,131 @@
+"""The devices that share a batch which Python drives, in one process or in several."""
+
+import contextlib
+import dataclasses
+import functools
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxdescent.base.pytree import is_key, map_arrays, on_device
+from jaxdescent.engine import sizing
+
+
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """Who works on a batch.
+
+    Attributes:
+        devices: The device of each worker, in every process. A CPU is listed once for each core.
+        home: Where the results go: a mesh, a device, or None for JAX's default.
+    """
+
+    devices: tuple[Any, ...]
+    home: Any
+
+    @classmethod
+    def of(cls, mesh: Mesh | None, inputs: Any) -> "Team":
+        """The mesh, or the devices to which `inputs` are committed, or else all the local ones."""
+        if mesh is not None:
+            return cls(tuple(mesh.devices.flat), mesh)
+        arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array))
+        places = [array.sharding for array in arrays if array.committed]
+        widest: Any = max(places, key=lambda place: place.num_devices, default=None)
+        if hasattr(widest, "mesh") and widest.num_devices > 1:
+            return cls.of(widest.mesh, ())
+        home = widest and min(widest.device_set, key=lambda device: device.id)
+        chosen = home or jax.config.jax_default_device  # type: ignore[attr-defined]
+        is_kind = chosen is None or isinstance(chosen, str)
+        devices = jax.local_devices(backend=chosen) if is_kind else [chosen]
+        on_cpu = devices[0].platform == "cpu"
+        return cls((devices[0],) * sizing.cores() if on_cpu else tuple(devices), home)
+
+    @functools.cached_property
+    def processes(self) -> list[int]:
+        return sorted({device.process_index for device in self.devices})
+
+    @functools.cached_property
+    def rank(self) -> int:
+        """This process's place among them."""
+        return self.processes.index(jax.process_index()) if self.is_spread else 0
+
+    @property
+    def is_spread(self) -> bool:
+        return len(self.processes) > 1
+
+    @property
+    def local(self) -> tuple[Any, ...]:
+        return tuple(d for d in self.devices if d.process_index == self.processes[self.rank])
+
+    def owner(self, chunk: int) -> int:
+        """The rank of the process that runs a chunk."""
+        return self.processes.index(self.devices[chunk % len(self.devices)].process_index)
+
+    def gather(self, mine: np.ndarray) -> np.ndarray:
+        """Return each process's array along a new first axis. They must all call it."""
+        if not self.is_spread:
+            return mine[None]
+        leads = tuple(next(d for d in self.devices if d.process_index == p) for p in self.processes)
+        apart, exchange = _exchange(leads)
+        bits = np.frombuffer(mine.tobytes(), np.uint8)[None]
+        shares = jax.make_array_from_callback((len(leads), bits.size), apart, lambda _: bits)
+        return np.asarray(exchange(shares)).view(mine.dtype).reshape(len(leads), *mine.shape)
+
+    def deliver(self, tree: Any) -> Any:
+        """Put the arrays of a result at home. On a mesh, every device has all of them."""
+        if not isinstance(self.home, Mesh):
+            place = functools.partial(jax.device_put, device=self.home)
+            return on_device(tree) if self.home is None else map_arrays(place, tree)
+        whole = NamedSharding(self.home, PartitionSpec())
+
+        def everywhere(leaf: Any) -> jax.Array:
+            return jax.make_array_from_callback(leaf.shape, whole, lambda _: leaf)
+
+        return map_arrays(everywhere, fetched(tree))
+
+    @contextlib.contextmanager
+    def heeding(self, on_ctrl_c: Callable[[], None]) -> Iterator[None]:
+        """Turn Ctrl-C into a call, so that it cannot tear an exchange or a save in two."""
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+
+        def heed(*_: Any) -> None:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A second one is not put off.
+            on_ctrl_c()
+
+        signal.signal(signal.SIGINT, heed)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@functools.cache
+def _exchange(leads: tuple[Any, ...]) -> tuple[NamedSharding, Callable[[Any], Any]]:
+    mesh = Mesh(np.array(leads), ("process",))
+    whole, apart = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), ("process",)))
+    return apart, jax.jit(lambda shares: shares, out_shardings=whole)
+
+
+def fetched(tree: Any) -> Any:
+    """Bring the arrays that are spread over several devices to the host."""
+
+    def fetch(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or leaf.sharding.num_devices == 1:
+            return leaf
+        if is_key(leaf):
+            bits = fetch(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(leaf))
+        if leaf.is_fully_addressable or leaf.is_fully_replicated:
+            return np.asarray(leaf)
+        return multihost_utils.process_allgather(leaf, tiled=True)
+
+    return jax.tree.map(fetch, tree)

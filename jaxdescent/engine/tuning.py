@@ -1,0 +1,78 @@
+"""The settings that differ between a CPU core and an accelerator."""
+
+import dataclasses
+import os
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuning:
+    """How work is cut up for one kind of device.
+
+    Attributes:
+        serial: Whether runs may take turns. If not, they always share a pool.
+        kernel: Whether cheap objectives are compiled as one native function.
+        chunk_starts: The most starts that a device holds at once.
+        chunk_bytes: The most bytes of their data and results.
+        state_bytes: The bytes of lane state to aim for in a pool.
+        lanes: The least and the most lanes of a pool.
+        working_bytes: The most that a pool's evaluations may take, if the device has room.
+        ticks: The ticks between two tests of whether to go on.
+        narrowing: The factor by which a draining pool narrows, or 0.
+        kept_bytes: Up to this size a first state is kept for reuse. Larger ones are donated.
+        seconds: The length of a slice, between two looks at the progress and at Ctrl-C.
+    """
+
+    serial: bool
+    kernel: bool
+    chunk_starts: int
+    chunk_bytes: int
+    state_bytes: int
+    lanes: tuple[int, int]
+    working_bytes: float
+    ticks: int
+    narrowing: int
+    kept_bytes: int
+    seconds: float
+
+    def narrower(self, width: int) -> int:
+        """The width to which a pool drains next, or 0. Each width is compiled, so there are few."""
+        return width // self.narrowing if self.narrowing and width >= self.narrowing * 64 else 0
+
+
+# A pool should stay in one core's cache.
+CPU = Tuning(
+    serial=True,
+    kernel=True,
+    chunk_starts=2**15,
+    chunk_bytes=2**26,
+    state_bytes=2**17,
+    lanes=(8, 128),
+    working_bytes=2**27,
+    ticks=1,
+    narrowing=0,
+    kept_bytes=2**22,
+    seconds=0.2,
+)
+# Many lanes hide the latency of a launch. The test of a `while` loop is read back to the host
+# unless the trip count is static, so it is made only after several ticks.
+ACCELERATOR = Tuning(
+    serial=False,
+    kernel=False,
+    chunk_starts=2**20,
+    chunk_bytes=2**29,
+    state_bytes=2**28,
+    lanes=(1, 2**16),
+    working_bytes=float("inf"),
+    ticks=4,
+    narrowing=16,
+    kept_bytes=0,
+    seconds=0.5,
+)
+
+
+def of(platform: str) -> Tuning:
+    if platform != "cpu" or os.environ.get("JAXDESCENT_ACCELERATOR") == "1":
+        return ACCELERATOR
+    if os.environ.get("JAXDESCENT_KERNEL") == "0":
+        return dataclasses.replace(CPU, kernel=False)
+    return CPU

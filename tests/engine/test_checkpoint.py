@@ -1,0 +1,201 @@
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import chex
+import filelock
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxdescent as jd
+from jaxdescent.engine import sizing, slices
+from jaxdescent.objective import programs
+from tests.release.write_arrays1 import checkpointed
+
+STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
+KEY = jax.random.key(0)
+
+
+def valley(x, depth):
+    return depth * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def solve(path, fun=valley, starts=STARTS, **options):
+    return jd.minimize_batch(fun, starts, checkpoint=path, **{"args": (100.0,)} | options)
+
+
+def same_bits(a, b):
+    chex.assert_trees_all_equal(*jax.tree.map(np.nan_to_num, (a, b)))
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.fixture
+def slow(monkeypatch):
+    """Short slices, each of which takes a while."""
+    run = slices.Stage.slice
+
+    def slice_(stage, task, state, count, budget):
+        time.sleep(0.01)
+        return run(stage, task, state, count, 400 if stage.shapes.slots.size > 128 else 8)
+
+    monkeypatch.setattr(slices.Stage, "slice", slice_)
+
+
+@pytest.mark.parametrize("kernel", ["1", "0"])
+def test_a_run_in_many_pieces_has_the_bits_of_an_unbroken_one(tmp_path, monkeypatch, slow, kernel):
+    monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
+    options = {"history": 20, "max_steps": 200}
+    calls = [solve(tmp_path, max_seconds=0.03, **options)]
+    while not calls[-1].success.all():
+        calls.append(solve(tmp_path, max_seconds=0.03, **options))
+        assert np.all(calls[-1].nfev >= calls[-2].nfev)
+    assert len(calls) > 2
+    same_bits(calls[-1], solve(None, **options))
+
+
+def test_a_finished_checkpoint_compiles_nothing_even_on_other_cores(
+    tmp_path, compilations, monkeypatch
+):
+    first = solve(tmp_path)
+    programs.forget()
+    compilations.clear()
+    monkeypatch.setattr(sizing, "cores", lambda: 5)
+    same_bits(first, solve(tmp_path, lambda x, depth: valley(x, depth)))
+    assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"fun": lambda x, depth: valley(x, depth) + jnp.maximum(x[0] - 50, 0)}, "objective"),
+        ({"starts": STARTS[::-1]}, "starts"),
+        ({"args": (99.0,)}, "data"),
+        ({"method": jd.BFGS(c2=0.5)}, "method"),
+        ({"bounds": jd.Bounds(-3, 3)}, "bounds"),
+        ({"gtol": 1e-3, "max_steps": 5}, "gtol, max_steps"),
+    ],
+)
+def test_another_call_is_refused_and_changes_nothing(tmp_path, change, named):
+    solve(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"differs in: .*{named}"):
+        solve(tmp_path, **change)
+    assert contents(tmp_path) == before
+
+
+def test_a_path_that_holds_something_else_or_is_in_use(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    for path in (tmp_path, tmp_path / "notes.txt"):
+        with pytest.raises(ValueError, match=r"not a checkpoint.*notes"):
+            solve(path)
+    assert contents(tmp_path) == {"notes.txt": b"mine"}
+    solve(tmp_path / "run")
+    with filelock.FileLock(tmp_path / "run/lock-0"), pytest.raises(ValueError, match="Another run"):
+        solve(tmp_path / "run")
+
+
+@pytest.mark.parametrize("name", ["call-0.npz", "chunk-0.npz"])
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.6, 0.999])
+def test_a_damaged_part_is_redone(tmp_path, name, share):
+    first, file = solve(tmp_path), tmp_path / name
+    whole = bytearray(file.read_bytes())
+    place = int(share * len(whole))
+    flipped = whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]
+    for damaged in (whole[:place], flipped):
+        file.write_bytes(damaged)
+        same_bits(solve(tmp_path), first)
+
+
+def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, slow):
+    part = solve(tmp_path, max_seconds=0.03)
+    before = contents(tmp_path)
+
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with pytest.raises(OSError, match=r"No space left on device\. What was saved"):
+            solve(tmp_path)
+    assert contents(tmp_path) == before
+    same_bits(solve(tmp_path, max_seconds=0), part)
+
+
+def test_the_searches_and_curve_fit(tmp_path):
+    t, box = np.linspace(0, 1, 9), [(-2, 2)] * 2
+    calls = {
+        "multistart": lambda **o: jd.multistart(valley, box, 64, key=KEY, args=(100.0,), **o).runs,
+        "psdm": lambda **o: jd.psdm(valley, box, 4, "bfgs", key=KEY, args=(100.0,), **o).runs,
+        "fit": lambda **o: jd.curve_fit(lambda t, a: jnp.exp(a * t), t, np.exp([t, -t]), **o),
+    }
+    for name, call in calls.items():
+        assert not call(checkpoint=tmp_path / name, max_seconds=0).success.any()
+        first = call(checkpoint=tmp_path / name)
+        assert first.success.all()
+        same_bits(first, call(checkpoint=tmp_path / name, max_seconds=0))
+
+
+def test_a_checkpoint_of_version_1_is_continued(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "release/arrays1/checkpoint", tmp_path / "run")
+    saved = checkpointed(tmp_path / "run", max_seconds=0)
+    assert 0 < saved.success.sum() < len(saved.success)
+    r = checkpointed(tmp_path / "run")
+    assert r.success.all()
+    assert_array_equal(r.x[saved.success], saved.x[saved.success])
+    assert_allclose(r.x, 1, atol=1e-5)
+
+
+SCRIPT = """
+import sys, time
+import jax, numpy as np
+import jaxdescent as jd
+from jaxdescent.engine import checkpoint, slices
+
+jax.config.update("jax_enable_x64", True)
+if sys.argv[2] == "slowly":
+    checkpoint.Checkpoint.interval = property(lambda _: 0.01, lambda *_: None)
+    run = slices.Stage.slice
+    slices.Stage.slice = lambda *args: time.sleep(0.02) or run(*args[:-1], 50)
+problem, starts = jd.problems.get("rosenbrock", 2), np.random.default_rng(0).normal(size=(2000, 2))
+jd.minimize_batch(problem.fun, starts, gtol=1e-8, checkpoint=sys.argv[1]).save(sys.argv[1] + ".npz")
+"""
+
+
+def test_a_process_that_is_killed_goes_on(tmp_path):
+    folder = tmp_path / "run"
+    problem, starts = (
+        jd.problems.get("rosenbrock", 2),
+        np.random.default_rng(0).normal(size=(2000, 2)),
+    )
+
+    def saved():
+        return jd.minimize_batch(problem.fun, starts, gtol=1e-8, checkpoint=folder, max_seconds=0)
+
+    def stamp():
+        return [file.stat().st_mtime_ns for file in folder.glob("chunk-0.npz")]
+
+    work = 0
+    for pause in (0.0, 0.237):
+        before = stamp()
+        with subprocess.Popen([sys.executable, "-c", SCRIPT, folder, "slowly"]) as process:
+            try:
+                while stamp() == before and process.poll() is None:
+                    time.sleep(0.01)
+                with pytest.raises(ValueError, match="Another run"):
+                    saved()
+                time.sleep(pause)
+            finally:
+                process.kill()
+        assert work < (work := saved().nfev.sum()) and not saved().success.all()
+    subprocess.run([sys.executable, "-c", SCRIPT, folder, "quickly"], check=True)
+    same_bits(jd.load(tmp_path / "run.npz"), jd.minimize_batch(problem.fun, starts, gtol=1e-8))

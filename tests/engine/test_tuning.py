@@ -1,0 +1,89 @@
+"""An accelerator's settings, forced on the CPU, and the memory of a pool."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+from jaxdescent.engine import sizing, slices
+from jaxdescent.kernel import fusion
+
+rosenbrock = jd.problems.get("rosenbrock", 2).fun
+STARTS = np.random.default_rng(0).uniform(-5, 5, (3000, 2))
+
+
+@pytest.fixture
+def sliced(monkeypatch):
+    """Each slice's number of lanes, and whether it took over its state's memory."""
+    seen, run = [], slices.Stage.slice
+
+    def noting(stage, task, state, *rest):
+        after = run(stage, task, state, *rest)
+        seen.append((after.slots.size, getattr(state.lanes.x, "is_deleted", bool)()))
+        return after
+
+    monkeypatch.setattr(slices.Stage, "slice", noting)
+    return seen
+
+
+def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, tmp_path):
+    monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
+    r = jd.minimize_batch(rosenbrock, STARTS)
+    assert np.all(r.isolated)
+    assert_allclose(r.x, 1, atol=1e-6)
+    assert {width for width, _ in sliced} == {4096, 256}
+    assert all(donated for _, donated in sliced[1:])
+    monkeypatch.setattr(slices.Pace, "note", lambda pace, *_: setattr(pace, "budget", 1))
+    while not (
+        again := jd.minimize_batch(rosenbrock, STARTS, checkpoint=tmp_path, max_seconds=0.01)
+    ).success.all():
+        pass
+    chex.assert_trees_all_equal(again, r)
+
+
+def test_the_same_under_jit_with_no_trial_on_a_cpu(monkeypatch):
+    monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
+    monkeypatch.delattr(fusion, "tried")
+    solve = jax.jit(lambda x: jd.minimize_batch(rosenbrock, x, gtol=1e-8))
+    assert_allclose(solve(STARTS).x, 1, atol=1e-6)
+    text = str(solve.trace(STARTS).jaxpr)
+    assert "f64[187,2,2]" in text and "length=4" in text
+
+
+def heavy(p, t):
+    return jnp.sum(jnp.tanh(t @ p) ** 2) + jnp.sum((p - 1) ** 2)
+
+
+def solve_heavy(**options):
+    t = np.random.default_rng(0).normal(size=(4000, 64)) / 100
+    return jd.minimize_batch(heavy, np.zeros((64, 64)), args=(t,), gtol=1e-6, **options)
+
+
+def test_the_width_follows_the_objective_and_the_cap(monkeypatch, sliced):
+    assert solve_heavy(max_lanes=4).success.all()
+    assert max(width for width, _ in sliced) * min(sizing.cores(), 4) <= 4
+    sliced.clear()
+    monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
+    monkeypatch.setattr(sizing, "_memory", lambda: 2**23)
+    assert solve_heavy().success.all()
+    assert 1 <= max(width for width, _ in sliced) <= 8
+
+
+@pytest.mark.parametrize("room", [2, 0])
+def test_running_out_of_memory_narrows_the_pool_or_says_what_to_change(monkeypatch, room):
+    run = slices.Stage.slice
+
+    def failing(stage, task, state, *rest):
+        if state.slots.size > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return run(stage, task, state, *rest)
+
+    monkeypatch.setattr(slices.Stage, "slice", failing)
+    if room:
+        assert solve_heavy().success.all()
+    else:
+        with pytest.raises(MemoryError, match="blocks"):
+            solve_heavy()
