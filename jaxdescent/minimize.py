@@ -188,10 +188,10 @@ def minimize_batch(
     solve, inputs = program.jit(_many, batched), (task, start.variables)
     if mesh is None:
         found = solve(*inputs)
+        finish.expose(program, batched, dataclasses.replace(task, x0=found.fun), found)
     else:
         split = batched[1:], jax.tree.map(lambda _: True, start.variables)
         found = devices.spread(mesh, lambda inputs: solve(*inputs), split, inputs)
-    finish.expose(program, batched, dataclasses.replace(task, x0=found.fun), found)
     return finish.whole(start, found)
 
 

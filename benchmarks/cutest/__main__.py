@@ -22,6 +22,9 @@ def main() -> None:
         help=f"run only these and take the rest from the cache: any of {','.join(SOLVERS)}",
     )
     parser.add_argument(
+        "--kinds", type=choices(KINDS), default=KINDS, help=f"run only these: {','.join(KINDS)}"
+    )
+    parser.add_argument(
         "--problems",
         type=_names,
         help="run only these, as A,B, and print every run; leaves the cache and the docs alone",
@@ -42,10 +45,13 @@ def main() -> None:
     plan = {
         name: [solver for solver in options.solvers if kind in SOLVERS[solver].kinds]
         for name, kind in kinds.items()
+        if kind in options.kinds
     }
     fresh = run_all(plan, options.workers, options.time_limit)
     results = {
-        solver: found for solver in SOLVERS if (found := fresh.get(solver) or runs.cached(solver))
+        solver: found
+        for solver in SOLVERS
+        if (found := runs.cached(solver) | fresh.get(solver, {}))
     }
     if options.problems is not None:
         print(tables.details(results, kinds))
@@ -55,11 +61,18 @@ def main() -> None:
         runs.save(solver, found)
         seconds = sum(run.seconds for run in found.values())
         print(f"{solver}: {seconds:.0f} s over {len(found)} problems, compilation included")
-    for kind in KINDS:
+    for kind in options.kinds:
         print(f"\n{kind.capitalize()}\n\n{tables.summary(results, kinds, kind)}")
     if OURS in results:
         print(f"\n{tables.misses(results, kinds)}")
-    if absent := [solver for solver in SOLVERS if solver not in results]:
+    if absent := [
+        solver
+        for solver in SOLVERS
+        if any(
+            kind in SOLVERS[solver].kinds and name not in results.get(solver, ())
+            for name, kind in kinds.items()
+        )
+    ]:
         print(f"\nThe docs are unchanged: there are no results yet for {', '.join(absent)}.")
     else:
         tables.write_docs(results, kinds)

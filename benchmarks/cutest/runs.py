@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 CACHE = Path(__file__).resolve().parent.parent / ".cache" / "cutest"
-TOLERANCE = 1e-6
 TIME_LIMIT = "time limit"
 
 
@@ -20,13 +19,14 @@ class Run(NamedTuple):
     success: bool = False
     nit: int = 0
     nfev: int = 0
+    tolerance: float = 0.0
 
     @property
     def valid(self) -> bool:
         return self.feasible and math.isfinite(self.f)
 
     def solved(self, best: float) -> bool:
-        return self.valid and self.f - best <= TOLERANCE * max(1.0, abs(best))
+        return self.valid and self.f - best <= self.tolerance * max(1.0, abs(best))
 
     def verdict(self, best: float) -> str:
         if self.solved(best):
@@ -45,12 +45,12 @@ def best_value(results: Results, problem: str) -> float:
 
 def save(solver: str, runs: dict[str, Run]) -> None:
     CACHE.mkdir(parents=True, exist_ok=True)
-    records = {name: run._asdict() for name, run in sorted(runs.items())}
+    records = {name: run._asdict() for name, run in sorted((cached(solver) | runs).items())}
     (CACHE / f"{solver}.json").write_text(json.dumps(records, indent=1))
 
 
 def cached(solver: str) -> dict[str, Run]:
-    """Return the solver's last full set of runs, or nothing if it has not run yet."""
+    """Return the solver's last run on each problem."""
     path = CACHE / f"{solver}.json"
     if not path.exists():
         return {}

@@ -11,6 +11,7 @@ import optax
 import optimistix
 import scipy.optimize
 
+from benchmarks.cutest import constrained
 from benchmarks.cutest.problems import KINDS, Problem
 
 OURS = "jaxdescent"
@@ -43,7 +44,8 @@ def _jaxdescent(problem: Problem) -> Answer:
     import jaxdescent as jd  # Imported here so that the peers can run without it.
 
     bounds = None if problem.bounds is None else jd.Bounds(*problem.bounds)
-    r = jd.minimize(problem.fun, problem.x0, bounds=bounds, max_steps=MAX_STEPS)
+    limits = problem.constraint and jd.Constraint(problem.constraint, *problem.limits)
+    r = jd.minimize(problem.fun, problem.x0, bounds=bounds, constraints=limits)
     return Answer(r.x, bool(r.success), jd.Status(int(r.status)).name, int(r.nit), int(r.nfev))
 
 
@@ -147,7 +149,7 @@ SOLVERS = {
     ),
     "scipy-lbfgsb": Solver(
         "SciPy L-BFGS-B",
-        KINDS,
+        ("unconstrained", "bounded"),
         functools.partial(_scipy, "L-BFGS-B", {"maxiter": MAX_STEPS, "maxfun": _NO_CAP}),
     ),
     "scipy-tnc": Solver(
@@ -155,4 +157,9 @@ SOLVERS = {
     ),
     "optax-lbfgs": Solver("optax L-BFGS", ("unconstrained",), _optax_lbfgs),
     "optimistix-bfgs": Solver("optimistix BFGS", ("unconstrained",), _optimistix_bfgs),
+    "slsqp": Solver("SciPy SLSQP", ("constrained",), lambda p: Answer(*constrained.slsqp(p)(p.x0))),
+    "trust-constr": Solver(
+        "SciPy trust-constr", ("constrained",), lambda p: Answer(*constrained.trust_constr(p))
+    ),
+    "ipopt": Solver("IPOPT", ("constrained",), lambda p: Answer(*constrained.ipopt(p))),
 }

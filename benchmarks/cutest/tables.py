@@ -16,13 +16,15 @@ def summary(results: Results, kinds: dict[str, str], kind: str) -> str:
         count = Counter(run.verdict(best_value(results, name)) for name, run in runs.items())
         wrong = count["false success"], count["false failure"]
         solved = count["solved"] + count["false failure"]
-        rows.append([label, f"{solved} of {len(runs)}", *wrong, sum(wrong)])
+        outside = sum(run.success and not run.feasible for run in runs.values())
+        rows.append([label, f"{solved} of {len(runs)}", *wrong, sum(wrong), outside])
         for name, run in runs.items():
             if run.status.startswith((TIME_LIMIT, "error")):
                 notes.append(f"- {label} gave no answer on {name} ({run.status}).")
-            elif run.valid != math.isfinite(run.f):
-                notes.append(f"- {label} returned an infeasible point on {name}.")
     header = ["Solver", "Solved", "False successes", "False failures", "Wrong verdicts"]
+    header.append("Successes at an infeasible point")
+    if kind == "unconstrained":
+        header, rows = header[:-1], [row[:-1] for row in rows]
     return "\n".join([table(header, rows), "", *notes]).strip()
 
 
@@ -30,7 +32,7 @@ def misses(results: Results, kinds: dict[str, str]) -> str:
     """List the problems that jaxdescent misses or misjudges."""
     rows = []
     for kind in KINDS:
-        for name in (name for name in kinds if kinds[name] == kind):
+        for name in (name for name in kinds if kinds[name] == kind and name in results[OURS]):
             run, best = results[OURS][name], best_value(results, name)
             if (verdict := run.verdict(best)) != "solved":
                 rows.append([name, kind, verdict, f"{run.f:.9g}", f"{best:.9g}", run.status])
@@ -66,7 +68,7 @@ def _draw_profile(results: Results, kinds: dict[str, str]) -> None:
 
     from jaxdescent.plot import performance_profile
 
-    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    figure = Figure(figsize=(14, 4.2), layout="constrained")
     colours = {solver.label: to_hex(f"C{i}") for i, solver in enumerate(SOLVERS.values())}
     for kind, ax in zip(KINDS, figure.subplots(1, len(KINDS)), strict=True):
         costs = {
@@ -86,7 +88,9 @@ def _draw_profile(results: Results, kinds: dict[str, str]) -> None:
 
 def _by_label(results: Results, kinds: dict[str, str], kind: str) -> dict[str, dict[str, Run]]:
     return {
-        SOLVERS[solver].label: {name: runs[name] for name in kinds if kinds[name] == kind}
+        SOLVERS[solver].label: {
+            name: runs[name] for name in kinds if kinds[name] == kind and name in runs
+        }
         for solver, runs in results.items()
         if kind in SOLVERS[solver].kinds
     }

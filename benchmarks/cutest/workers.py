@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.cutest.problems import catalogue, load
+from benchmarks.cutest.problems import load, sources
 from benchmarks.cutest.runs import TIME_LIMIT, Results, Run
 from benchmarks.cutest.solvers import SOLVERS
 
@@ -90,8 +90,8 @@ class _Worker:
 
 
 def _serve(pipe: Connection) -> None:
-    warnings.simplefilter("ignore", RuntimeWarning)  # Overflow at trial points is routine.
-    catalogue()
+    warnings.simplefilter("ignore")  # Overflow at trial points is routine.
+    sources()
     pipe.send("ready")
     while True:
         pipe.send(_solve(*pipe.recv()))
@@ -107,7 +107,7 @@ def _solve(name: str, solver: str) -> Run:
         return Run(f"error: {type(error).__name__}: {reason}", time.perf_counter() - start)
     seconds = time.perf_counter() - start
     x = np.asarray(answer.x)
-    lower, upper = problem.bounds or (-np.inf, np.inf)
-    feasible = bool(np.all((lower <= x) & (x <= upper)))
-    f = float(problem.value(x))
-    return Run(answer.status, seconds, f, feasible, answer.success, answer.nit, answer.nfev)
+    f, feasible = float(problem.value(x)), problem.is_feasible(x)
+    tolerance = 1e-6 if problem.constraint is None else 1e-5
+    counts = answer.nit, answer.nfev
+    return Run(answer.status, seconds, f, feasible, answer.success, *counts, tolerance)

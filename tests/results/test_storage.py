@@ -18,7 +18,9 @@ FIXTURES = Path(__file__).parents[1] / "release/arrays1"
 
 def test_files_of_version_1_open_whole():
     r, s, fit = (jd.load(FIXTURES / f"{name}.npz") for name in ("result", "survey", "fit"))
-    assert r.success and r.at_bound["x"].tolist() == [True, False] and r.history.nit[1] == r.nit == 7
+    assert (
+        r.success and r.at_bound["x"].tolist() == [True, False] and r.history.nit[1] == r.nit == 7
+    )
     assert_allclose([r.x["x"], r.aux], [[0.5, 0.25], [1.5, 1.25]], atol=1e-8)
     assert s.success and s.minima.count.tolist() == [8] and "8 reached a minimum" in repr(s)
     assert fit.names == ("a",) and fit.x[0] == pytest.approx(27.9 / 14)
