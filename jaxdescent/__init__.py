@@ -17,6 +17,7 @@ from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
 from jaxdescent.minimize import minimize, minimize_batch
 from jaxdescent.objective.bounds import Bounds
+from jaxdescent.objective.constraints import Constraint
 from jaxdescent.objective.squares import LeastSquares
 from jaxdescent.results.history import History
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
@@ -44,6 +45,7 @@ __all__ = [
     "ZMRI",
     "Armijo",
     "Bounds",
+    "Constraint",
     "Covariance",
     "Descent",
     "Diagnosis",

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
 from jaxdescent.base.pytree import is_traced, on_device, on_host
-from jaxdescent.derivatives import implicit
+from jaxdescent.derivatives import implicit, kkt
 from jaxdescent.engine import sizing
 from jaxdescent.engine.work import Outcome
 from jaxdescent.lane.task import Batched, Task, axes, take
@@ -33,6 +33,14 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
     if rows is not None:
         fun = cast(signed(rows.fun), program.value_dtype)
         rows = dataclasses.replace(rows, x=layout.unflatten(rows.x), fun=fun)
+    held: dict[str, Any] = {}
+    if (standing := done.standing) is not None:
+        held = {
+            "multipliers": program.constrained.unflatten(signed(standing.multipliers) + 0),
+            "violations": program.constrained.unflatten(standing.excess),
+            "violation": standing.excess.max(axis=-1),
+            "feasible": standing.feasible,
+        }
     return Result(
         x=layout.unflatten(done.x),
         fun=cast(signed(done.fun), program.value_dtype),
@@ -50,6 +58,7 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
         maximize=program.sign < 0,
         diagnosis=done.diagnosis,
         undetermined=None if done.diagnosis is None else layout.marks(done.undetermined),
+        **held,
     )
 
 
@@ -62,8 +71,15 @@ def plain(program: Program, task: Task, done: Outcome) -> Result:
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
     valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))
-    x = implicit.minimiser(program, done.x, valid, task.params, task.box)
-    fun = implicit.minimum(program, done.fun, done.x, valid, task.params, task.box)
+    if (standing := done.standing) is None:
+        x = implicit.minimiser(program, done.x, valid, task.params, task.box)
+        fun = implicit.minimum(program, done.fun, done.x, valid, task.params, task.box)
+    else:
+        valid &= standing.feasible
+        point = done.x, standing.multipliers, done.fun
+        x, multipliers, fun = kkt.solution(program, point, valid, task.params, task.box)
+        standing = dataclasses.replace(standing, multipliers=multipliers)
+        done = dataclasses.replace(done, standing=standing)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
     return result(program, task.box, dataclasses.replace(done, x=x, fun=fun), aux)
 

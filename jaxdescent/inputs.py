@@ -38,7 +38,8 @@ def make_task(
         rows = 1 - (-as_count(stop.max_steps, "With a history, max_steps", 0) // stride)
     box = make_box(bounds, program.layout)
     nothing: Any = None
-    return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride)
+    shape: dict[str, Any] = {"rows": rows, "stride": stride, "constrained": bool(program.constrained)}
+    return Task(nothing, params, box, method, stop, key, **shape)
 
 
 def host_options(on_error: Any, checkpoint: Any, max_seconds: Any) -> tuple[bool, float]:

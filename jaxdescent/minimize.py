@@ -54,6 +54,7 @@ def minimize(
     key: Any = None,
     history: bool | int = False,
     fixed: Any = None,
+    constraints: Any = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -81,6 +82,8 @@ def minimize(
         history: True records every iterate in `Result.history`, and an int k every k-th.
         fixed: The parts of `x0` to hold as they are: names of fields or keys, classes of nodes, or
             True and False in the structure of `x0`.
+        constraints: A `Constraint`, one of SciPy's forms, or a list of them. `x0` need not meet
+            them, and a run succeeds only where it does.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -90,7 +93,7 @@ def minimize(
     """
     require_method(method)  # Before tracing, since SciPy has args in that place.
     start = Start.of(x0, "x0", fixed)
-    objective = trace(fun, start, Arguments.of(args), has_aux, maximize)
+    objective = trace(fun, start, Arguments.of(args), has_aux, maximize, constraints)
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
@@ -130,6 +133,7 @@ def minimize_batch(
     progress: bool | None = None,
     mesh: Mesh | None = None,
     fixed: Any = None,
+    constraints: Any = None,
     on_error: str = "raise",
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
@@ -169,7 +173,8 @@ def minimize_batch(
         raise TypeError(
             f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, not {mesh!r:.60}."
         )
-    objective = trace(fun, start, Arguments.of(args, args_axes, start.count), has_aux, maximize)
+    arguments = Arguments.of(args, args_axes, start.count)
+    objective = trace(fun, start, arguments, has_aux, maximize, constraints)
     program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
@@ -185,14 +190,17 @@ def minimize_batch(
         with jax.set_mesh(None):
             job = host.Job(team, skip, checkpoint, began, seconds)
             return _from_host(program, batched, task, start, job, progress)
-    solve, inputs = program.jit(_many, batched), (task, start.variables)
+
+    def solve(inputs: tuple[Task, Any]) -> Result:
+        found = program.jit(_many, batched)(*inputs)
+        finish.expose(program, batched, dataclasses.replace(inputs[0], x0=found.fun), found)
+        return found
+
+    inputs = task, start.variables
     if mesh is None:
-        found = solve(*inputs)
-        finish.expose(program, batched, dataclasses.replace(task, x0=found.fun), found)
-    else:
-        split = batched[1:], jax.tree.map(lambda _: True, start.variables)
-        found = devices.spread(mesh, lambda inputs: solve(*inputs), split, inputs)
-    return finish.whole(start, found)
+        return finish.whole(start, solve(inputs))
+    split = batched[1:], jax.tree.map(lambda _: True, start.variables)
+    return finish.whole(start, devices.spread(mesh, solve, split, inputs))
 
 
 def _one(program: Program, task: Task, x0: Any) -> Result:

@@ -10,13 +10,14 @@ from jaxdescent.objective.guard import one_at_a_time
 from jaxdescent.verdict.curvature import Product, equilibrate
 
 _MAX_DENSE = 200
+_BALANCING = 8  # Sweeps of Ruiz's scaling.
 _FLAT = 8  # Curvature below this many rounding errors counts as none.
 _SWEEPS = 10  # The most iterations, as a multiple of n.
 
 
-def solve(eps: float, product: Product, side: Vector) -> Vector:
+def solve(eps: float, indefinite: bool, product: Product, side: Vector) -> Vector:
     """Return a least-squares solution, found with H scaled to about a unit diagonal."""
-    if side.size <= _MAX_DENSE:
+    if indefinite or side.size <= _MAX_DENSE:
         return _dense(eps, product, side)
     unit = finite_or(jax.lax.rsqrt(equilibrate(product, side)), 1)
     size = largest(unit * side)
@@ -27,6 +28,8 @@ def solve(eps: float, product: Product, side: Vector) -> Vector:
 def _dense(eps: float, product: Product, side: Vector) -> Vector:
     hessian = jax.vmap(product)(diagonal(jnp.ones_like(side)))
     unit = finite_or(jax.lax.rsqrt(jnp.abs(jnp.diag(hessian))), 1)
+    for _ in range(_BALANCING):  # This changes nothing where the diagonal is the largest entry.
+        unit *= finite_or(jax.lax.rsqrt(jnp.max(jnp.abs(unit[:, None] * hessian * unit), 1)), 1)
     values, vectors = one_at_a_time(jnp.linalg.eigh, unit[:, None] * hessian * unit)
     flat = jnp.abs(values) <= _FLAT * eps * largest(values)
     return unit * matvec(vectors, jnp.where(flat, 0, matvec(vectors.T, unit * side) / values))

@@ -50,7 +50,7 @@ def _minimiser_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Vecto
         return jnp.where(free, finite_or(image, 0), v)
 
     side = jnp.where(free & valid, -_push(program, grad, (near, params), (held, d_params)), 0)
-    solve = functools.partial(hessian_solve.solve, program.eps)
+    solve = functools.partial(hessian_solve.solve, program.eps, program.is_saddle)
     move = jax.lax.custom_linear_solve(product, side, solve, symmetric=True)
     return x, jnp.where(valid, jnp.where(free, move, 0 if held is None else held), 0)
 

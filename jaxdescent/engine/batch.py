@@ -183,6 +183,8 @@ class Batch:
         x0 = self.task.x0[fresh]
         done.x[fresh] = x0 if box is None else np.clip(x0, box.lower, box.upper)
         done.fun[fresh] = done.grad[fresh] = np.nan
+        if done.standing is not None:
+            done.standing.excess[fresh] = np.nan
         done.status[waiting] = Status.UNFINISHED
 
 

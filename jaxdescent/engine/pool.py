@@ -16,7 +16,7 @@ from jaxdescent.base.pytree import select
 from jaxdescent.engine.tuning import Tuning
 from jaxdescent.engine.work import Work, outcome, unfinished
 from jaxdescent.lane import recording
-from jaxdescent.lane.review import Review, thoroughly
+from jaxdescent.lane.review import Review, stages, thoroughly
 from jaxdescent.lane.state import Lane, start
 from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
 from jaxdescent.lane.tick import tick
@@ -43,10 +43,12 @@ def advance(
 
     def round_(pool: Work) -> Work:
         pool = descend(pool)
-        lanes = review_all(program, batched, thoroughly, task, pool.lanes, pool.slots)
+        lanes = pool.lanes
+        for review in stages(task, thoroughly):
+            lanes = review_all(program, batched, review, task, lanes, pool.slots)
         return dataclasses.replace(pool, lanes=lanes, due=jnp.int32(pool.slots.size))
 
-    if task.stop.default:
+    if task.reviewed:
         pool = jax.lax.while_loop(lambda pool: unfinished(pool, count, floor), round_, pool)
     else:
         pool = descend(pool)

@@ -17,7 +17,7 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.engine import sizing
 from jaxdescent.engine.work import Outcome, Work, outcome, unfinished
 from jaxdescent.lane import recording
-from jaxdescent.lane.review import Review, thoroughly
+from jaxdescent.lane.review import Review, stages, thoroughly
 from jaxdescent.lane.state import Lane, start
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.lane.tick import tick
@@ -37,7 +37,7 @@ def alone(program: Program, task: Task) -> Outcome:
     """Run one task to its end."""
     sizing.require_memory(program, task, lanes=1, runs=1)
     carry = jax.lax.while_loop(
-        lambda carry: carry[0].status == RUNNING,
+        lambda carry: (carry[0].status == RUNNING) | (carry[0].status < 0),
         lambda carry: leg(program, unfused, thoroughly, task, carry, None),
         (start(program, task), recording.blank(task)),
     )
@@ -50,11 +50,13 @@ def leg(
     """Tick until the lane stops or has had `until` ticks, and review it if it waits for that."""
 
     def reviewed(task: Task, lane: Lane) -> Lane:
-        waits = lane.status < 0
-        return jax.lax.cond(waits, functools.partial(review, program, task), lambda a: a, lane)
+        for stage in stages(task, review):
+            waiting = functools.partial(stage, program, task)
+            lane = jax.lax.cond(lane.status < 0, waiting, lambda a: a, lane)
+        return lane
 
     lane, rows = fuse(functools.partial(_descend, program))(until, task, carry)
-    return fuse(reviewed)(task, lane) if task.stop.default else lane, rows
+    return fuse(reviewed)(task, lane) if task.reviewed else lane, rows
 
 
 def advance(
@@ -68,12 +70,13 @@ def advance(
 
     def round_(work: Work) -> Work:
         work = descend(work)
-        lanes = fuse(functools.partial(review_all, program, batched, thoroughly))(
-            task, work.lanes, work.slots
-        )
+        lanes = work.lanes
+        for review in stages(task, thoroughly):
+            each = fuse(functools.partial(review_all, program, batched, review))
+            lanes = each(task, lanes, work.slots)
         return dataclasses.replace(work, lanes=lanes)
 
-    if not task.stop.default:
+    if not task.reviewed:
         return descend(work)
     return jax.lax.while_loop(lambda work: unfinished(work, count), round_, work)
 

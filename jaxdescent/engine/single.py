@@ -34,10 +34,10 @@ def run(program: Program, finish: Finish, task: Task) -> Iterator[Any]:
         yield found
         if status < 0:
             carry = _call(program, _review, (), task, carry[0]), carry[1]
-        elif status == RUNNING:
-            pace.note(budget, began)
-        else:
+        elif status != RUNNING:
             return
+        elif not task.constrained or (np.asarray(carry[0].length) != 0):  # Else a review cut it.
+            pace.note(budget, began)
 
 
 def _flat(program: Program, task: Task) -> Task:

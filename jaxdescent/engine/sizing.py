@@ -92,7 +92,7 @@ def places(program: Program, batched: Batched, task: Task, count: int) -> int:
     """Return the number of lanes of the serial engine: the runs that wait for one audit."""
     one = jax.eval_shape(lambda task: take(task, batched, 0), task)
     require_memory(program, one, 1, count)
-    most = min(count, _WAITING[1]) if task.stop.default else 1
+    most = min(count, _WAITING[1]) if task.reviewed else 1
     return max(1, min(_WAITING[0] // footprint(program, one)[0], most))
 
 

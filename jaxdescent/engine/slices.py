@@ -193,12 +193,12 @@ def _build(
     @once
     def stage(lanes: int) -> Stage:
         shapes = first if lanes == width else shapes_of(program, batched, lanes, task)
-        depths = [review.quickly, review.thoroughly] if task.stop.default else []
+        depths = review.stages(task, review.quickly, review.thoroughly)
         reviews = [once(functools.partial(audit, how, shapes)) for how in depths]
         descend = fuse(functools.partial(kind.descend_all, program, *[settings] * pooled, batched))
         with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
             compiling = other.submit(inherited(lowered(descend, shapes, count, count).compile))
-            for quick in reviews[:1]:
+            for quick in reviews[: len(review.stages(task, review.quickly))]:
                 quick()
         floor = settings.narrower(lanes) * pooled
         return Stage(compiling.result(), reviews, shapes, floor, Pace(settings.seconds))

@@ -32,14 +32,16 @@ class Outcome:
     history: History | None
     diagnosis: Any
     undetermined: Any
+    standing: Any
 
 
 def outcome(task: Task, lane: Lane, rows: History | None = None) -> Outcome:
     values, gradients, products = lane.calls.T
     work = (lane.nit, lane.ticks + values, lane.ticks + gradients, products)
     counts = task.method.parts()[1].counts(lane.step_state)
-    found = lane.diagnosis, lane.undetermined
-    return Outcome(lane.x, lane.fun, lane.grad, lane.status, *work, counts, rows, *found)
+    found = lane.diagnosis, lane.undetermined, lane.penalty and lane.penalty.standing
+    point = lane.penalty or lane
+    return Outcome(point.x, point.fun, point.grad, lane.status, *work, counts, rows, *found)
 
 
 @pytree

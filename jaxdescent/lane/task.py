@@ -30,6 +30,12 @@ class Task:
     rows: int = static(default=0)
     stride: int = static(default=1)
     max_lanes: int | None = static(default=None)
+    constrained: bool = static(default=False)
+
+    @property
+    def reviewed(self) -> bool:
+        """Whether a lane that stops waits for a review, which may send it on."""
+        return self.stop.default or self.constrained
 
 
 #: For each leaf of a `Task`, whether it has the batch axis.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, largest, norm
 from jaxdescent.base.pytree import select
-from jaxdescent.lane import line
+from jaxdescent.lane import line, outer
 from jaxdescent.lane.method import Point, Trial
-from jaxdescent.lane.state import Lane, Progress
+from jaxdescent.lane.state import Lane, Progress, penalised
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.moves import resolution
@@ -32,6 +32,7 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
     Under `vmap` both outcomes are computed and one is selected. A lane that is not running keeps
     its result. Also returns the history's row for this tick, whose `nit` is -1 if there is none.
     """
+    plain, task = task, penalised(task, lane)
     (direction, step), guarded = task.method.parts(), task.method.safeguard
     running, reset = lane.status == RUNNING, lane.length == 0
     x, fun, grad, trial, finite, good, accepted, gives_up = line.attempt(program, task, lane)
@@ -49,7 +50,8 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
 
     def move() -> tuple[Lane, Notes]:
         after, ends, notes = _move(program, task, lane, x, fun, grad, trial, again)
-        ends += [(diverged, Status.DIVERGED), (~finite, Status.NONFINITE), (raised, Status.RAISED)]
+        away = -Status.DIVERGED if task.constrained else Status.DIVERGED  # Its penalty may be weak.
+        ends += [(diverged, away), (~finite, Status.NONFINITE), (raised, Status.RAISED)]
         return _ended(after, ends), {name: notes.get(name, blank[name]) for name in names}
 
     def stay() -> tuple[Lane, Notes]:
@@ -76,6 +78,8 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
     placed = jnp.isinf(lane.progress.size)  # By the user or by the audit.
     nit = jnp.where(moves & ~jnp.bool(again) & (~reset | placed), after.nit, -1)
     size = norm(line.projected(task.box, x, grad))
+    if task.constrained:
+        fun = Objective(program, plain.params).value(x)
     return after, History(nit, x, fun, size, jnp.where(reset, jnp.nan, lane.length), notes)
 
 
@@ -94,7 +98,11 @@ def _move(
     objective, reset = Objective(program, task.params, task.box), lane.length == 0
     stepped = ~(reset | again)
     nit, age = lane.nit + stepped, jnp.where(reset, 0, lane.age + stepped)
+    if task.constrained:
+        age = jnp.where(reset & lane.penalty.keeps, lane.age, age)
     point = _point(objective, task, lane, x, fun, grad, age)
+    if task.constrained:
+        point = dataclasses.replace(point, y=jnp.where(reset, 0, point.y))
     if step.trusts:
         point = dataclasses.replace(point, tries=jnp.where(again, lane.tries + 1, 0))
     size = largest(point.grad) if task.stop.default else norm(point.grad)
@@ -121,6 +129,10 @@ def _move(
         futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
         stalled |= (due & (futile | _negligible(program, task, point, trial, after))) | (size == 0)
     ends: Ends = [(stalled, Status.STALLED), (nit >= task.stop.max_steps, Status.MAX_STEPS)]
+    if task.constrained:
+        penalty = dataclasses.replace(lane.penalty, keeps=jnp.bool(False))
+        after = dataclasses.replace(after, penalty=penalty)
+        ends.insert(0, (stepped & outer.is_due(after, trial.change), Status.UNFINISHED))
     ends = [(holds, _audited(task, status)) for holds, status in ends]
     stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
     met = task.stop.met(program.sign, fun, point.grad, point.s, lane.fun, stepped)

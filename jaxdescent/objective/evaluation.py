@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
 from jaxdescent.objective.bounds import Box
+from jaxdescent.objective.constraints import Limited
 from jaxdescent.objective.program import Params, Program
 
 
@@ -45,7 +46,12 @@ class Objective:
 
     def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
         """The residuals of a sum of squares, and their derivative by each variable in a row."""
-        return self.program.guarded(functools.partial(_linearised, self.program), x, self.params)
+        jacobian = functools.partial(_linearised, self.program, self.program.residuals)
+        return self.program.guarded(jacobian, x, self.params)
+
+    def normals(self, x: Vector) -> tuple[Limited, Matrix]:
+        """The constraints, and the gradient of each in a row."""
+        return self.program.guarded(functools.partial(_normals, self.program), x, self.params)
 
     def bending(self, x: Vector, v: Vector) -> Vector | None:
         """The second derivative of the residuals along v, if forward mode can give it."""
@@ -78,14 +84,28 @@ def _works(program: Program, mode: Callable[..., Any]) -> bool:
     return program.cached((_works, mode.__qualname__), works)
 
 
-def _linearised(program: Program, x: Vector, params: Params) -> tuple[Vector, Matrix]:
+def _linearised(
+    program: Program, function: Callable[..., Vector], x: Vector, params: Params
+) -> tuple[Vector, Matrix]:
     def along(x: Vector, params: Params, v: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(lambda x: program.residuals(x, params), (x,), (v,))
+        return jax.jvp(lambda x: function(x, params), (x,), (v,))
 
     if program.has_custom_rule and not _works(program, along):
-        return program.residuals(x, params), jax.jacrev(program.residuals)(x, params).T
+        return function(x, params), jax.jacrev(function)(x, params).T
     units: Any = np.eye(x.size, dtype=x.dtype)
     return jax.vmap(along, (None, None, 0), (None, 0))(x, params, units)
+
+
+def _normals(program: Program, x: Vector, params: Params) -> tuple[Limited, Matrix]:
+    def values(x: Vector, params: Params) -> Vector:
+        return program.constraints(x, params).values
+
+    def backwards(x: Vector, params: Params, _: Vector) -> Matrix:
+        return jax.jacrev(values)(x, params)
+
+    if program.constrained.size < x.size and _works(program, backwards):
+        return program.constraints(x, params), backwards(x, params, x)
+    return program.constraints(x, params), _linearised(program, values, x, params)[1].T
 
 
 def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:

@@ -13,6 +13,7 @@ from jaxdescent.base.jaxprs import equations, primitives
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.objective import guard
 from jaxdescent.objective.constants import own_copy
+from jaxdescent.objective.constraints import Limited
 from jaxdescent.objective.layout import Layout
 
 Params = tuple[Any, ...]
@@ -28,10 +29,14 @@ class Program:
 
     It is always to be minimised: `value` negates an objective that is to be maximised.
 
+    Under constraints the last two params are a `shift` s and a `weight` ρ for each, and `value` is
+    the augmented Lagrangian f + Σ ρ d (s + d/2) of Powell, Hestenes and Rockafellar, where d are
+    the `gaps`. The multipliers are ρ s. A task's own weights are zero, which leaves f.
+
     Args:
         jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
         embedded: Its constants, with None for those that are the last params.
-        outputs: The structure of (value, aux, residuals). Only a sum of squares has the last.
+        outputs: The structure of (value, aux, residuals, constraints). The last two may be None.
         types: Those of the params.
     """
 
@@ -50,7 +55,11 @@ class Program:
         self.value_dtype = jaxpr.outvars[0].aval.dtype
         self.eps = max(layout.eps, float(jnp.finfo(self.value_dtype).eps))
         self.example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), types
+        self.is_saddle = False  # Whether the solution is a saddle of it, as of a Lagrangian.
         self._outputs = outputs
+        limited = jax.tree.unflatten(outputs, [v.aval for v in jaxpr.outvars])[3]
+        #: Where each constraint sits in their flat vector, or None if there are none.
+        self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self._compiled: dict[Any, Any] = {}
 
     def as_written(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
@@ -58,16 +67,32 @@ class Program:
         return self._evaluate(x, params)[:2]
 
     def residuals(self, x: Vector, params: Params) -> Vector:
-        """Return the vector whose squared length is twice the value."""
+        """Return the vector whose squared length is twice the value, up to a constant."""
+        outputs = self._unchecked(x, params)[1]
+        roots = outputs[2].astype(x.dtype)
+        if self.constrained is None:
+            return roots
+        shift, weight = params[-2:]
+        return jnp.hstack([roots, jnp.sqrt(weight) * (shift + self._flat(outputs).gaps(shift))])
+
+    def constraints(self, x: Vector, params: Params) -> Limited:
+        return self._flat(self._unchecked(x, params)[1])
+
+    def _flat(self, outputs: Any) -> Limited:
+        return Limited(*(self.constrained.flatten(a).astype(self.layout.dtype) for a in outputs[3]))
+
+    def _unchecked(self, x: Vector, params: Params) -> tuple[Any, Any]:
+        """Return the state of the user's `checkify` checks, if there are any, and the outputs."""
         if self.has_checks:
-            return checkify.checkify(self._evaluate)(x, params)[1][2].astype(x.dtype)
-        return self._evaluate(x, params)[2].astype(x.dtype)
+            return checkify.checkify(self._evaluate)(x, params)
+        return None, self._evaluate(x, params)
 
     @functools.cached_property
     def is_squares(self) -> bool:
         return bool(self._outputs.children()[2].num_leaves)
 
     def _evaluate(self, x: Vector, params: Params) -> Any:
+        params = params if self.constrained is None else params[:-2]
         first = len(params) - sum(const is None for const in self._embedded)
         captured = iter(params[first:])
         consts = [next(captured) if const is None else const for const in self._embedded]
@@ -77,12 +102,13 @@ class Program:
 
     def call(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
         """Return the value to be minimised and aux. Only a failed check gives it as -inf."""
-        if self.has_checks:
-            error, (value, aux) = checkify.checkify(self.as_written)(x, params)
-        else:
-            value, aux = self.as_written(x, params)
-        value = value.astype(self.layout.dtype)
+        error, outputs = self._unchecked(x, params)
+        value, aux = outputs[0].astype(self.layout.dtype), outputs[1]
         value = value if self.sign == 1 else -value
+        if self.constrained is not None:
+            shift, weight = params[-2:]
+            gaps = self._flat(outputs).gaps(shift)
+            value += jnp.sum(weight * gaps * (shift + gaps / 2))
         if self.has_checks:
             failed = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
             value = jnp.where(failed, -jnp.inf, jnp.where(value == -jnp.inf, jnp.nan, value))

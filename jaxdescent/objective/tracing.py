@@ -16,6 +16,8 @@ from jaxdescent.base.pytree import is_key
 from jaxdescent.objective import programs
 from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.constants import embeds, opened, own_copy
+from jaxdescent.objective.constraints import Constraints
+from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program, no_mesh
 from jaxdescent.objective.signature import Signature, content
 from jaxdescent.objective.squares import LeastSquares, half_square
@@ -46,7 +48,9 @@ class Traced:
         return held + self.data, (start.count is not None,) * len(held) + self.own
 
 
-def trace(fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool) -> Traced:
+def trace(
+    fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool, constraints: Any = None
+) -> Traced:
     """Trace `fun(x, *args)` for an x like `start`.
 
     Python numbers count as data, so that a new value compiles nothing, unless `fun` needs to know
@@ -57,6 +61,8 @@ def trace(fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
 
+    options = has_aux, maximize, Constraints.of(constraints)
+
     def positions(kinds: Any) -> list[int]:
         return [k for k, leaf in enumerate(args.leaves) if isinstance(leaf, kinds)]
 
@@ -64,9 +70,9 @@ def trace(fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool
     moving = positions(jax.Array | np.ndarray | int | float | complex | np.number | np.bool_)
     if moving != arrays:
         with contextlib.suppress(*_NEEDS_CONCRETE, TypeError, IndexError):
-            return _trace(fun, start, args, moving, has_aux, maximize)
+            return _trace(fun, start, args, moving, *options)
     try:
-        return _trace(fun, start, args, arrays, has_aux, maximize)
+        return _trace(fun, start, args, arrays, *options)
     except _NEEDS_CONCRETE as error:
         raise explained(error) from error
     except (TypeError, IndexError) as error:
@@ -82,25 +88,31 @@ def _trace(
     moving: list[int],
     has_aux: bool,
     maximize: bool,
+    constraints: Constraints | None,
 ) -> Traced:
     """The leaves of `args` at the positions `moving` are data, and the others are compiled in."""
     given, own = [args.leaves[k] for k in moving], [args.own[k] for k in moving]
+    if constraints is not None:
+        given, own = given + constraints.limits, own + [False] * len(constraints.limits)
     layout, n_held = start.layout, len(start.held)
     inputs = [*start.data, *given]
     types = list(map(_type, inputs, [start.count is not None] * n_held + own))
 
-    def call(variables: list[Any], data: list[Any]) -> tuple[Scalar, Any, Any]:
+    def call(variables: list[Any], data: list[Any]) -> tuple[Scalar, Any, Any, Any]:
         data = list(map(_unbits, data, inputs))
         x = start.whole(layout.tree(variables), data[:n_held])
-        values = dict(zip(moving, data[n_held:], strict=True))
+        values = dict(zip(moving, data[n_held:], strict=False))
         rest = args.treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(args.leaves))
         with as_the_user_set():
             output = (fun.residuals if isinstance(fun, LeastSquares) else fun)(x, *rest)
+            limited = constraints and constraints(x, rest)
+        if constraints is not None:
+            limited = constraints.spread(limited, data[n_held + len(moving) :])
         if not isinstance(fun, LeastSquares):
-            return *_split(output, has_aux), None
+            return *_split(output, has_aux), None, limited
         residuals, aux = _pair(output, has_aux)
         roots = fun.roots(residuals)
-        return _split(half_square(roots), False)[0], aux, roots
+        return _split(half_square(roots), False)[0], aux, roots, limited
 
     with no_mesh():
         variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
@@ -108,8 +120,10 @@ def _trace(
         closed = opened(closed)
     embedded = [const if embeds(const) else None for const in closed.consts]
     captured = [own_copy(const) for const in closed.consts if not embeds(const)]
-    all_types = (*types, *map(abstract, captured))
-    context = jax.tree.structure(shapes), layout.widened(shapes[0].dtype), all_types
+    layout = layout.widened(shapes[0].dtype)
+    if constraints is not None:  # No penalty, until a lane puts in its own.
+        captured += [np.zeros(Layout.of(shapes[3][0]).size, layout.dtype)] * 2
+    context = jax.tree.structure(shapes), layout, (*types, *map(abstract, captured))
     program = programs.find(
         Signature(closed.jaxpr, (c if c is None else content(c) for c in embedded)),
         (*context, has_aux, maximize),

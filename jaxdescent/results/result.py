@@ -41,6 +41,10 @@ class Result:
             flat.
         at_bound: Under bounds, True for each entry of `x` that lies on one.
         maximize: Whether the runs sought a maximum.
+        multipliers: Under constraints, λ such that ∇f + Σ λ ∇c = 0, shaped like their values.
+        violations: How far each constraint is past its limit, in the same shape.
+        violation: The greatest of those.
+        feasible: Whether every constraint is met to working precision.
     """
 
     x: Any
@@ -59,6 +63,10 @@ class Result:
     undetermined: Any = None
     at_bound: Any = None
     maximize: bool = static(default=False)
+    multipliers: Any = None
+    violations: Any = None
+    violation: Any = None
+    feasible: Any = None
 
     @property
     @relaxed()
@@ -83,15 +91,20 @@ class Result:
         status = np.asarray(self.status)
         found = np.zeros_like(status) if self.diagnosis is None else np.asarray(self.diagnosis)
         flags = summary.columns("x", self.undetermined, status.shape)
-        table = np.column_stack([status.ravel(), found.ravel(), *flags.values()])
+        excess, worst = summary.columns("constraints", self.violations, status.shape), 0 * status
+        if excess:
+            broken = ~np.asarray(self.feasible) & (np.asarray(self.violation) != 0)
+            worst = broken.ravel() * (1 + np.argmax(list(excess.values()), axis=0))
+        table = np.column_stack([status.ravel(), found.ravel(), worst.ravel(), *flags.values()])
         kinds, which = np.unique(table, axis=0, return_inverse=True)
         words = [
             explain(
                 Status(a),
                 Diagnosis(b),
                 summary.listing(list(itertools.compress(names or flags, rest))),
+                [None, *excess][c],
             )
-            for a, b, *rest in kinds.tolist()
+            for a, b, c, *rest in kinds.tolist()
         ]
         return np.array(words, object)[which.reshape(status.shape)]
 
@@ -109,7 +122,7 @@ class Result:
         """Return the best run along an axis of the batch. It works under `jax.jit`.
 
         That is the lowest of the successful runs, or of all if none succeeded; the highest after
-        `maximize=True`.
+        `maximize=True`. A run that breaks the constraints comes last.
         """
         axes = np.ndim(self.status)
         if not -axes <= axis < axes:
@@ -117,6 +130,10 @@ class Result:
         axis, values = axis % axes, jnp.asarray(self.fun)
         costs = jnp.where(jnp.isnan(values), jnp.inf, -values if self.maximize else values)
         wanted = self.success | ~jnp.any(self.success, axis, keepdims=True)
+        if self.feasible is not None:
+            some = jnp.any(self.feasible, axis, keepdims=True)
+            nearest = jnp.nan_to_num(self.violation, nan=jnp.inf)
+            wanted, costs = wanted & (self.feasible | ~some), jnp.where(some, costs, nearest)
         index = jnp.argmin(jnp.where(wanted, costs, jnp.inf), axis, keepdims=True)
 
         def chosen(leaf: jax.Array) -> jax.Array:
@@ -143,6 +160,8 @@ class Result:
                 if self.diagnosis is None
                 else {"isolated": np.ravel(self.diagnosis) == Diagnosis.ISOLATED}
             ),
+            **summary.columns("violation", self.violation, batch),
+            **summary.columns("multipliers", self.multipliers, batch),
             **{name: np.ravel(count) for name, count in self.counts.items()},
             **summary.columns("aux", self.aux, batch),
         }
@@ -158,6 +177,7 @@ class Result:
                 ("message", self.message),
                 ("fun", summary.number(self.fun)),
                 ("x", summary.point(self.x)),
+                *[("violation", summary.number(v)) for v in jax.tree.leaves(self.violation)],
                 ("work", f"{self.nit} steps, {self.nfev} values, {self.njev} gradients"),
             ]
         codes, counts = np.unique(status, return_counts=True)

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NO_STEP = 14
     RAISED = 15
     UNFINISHED = 16
+    INFEASIBLE = 17
 
     @property
     def message(self) -> str:
@@ -39,9 +40,10 @@ class Diagnosis(enum.IntEnum):
     NOISE = 7
 
 
-def explain(status: Status, diagnosis: Diagnosis, names: str) -> str:
-    """The message for a run. `names` are its undetermined variables."""
-    return _FINDINGS.get((status, diagnosis), status.message).replace("{names}", names)
+def explain(status: Status, diagnosis: Diagnosis, names: str, worst: str | None) -> str:
+    """The message for a run with the undetermined variables `names`, and a violated constraint."""
+    words = _FINDINGS.get((status, diagnosis), status.message).replace("{names}", names)
+    return words if worst is None else f"{words} The most violated is {worst}."
 
 
 # Not a `Status`, because no result ever holds it.
@@ -75,6 +77,10 @@ _MESSAGES = {
     Status.UNFINISHED: (
         "Stopped by max_seconds or Ctrl-C. Start again from this x or, with a checkpoint, repeat "
         "the call."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met near here. Check their limits and the bounds, or try "
+        "other starts."
     ),
     Status.RAISED: (
         "The objective raised an error during this run. jd.minimize from the same start shows it. "
