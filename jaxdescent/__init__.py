@@ -24,7 +24,7 @@ from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
 from jaxdescent.results.storage import load
-from jaxdescent.search.hopping import global_minimize
+from jaxdescent.search.global_minimize import global_minimize
 from jaxdescent.search.multistart import multistart, psdm
 from jaxdescent.search.survey import Effort, Minima, Survey
 

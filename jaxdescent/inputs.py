@@ -38,7 +38,11 @@ def make_task(
         rows = 1 - (-as_count(stop.max_steps, "With a history, max_steps", 0) // stride)
     box = make_box(bounds, program.layout)
     nothing: Any = None
-    shape: dict[str, Any] = {"rows": rows, "stride": stride, "constrained": bool(program.constrained)}
+    shape: dict[str, Any] = {
+        "rows": rows,
+        "stride": stride,
+        "constrained": bool(program.constrained),
+    }
     return Task(nothing, params, box, method, stop, key, **shape)
 
 

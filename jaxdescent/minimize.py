@@ -181,7 +181,10 @@ def minimize_batch(
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
-    task, batched = dataclasses.replace(task, index=index), tuple(jax.tree.leaves(marks))
+    task, batched = (
+        dataclasses.replace(task, index=index, room=objective.room),
+        tuple(jax.tree.leaves(marks)),
+    )
     if max_lanes is not None:
         task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
     skip, seconds = host_options(on_error, checkpoint, max_seconds)

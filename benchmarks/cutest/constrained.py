@@ -9,7 +9,7 @@ import scipy.optimize
 
 from benchmarks.cutest.problems import Problem
 
-MAX_STEPS = 3000  # IPOPT's default. SLSQP's own 100 would cost it problems.
+MAX_STEPS = 1000  # The default of trust-constr. SLSQP's own 100 would cost it problems.
 Found = tuple[np.ndarray, bool, str, int, int]
 
 

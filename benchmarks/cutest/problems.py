@@ -3,6 +3,8 @@
 import functools
 import importlib
 import importlib.util
+import json
+import pkgutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+
+from benchmarks.cutest.runs import CACHE
 
 KINDS = ("unconstrained", "bounded", "constrained")
 MAX_VARIABLES = {"unconstrained": 100, "bounded": 100, "constrained": 30}
@@ -53,26 +57,25 @@ class Problem:
         return bool(np.all(np.concatenate([lower - x, x - upper, least - c, c - most]) <= 1e-6))
 
 
-@functools.cache
 def catalogue() -> dict[str, str]:
     """Return the kind of every problem that is small enough, by name."""
-    return {
-        name: kind
-        for name, (kind, source) in sources().items()
-        if _size(source) <= MAX_VARIABLES[kind]
-        and (kind != "constrained" or len(load(name).limits[0]) <= MAX_CONSTRAINTS)
-    }
+    return {name: kind for name, (kind, _) in _index().items()}
 
 
 @functools.cache
 def load(name: str) -> Problem:
-    """Return one problem, in float64."""
-    kind, source = sources()[name]
+    """Return one problem, in float64. Only its own module is imported."""
+    kind, path = _index()[name]
+    _skip("sif2jax", "sif2jax.cutest", f"sif2jax.cutest._{kind}_minimisation")
+    return _problem(kind, pkgutil.resolve_name(path)())
+
+
+def _problem(kind: str, source: Any) -> Problem:
     args, x0, bounds = source.args, np.asarray(source.y0, float), None
     if kind != "unconstrained" and source.bounds is not None:
         sides = zip(source.bounds, (-np.inf, np.inf), strict=True)
         bounds = tuple(np.full(x0.shape, open_ if s is None else s, float) for s, open_ in sides)
-    problem = name, lambda x: source.objective(x, args), x0, bounds
+    problem = source.name, lambda x: source.objective(x, args), x0, bounds
     if kind != "constrained":
         return Problem(*problem)
 
@@ -90,24 +93,31 @@ def _size(source: Any) -> int:
         return source.y0.size
 
 
-@functools.cache
-def sources() -> dict[str, tuple[str, Any]]:
+def _skip(*packages: str) -> None:
+    """Register packages without running their `__init__`, which takes minutes to import all."""
     jax.config.update("jax_enable_x64", True)
-    # These two packages import every problem, which takes minutes. Registering them without
-    # running their `__init__` lets the subpackages load alone.
-    for package in ("sif2jax", "sif2jax.cutest"):
+    for package in packages:
         if package not in sys.modules:
             spec = importlib.util.find_spec(package)
             if spec is None:
                 raise ModuleNotFoundError("This benchmark needs: pip install 'jaxdescent[bench]'")
             sys.modules[package] = importlib.util.module_from_spec(spec)
-    found = {}
-    for kind in KINDS:
-        module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
-        for source in getattr(module, f"{kind}_minimisation_problems"):
-            found[source.name] = kind, source
-    module = importlib.import_module("sif2jax.cutest._quadratic_problems")
-    found |= {
-        source.name: ("constrained", source) for source in module.constrained_quadratic_problems
-    }
-    return dict(sorted(found.items()))
+
+
+@functools.cache
+def _index() -> dict[str, list[str]]:
+    """The kind and the class of each problem. Listing them is slow, so it is done once."""
+    file = CACHE.parent / "cutest-problems.json"
+    if not file.exists():
+        _skip("sif2jax", "sif2jax.cutest")
+        found = {}
+        for kind in KINDS:
+            module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
+            for source in getattr(module, f"{kind}_minimisation_problems"):
+                if _size(source) <= MAX_VARIABLES[kind] and (
+                    kind != "constrained" or len(_problem(kind, source).limits[0]) <= MAX_CONSTRAINTS
+                ):
+                    found[source.name] = kind, f"{type(source).__module__}:{type(source).__name__}"
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(found, sort_keys=True))
+    return json.loads(file.read_text())

@@ -11,7 +11,7 @@ from multiprocessing.connection import Connection
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.cutest.problems import load, sources
+from benchmarks.cutest.problems import load
 from benchmarks.cutest.runs import TIME_LIMIT, Results, Run
 from benchmarks.cutest.solvers import SOLVERS
 
@@ -91,7 +91,6 @@ class _Worker:
 
 def _serve(pipe: Connection) -> None:
     warnings.simplefilter("ignore")  # Overflow at trial points is routine.
-    sources()
     pipe.send("ready")
     while True:
         pipe.send(_solve(*pipe.recv()))

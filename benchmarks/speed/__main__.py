@@ -3,6 +3,9 @@
 import argparse
 import os
 from collections.abc import Iterator
+from importlib.metadata import version
+
+import jax
 
 from benchmarks.report import (
     DOCS,
@@ -10,12 +13,14 @@ from benchmarks.report import (
     environment,
     write_section,
 )
-from benchmarks.speed import chart, defaults, latency, population, scaling, throughput
+from benchmarks.speed import chart, constrained, defaults, latency, long_runs, population, scaling, throughput
 from benchmarks.speed.measurement import Findings
 from benchmarks.speed.research import JOBS
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype
 
-PARTS = ["defaults", "throughput", "single", "straggler", "nested", "scaling", "cores", "psdm"]
+PORTABLE = ["defaults", "constrained", "throughput", "single", "straggler", "nested", "scaling"]
+PARTS = [*PORTABLE, "long", "cores", "psdm"]
+PEERS = ("optimistix", "optax", "scipy", "numpy")
 
 
 def parse_options() -> argparse.Namespace:
@@ -33,7 +38,12 @@ def parse_options() -> argparse.Namespace:
         "--parts throughput --dtype float64",
     )
     parser.add_argument("--no-docs", action="store_true", help="only print the results")
+    parser.add_argument(
+        "--report", action="store_true", help="print a report to send in, as from a GPU"
+    )
     options = parser.parse_args()
+    options.no_docs |= options.report or jax.default_backend() != "cpu"
+    options.parts = options.parts or (PORTABLE if options.report else None)
     options.publish = not (options.ours_only or options.no_docs or options.workloads)
     options.parts = options.parts or (["throughput"] if options.ours_only else PARTS)
     options.dtype = options.dtype or (["float64"] if options.ours_only else list(GTOL))
@@ -54,6 +64,8 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
             chart.draw(rows, DOCS / "images" / "speed.png")
     use_dtype("float64")
     others = {
+        "constrained": constrained.compare,
+        "long": long_runs.compare,
         "single": latency.single,
         "straggler": latency.straggler,
         "nested": latency.nested,
@@ -65,17 +77,18 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
 
 
 def main() -> None:
-    options = parse_options()
     # Child processes must find room on the same GPU.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    options = parse_options()
+    print(f"# jaxdescent {version('jaxdescent')}\n\n{environment(*PEERS)}")
     page = DOCS / "performance.md"
     for findings in run(options):
         for name, text in findings.items():
-            print(f"\n{name}\n\n{text}", flush=True)
+            print(f"\n## {name}\n\n{text}", flush=True)
             if options.publish:
                 write_section(page, name, text)
         if options.publish:
-            write_section(page, "environment", environment("optimistix", "optax", "scipy", "numpy"))
+            write_section(page, "environment", environment(*PEERS))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What a checkpoint costs, and the peak memory of a heavy objective."""
 
-import resource
 import statistics
 import tempfile
 import time
@@ -11,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-
-
-def _decay(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
-    return p[0] * jnp.exp(-p[1] * t) - y
+from benchmarks.report import table
+from benchmarks.speed.measurement import Findings, duration
+from benchmarks.speed.scaling import peak_bytes
+from benchmarks.speed.timing import in_fresh_process
 
 
 def _misfit(p: jax.Array, t: jax.Array, y: jax.Array) -> jax.Array:
-    return jnp.mean(_decay(p, t, y) ** 2)
+    return jnp.mean((p[0] * jnp.exp(-p[1] * t) - y) ** 2)
 
 
 def _data(starts: int, points: int) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
@@ -43,9 +42,21 @@ def checkpoint_cost(starts: int, points: int) -> tuple[float, float]:
     return plain, saving
 
 
-def peak_memory(squares: bool, starts: int, points: int) -> float:
+def peak_memory(starts: int, points: int) -> float:
     """The most bytes that this process has held, after one batch."""
     x0, args = _data(starts, points)
-    fun = jd.LeastSquares(_decay) if squares else _misfit
-    assert jd.minimize_batch(fun, x0, args=args, progress=False).success.all()
-    return 1024.0 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    assert jd.minimize_batch(_misfit, x0, args=args, progress=False).success.all()
+    return peak_bytes()
+
+
+def compare() -> Findings:
+    costs = []
+    for starts, points in ((16_384, 5000), (500_000, 50)):
+        plain, saving = in_fresh_process(checkpoint_cost, starts, points)
+        times = duration(plain), duration(saving), f"{saving / plain - 1:+.1%}"
+        costs.append([f"{starts:,}", f"{points:,}", *times])
+    peak = in_fresh_process(peak_memory, 256, 4_000_000)
+    return {
+        "checkpoint": table(["Starts", "Points", "Plain", "With a checkpoint", "Cost"], costs),
+        "memory": table(["Starts", "Points", "Peak"], [[256, "4,000,000", f"{peak / 1e9:.2f} GB"]]),
+    }

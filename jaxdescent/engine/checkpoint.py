@@ -61,7 +61,7 @@ class Checkpoint:
         return Checkpoint(self.folder, self.call, f"{name}-", time.monotonic() + _SECONDS)
 
     def discard(self, pattern: str) -> None:
-        for file in self.folder.glob(pattern):
+        for file in list(self.folder.glob(pattern)):
             file.unlink(missing_ok=True)
 
 

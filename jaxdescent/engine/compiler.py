@@ -27,7 +27,7 @@ def for_turns() -> dict[str, Any]:
 
 
 def for_pool(program: Program) -> dict[str, Any]:
-    return dict(_known(_OWN_SUMS)) | for_one_run(program)
+    return dict(_known(_OWN_SUMS)) | for_one_run(program) if jax.default_backend() == "cpu" else {}
 
 
 def for_one_run(program: Program) -> dict[str, Any]:

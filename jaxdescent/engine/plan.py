@@ -35,6 +35,7 @@ class Plan(NamedTuple):
 
 def plan(program: Program, batched: Batched, task: Task, workers: int, settings: Tuning) -> Plan:
     total, one = batch_size(task, batched), jax.eval_shape(lambda t: take(t, batched, 0), task)
+    total = max(total, task.room)
     workers = min(workers, total)
     sizing.require_memory(program, one, lanes=workers, runs=total)
     own = [leaf for leaf, has_axis in zip(jax.tree.leaves(one), batched, strict=True) if has_axis]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, orthogonalise
 from jaxdescent.base.modes import relaxed
-from jaxdescent.base.pytree import map_arrays, pytree, under_transform
+from jaxdescent.base.pytree import is_traced, map_arrays, pytree, under_transform
 from jaxdescent.engine import compiler, sizing
 from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.evaluation import Objective
@@ -98,10 +98,14 @@ def covariance(
 
 
 def as_result(result: Any) -> Result:
-    if hasattr(result, "runs"):
-        return result.runs[result.best]
+    result = result.runs[result.best] if hasattr(result, "runs") else result
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result or a Survey, not {type(result).__name__}.")
+    if any(is_traced(leaf) or np.any(leaf) for leaf in jax.tree.leaves(result.multipliers)):
+        raise ValueError(
+            "This result lies on its constraints, where the objective's curvature does not give "
+            "the errors. Use variables that build the constraints in, or bootstrap the data."
+        )
     return result
 
 

@@ -76,6 +76,8 @@ def curve_fit(
     >>> [round(float(p), 1) for p in popt]
     [8.1, 0.7]
     """
+    if options.get("constraints"):
+        raise TypeError("curve_fit takes bounds only. Use jd.minimize with a jd.LeastSquares.")
     names, box, start = _parameters(model, p0, bounds)
     nan_policy = "propagate" if check_finite is False and nan_policy is None else nan_policy
     curves = line_up(model, xdata, ydata, start, sigma, nan_policy)

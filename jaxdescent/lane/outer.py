@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, norm, vecmat
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, vecmat
 from jaxdescent.base.pytree import like, select
 from jaxdescent.lane import line
 from jaxdescent.lane.state import Lane, Penalty, Progress, Standing
@@ -22,12 +22,16 @@ from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status
 
-P = lambda name, default: float(os.environ.get(name, default))
-_STIFFNESS = P("K", 10)  # A gap of one reach costs about so many pulls.
-_NARROWING = P("NAR", 0.1)  # A gap that has not shrunk to this share gets more weight.
-_GROWTH = 10
-_MAX_STUCK = 8
-_MAX_STEPS = 200  # Of one descent.
+KNOBS = dict(K=10, NAR=0.1, EX=1, FF=1e-3, E0=1e-4, EN=1e-4, EASE=1e3, STRAY=1, SC=1, ALL=0, STEPS=200, GLOBAL=0, KEEP=1, RK=0, G=10, INF=0.75, G2=10, FLOOR=0.01)
+_now = __import__("threading").local()
+
+
+def P(name, default=None):
+    knobs = getattr(_now.task.method, "knobs", None)
+    return KNOBS[name] if knobs is None else knobs[list(KNOBS).index(name)]
+
+
+_MAX_STUCK = 16
 
 
 class _View(NamedTuple):
@@ -44,10 +48,11 @@ class _View(NamedTuple):
     closed: Scalar  # Whether no gap is left, so that only active constraints have multipliers.
 
 
-def is_due(lane: Lane, change: Scalar) -> Scalar:
+def is_due(task: Task, lane: Lane, change: Scalar) -> Scalar:
     """Whether to end a descent early: the next penalty will undo any further gain."""
+    _now.task = task
     slight = jnp.maximum(-change, -lane.slope) < lane.penalty.enough
-    return slight | (lane.nit - lane.penalty.nit >= _MAX_STEPS)
+    return slight | (lane.nit - lane.penalty.nit >= P("STEPS"))
 
 
 def _view(program: Program, task: Task, lane: Lane) -> _View:
@@ -82,11 +87,12 @@ def _first(last: Penalty, view: _View) -> Penalty:
     pull, reach = (jnp.where(size > 0, size, 1) for size in (pull, reach))
     return dataclasses.replace(
         last,
-        weight=_STIFFNESS * (pull / reach) / reach,
+        weight=P("K") * (pull / reach) / reach,
         enough=P("E0", 1e-4) * pull,
         pull=pull,
         reach=reach,
         first_reach=reach,
+        first_pull=pull,
         gap=largest(view.gaps / reach),
     )
 
@@ -96,19 +102,21 @@ def _next(last: Penalty, view: _View, stalled: Scalar, is_first: Scalar) -> Pena
     pull, reach = jnp.maximum(view.pull, last.pull / 100), jnp.maximum(view.reach, last.reach / 100)
     reach = jnp.maximum(reach, view.standing.excess)
     before, gap = largest(view.gaps / last.reach), largest(view.gaps / reach)
-    slow = (jnp.abs(view.gaps) / last.reach > _NARROWING * last.gap) & ~view.closed & ~is_first
+    slow = (jnp.abs(view.gaps) / last.reach > P("NAR") * last.gap) & ~view.closed & ~is_first
     stuck = jnp.where((before > 0.9 * last.gap) & ~view.closed & ~is_first, last.stuck + 1, 0)
-    usual = _STIFFNESS * (pull / reach) / reach
-    weight = jnp.where(slow, jnp.maximum(_GROWTH * last.weight, usual), last.weight)
+    usual = P("K") * (pull / reach) / reach
+    slow |= (stuck > 0) | (jnp.any(slow) & (P("GLOBAL") > 0))
+    growth = jnp.where(stuck > 1, P("G2"), P("G"))
+    weight = jnp.where(slow, jnp.maximum(growth * last.weight, usual), last.weight)
     # A start far away gives weights so great that a descent would crawl along the constraints.
     eases = ~jnp.any(slow) & (weight > P("EASE", 1e3) * usual) & (is_first | ~stalled)
-    weight = jnp.where(eases, jnp.maximum(weight / 100, usual), jnp.maximum(weight, usual / 100))
+    weight = jnp.where(eases, jnp.maximum(weight / 100, usual), jnp.maximum(weight, usual * P("FLOOR")))
     return dataclasses.replace(
         last,
         shift=view.standing.multipliers / weight,
         weight=weight,
-        enough=jnp.where(view.closed, 0, P("EN", 1e-4) * dot(last.weight * view.gaps, view.gaps)),
-        keeps=stuck == 0,
+        enough=jnp.where(view.closed | (stuck > 0), 0, P("EN", 1e-4) * dot(last.weight * view.gaps, view.gaps)),
+        keeps=((stuck == 0) | (P("KEEP") > 1)) & (jnp.all(weight == last.weight) | (P("KEEP") > 0)),
         doubts=stuck > 0,
         pull=pull,
         reach=reach,
@@ -119,29 +127,51 @@ def _next(last: Penalty, view: _View, stalled: Scalar, is_first: Scalar) -> Pena
 
 def _retreat(last: Penalty) -> Penalty:
     """The descent ran away from the constraints, so it is repeated with more weight."""
-    weights = {"weight": last.weight * _GROWTH, "shift": last.shift / _GROWTH}
+    weights = {"weight": last.weight * P("G"), "shift": last.shift / P("G")}
     return dataclasses.replace(last, **weights, keeps=jnp.bool(False), stuck=last.stuck + 1)
 
 
 def update(program: Program, task: Task, lane: Lane) -> Lane:
     """End a waiting lane, leave it to the audit, or send it on with a new penalty."""
+    _now.task = task
     last, view, why = lane.penalty, _view(program, task, lane), -lane.status
     begins, stalled = lane.ticks == 0, (why == Status.STALLED) | (why == Status.NO_STEP)
     strays = ~(largest(view.gaps / last.reach) <= jnp.maximum(2 * last.gap, P("STRAY", 1)))
     strays = (strays | (why == Status.DIVERGED)) & ~begins & (why != Status.MAX_STEPS)
     runs_away = (why == Status.DIVERGED) & (
-        jnp.all(view.standing.excess <= 1e-3 * view.reach) | (last.stuck >= _MAX_STUCK)
+        jnp.all(view.standing.excess <= 1e-3 * view.reach) | (last.stuck >= 8)
     )
-    retreats = strays & ~runs_away & (last.stuck < _MAX_STUCK)
-    here = {"x": lane.x, "fun": view.fun, "grad": view.grad, "standing": view.standing}
+    retreats = strays & ~runs_away & (last.stuck < 8)
+    here: dict[str, Any] = {"x": lane.x, "fun": view.fun, "grad": view.grad, "standing": view.standing}
     seen = dataclasses.replace(last, **like(here, {name: getattr(last, name) for name in here}))
     penalty = select(begins, _first(seen, view), _next(seen, view, stalled, last.nit == 0))
     penalty = select(retreats, _retreat(last), penalty)
 
-    audits = task.stop.default & stalled & last.doubts & ~retreats
+    force = largest(view.standing.multipliers * last.reach) / last.first_pull
+    hopeless = (penalty.stuck > _MAX_STUCK) | ((penalty.stuck > 2) & (force > program.eps ** -P("INF")) & ~retreats)
+    retries = hopeless & ~last.retried & (P("RK") > 0) & ~_is_near(program, view)
+    anew = dataclasses.replace(
+        seen,
+        shift=0 * last.shift,
+        weight=P("RK") * last.first_pull / last.first_reach**2,
+        pull=last.first_pull,
+        reach=last.first_reach,
+        gap=last.gap + jnp.inf,
+        enough=P("E0") * last.first_pull,
+        stuck=0 * last.stuck,
+        retried=jnp.bool(True),
+        keeps=jnp.bool(False),
+        doubts=jnp.bool(False),
+    )
+    penalty = select(retries, anew, penalty)
+    x0 = task.x0 if task.box is None else task.box.clip(task.x0)
+    audits = task.stop.default & stalled & last.doubts & ~retreats & ~retries
     ends: list[tuple[Any, Any]] = [
         (audits, -Status.INFEASIBLE),
-        (penalty.stuck > _MAX_STUCK, jnp.where(_is_near(program, view), Status.STALLED, Status.INFEASIBLE)),
+        (
+            hopeless & ~retries,
+            jnp.where(_is_near(program, view), Status.STALLED, Status.INFEASIBLE),
+        ),
         (runs_away, Status.DIVERGED),
         (lane.nit >= task.stop.max_steps, Status.MAX_STEPS),
         ((stalled | (why == Status.MAX_STEPS)) & view.closed, -why if task.stop.default else why),
@@ -155,7 +185,9 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
     ticks = lane.ticks + 1
     seen = dataclasses.replace(seen, doubts=jnp.bool(False))
     stopped = dataclasses.replace(lane, status=status, ticks=ticks, penalty=seen)
-    return select(status == RUNNING, _resumed(stopped, penalty, view, begins), stopped)
+    resumed = _resumed(stopped, penalty, view, begins)
+    resumed = dataclasses.replace(resumed, x=jnp.where(retries, x0, resumed.x), ceiling=jnp.where(retries, jnp.finfo(x0.dtype).max, resumed.ceiling) * 0 + resumed.ceiling)
+    return select(status == RUNNING, resumed, stopped)
 
 
 def _is_near(program: Program, view: _View) -> Scalar:
@@ -174,13 +206,15 @@ def _rules(program: Program, task: Task, lane: Lane, view: _View) -> list[tuple[
 def _resumed(lane: Lane, penalty: Penalty, view: _View, begins: Scalar) -> Lane:
     nit, never = lane.nit + ~begins, jnp.full_like(lane.fun, jnp.inf)
     rise = dot(penalty.weight * view.gaps, penalty.shift + view.gaps / 2)
-    stiff = jnp.where((penalty.shift != 0) | (view.gaps != 0) | (P("ALL", 0) > 0), penalty.weight, 0)
+    stiff = jnp.where(
+        (penalty.shift != 0) | (view.gaps != 0) | (P("ALL", 0) > 0), penalty.weight, 0
+    )
     bends = penalty.pull / view.extent**2 + vecmat(stiff, view.normals**2)
     return dataclasses.replace(
         lane,
         x=penalty.x,
         length=jnp.zeros_like(lane.length),
-        scale=jnp.where(begins, P("SC", 1) * finite_or(1 / bends, 0), lane.scale),
+        scale=select(begins, P("SC", 1) * finite_or(1 / bends, 0), lane.scale),
         audited=never,
         ceiling=jnp.where(begins, view.fun + rise, jnp.fmax(lane.ceiling, penalty.fun + rise)),
         progress=Progress(never, never, nit),

@@ -56,6 +56,7 @@ class Penalty:
     enough: Scalar
     keeps: Scalar
     doubts: Scalar
+    retried: Scalar
     x: Vector
     fun: Scalar
     grad: Vector
@@ -63,6 +64,7 @@ class Penalty:
     pull: Scalar
     reach: Vector
     first_reach: Vector
+    first_pull: Scalar
     gap: Scalar
     stuck: Scalar
     nit: Scalar
@@ -71,8 +73,8 @@ class Penalty:
     def before(cls, x: Vector, count: int) -> "Penalty":
         each, zero, no = jnp.zeros(count, x.dtype), jnp.zeros((), x.dtype), jnp.bool(False)
         point = x, zero, jnp.zeros_like(x), Standing(each, each, no)
-        sizes = zero, each, each, zero + jnp.inf
-        return cls(each, each, zero, no, no, *point, *sizes, jnp.int32(0), jnp.int32(0))
+        sizes = zero, each, each, zero, zero + jnp.inf
+        return cls(each, each, zero, no, no, no, *point, *sizes, jnp.int32(0), jnp.int32(0))
 
 
 @pytree

@@ -17,7 +17,8 @@ class Task:
     """One run. In a batch, the leaves that differ between runs have a leading axis.
 
     `index` is the start's place in a batch, which picks its random stream. The history has `rows`
-    rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes` lanes.
+    rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
+    lanes, and a batch is compiled for at least `room` starts.
     """
 
     x0: Vector
@@ -30,6 +31,7 @@ class Task:
     rows: int = static(default=0)
     stride: int = static(default=1)
     max_lanes: int | None = static(default=None)
+    room: int = static(default=0)
     constrained: bool = static(default=False)
 
     @property

@@ -81,7 +81,9 @@ class Constraints:
 
     def spread(self, values: Any, limits: list[Any]) -> tuple[Any, Any, Any]:
         """Return `values` with a lower and an upper limit for each entry."""
-        pairs = zip(values if self.listed else [values], self.structure.unflatten(limits), strict=True)
+        pairs = zip(
+            values if self.listed else [values], self.structure.unflatten(limits), strict=True
+        )
         sides = [[_spread(side, value) for side in pair] for value, pair in pairs]
         lower, upper = map(list, zip(*sides, strict=True))
         return (values, lower, upper) if self.listed else (values, lower[0], upper[0])

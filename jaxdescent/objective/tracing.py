@@ -35,12 +35,14 @@ _NEEDS_CONCRETE = (
 class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
-    A search passes it to `minimize_batch` in place of `fun`, and so traces once.
+    A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
+    up to `room` starts share their compiled code.
     """
 
     program: Program
     data: Params
     own: tuple[bool, ...]
+    room: int = 0
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
         """Return the program's params for `start`, and which of them have a row for each run."""

@@ -107,8 +107,8 @@ _FINDINGS = {
         "derivatives and stop_gradient, look for a jump, or tighten an inner solver's tolerance."
     ),
     (Status.STALLED, Diagnosis.NOISE): (
-        "Stalled where rounding noise in the objective, or a kink, hides whether this is a "
-        "minimum. Use float64, centre the data, or rewrite terms that cancel. At a kink, the "
-        "point may be the minimum of a nonsmooth function."
+        "Stalled where the objective strays from its gradient, through rounding noise, a kink or a "
+        "wrong derivative. Use float64, centre the data, or rewrite terms that cancel. At a kink, "
+        "the point may be the minimum of a nonsmooth function."
     ),
 }

@@ -13,7 +13,7 @@ from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.start import Start
 from jaxdescent.objective.tracing import Traced, trace
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
+from jaxdescent.results.status import Diagnosis, Status
 from jaxdescent.search import merge
 from jaxdescent.search.starts import Region, require_concrete
 from jaxdescent.search.survey import FAILED, PLATEAU, SADDLE, Minima, Survey
@@ -38,7 +38,11 @@ class Census:
         """`options` are the keyword arguments of the `minimize_batch` call from `starts`."""
         start = Start.of(starts, "starts", options.get("fixed"), batch=True)
         args = Arguments.of(options.get("args", ()), options.get("args_axes"), start.count)
-        flags = options.get("has_aux", False), options.get("maximize", False)
+        flags = (
+            options.get("has_aux", False),
+            options.get("maximize", False),
+            options.get("constraints"),
+        )
         objective = trace(fun, start, args, *flags)
         params, own = objective.params(start)
         require_concrete(params)
@@ -46,20 +50,23 @@ class Census:
         return cls(objective, region, terrain, objective.program.eps**0.5 / 32)
 
     def costs(self, runs: Result) -> np.ndarray:
-        """Return the values to be minimised, with infinity for a run that is not finite."""
+        """Return the values to be minimised, with infinity where not finite or not feasible."""
         values = self.terrain.program.sign * np.asarray(runs.fun, float)
         finite = np.isfinite(values) & np.isfinite(self.region.flatten(runs.x)).all(axis=1)
-        return np.where(finite, values, np.inf)
+        return np.where(
+            finite & (runs.feasible is None or np.asarray(runs.feasible)), values, np.inf
+        )
 
     def survey(self, runs: Result, starts: Any, places: np.ndarray | None = None) -> Survey:
         """`places` are the positions of the runs in their batch, if some are missing."""
         x, slopes = self.region.flatten(runs.x), self.region.flatten(runs.jac)
         costs, status = self.costs(runs), np.asarray(runs.status)
         places = np.arange(len(x)) if places is None else places
-        order = np.argsort(costs, kind="stable")
+        order = np.lexsort((0 * status if runs.violation is None else runs.violation, costs))
         good = order[(np.asarray(runs.success) & np.isfinite(costs))[order]]
 
-        compare = functools.partial(self._compare, x[good], costs[good], slopes[good])
+        terrain = self.terrain.of_lagrangians(runs.multipliers, good)
+        compare = functools.partial(self._compare, terrain, x[good], costs[good], slopes[good])
         head = merge.by_position(self.region.to_unit(x[good]), self.tolerance, compare)
         heads, group = np.unique(head, return_inverse=True)
         found = good[heads]
@@ -89,9 +96,11 @@ class Census:
         # The default stopping rule has examined the curvature already.
         audited = np.asarray(runs.status)[found] == Status.CONVERGED
         above = costs - costs[:1] > 32 * self.terrain.program.eps * np.abs(costs)
-        flat = above & (runs.diagnosis is None or ~np.asarray(runs.isolated)[found])
+        flat = above & (
+            runs.diagnosis is None or np.asarray(runs.diagnosis)[found] != Diagnosis.ISOLATED
+        )
         asked, kinds = ~audited | flat, np.zeros(len(found), int)
-        if asked.any():
+        if asked.any() and runs.feasible is None:  # Its walks would leave the constraints.
             asked[0] = True
             falls, level = self.terrain.inspect(places[asked], x[asked], self.region.width)
             plateau = np.where(level & flat[asked], PLATEAU, 0)
@@ -100,6 +109,7 @@ class Census:
 
     def _compare(
         self,
+        terrain: Terrain,
         x: np.ndarray,
         costs: np.ndarray,
         slopes: np.ndarray,
@@ -115,7 +125,9 @@ class Census:
         asked = near | ~(costs[worse] - costs[better] > fall)
         asked[:1] = True  # So that what is compiled does not depend on the data.
         joined, apart = np.zeros((2, len(asked)), bool)
-        joined[asked], apart[asked] = self.terrain.compare(x[worse[asked]], x[better[asked]])
+        joined[asked], apart[asked] = terrain.compare(
+            worse[asked], x[worse[asked]], x[better[asked]]
+        )
         return joined, apart
 
     def _beside(self, a: np.ndarray, b: np.ndarray) -> bool:

@@ -63,10 +63,11 @@ def multistart(
     >>> [round(float(x), 2) for x in s.minima.x[:, 0]]
     [-1.06, 0.93]
     """
+    own = starts
     region, starts = _begin(
         "multistart", bounds, starts, n_starts, "n_starts", sampler, key, options, log_scale
     )
-    options = batch_options("multistart", options, region, confine, method, key)
+    options = batch_options("multistart", options, region, confine, method, key, own)
     census = Census.of(fun, region, starts, options)
     return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
 
@@ -102,9 +103,10 @@ def psdm(
     >>> s.success, round(float(s.x[0]), 3)
     (True, 1.0)
     """
+    own = starts
     region, starts = _begin("psdm", bounds, starts, population, "population", sampler, key, options)
     method = GASDM() if method is None else method
-    options = batch_options("psdm", options, region, confine, method, key)
+    options = batch_options("psdm", options, region, confine, method, key, own)
     options["max_steps"] = max_steps
     census = Census.of(fun, region, starts, options)
     if census.terrain.program.eps > _PSDM_GTOL**2 or has_rule(options):

@@ -8,20 +8,22 @@ from jaxdescent.search.starts import Region, require_concrete
 
 
 def batch_options(
-    caller: str, options: dict[str, Any], region: Region, confine: bool, method: Any, key: Any
+    caller: str,
+    options: dict[str, Any],
+    region: Region,
+    confine: bool,
+    method: Any,
+    key: Any,
+    starts: Any = None,
 ) -> dict[str, Any]:
     """Check the names of `options`, and return all the keyword arguments of the batch."""
     known = inspect.signature(minimize_batch).parameters
     if unknown := [name for name in options if name not in known or name == "starts"]:
         raise TypeError(f"{caller}() got an unexpected keyword argument {unknown[0]!r}.")
-    if (
-        region.example.count is None
-        and options.get("fixed") is not None
-        and options["fixed"] is not False
-    ):
+    if starts is None and options.get("fixed") is not None and options["fixed"] is not False:
         raise ValueError(
             f"{caller}() draws its starts, so there are no values for `fixed` to hold. Give those "
-            "variables equal bounds, or pass your own starts to multistart."
+            "variables equal bounds, or pass your own starts."
         )
     require_concrete((options.get("args"), key))
     return options | {"bounds": region.bounds if confine else None, "method": method, "key": key}

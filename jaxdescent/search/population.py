@@ -24,19 +24,19 @@ class Ends(NamedTuple):
 
 
 class Likeness(NamedTuple):
-    """Two ends count as one if they share a `cell` of a grid, or their values agree to `tie`.
+    """Two ends count as one if they share a `cell` of a grid, or values to within a `tie`.
 
     The second rule keeps symmetric copies of one minimum from crowding out the rest.
     """
 
     cell: float
-    tie: float | None
+    tie: float
 
     def group(self, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
         """Return the order of the ends, best first, and in that order the first of each's group."""
         order = np.argsort(ends.costs, kind="stable")
         head, costs = merge.by_cell(ends.points[order], self.cell), ends.costs[order]
-        if self.tie is not None:
+        if self.tie:
             head = merge.by_value(costs, self.tie * np.abs(costs))[head]
         return order, head
 

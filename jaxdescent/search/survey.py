@@ -79,11 +79,11 @@ class Effort:
     """What `global_minimize` spent, and why it stopped.
 
     Attributes:
-        reason: "settled", "f_target", "max_runs", "max_seconds", "diverged", "nonfinite"
-            or "interrupted".
+        reason: "settled", "f_target", "max_runs", "max_seconds", "diverged", "nonfinite",
+            "infeasible" or "interrupted".
         rounds: The number of batches of runs.
         runs: The number of runs in them.
-        nfev: The number of objective values that those runs computed.
+        nfev: The number of objective values computed, in those runs and in sampling.
     """
 
     reason: str
@@ -134,6 +134,16 @@ class Survey:
         ended = np.count_nonzero(np.asarray(self.runs.status) != Status.UNFINISHED)
         return np.count_nonzero(np.asarray(self.minima.count) == 1) / ended
 
+    @property
+    def infeasible(self) -> float:
+        """The share of the runs that ended outside the constraints."""
+        return float(np.mean(self._outside))
+
+    @property
+    def _outside(self) -> np.ndarray:
+        ended, feasible = np.asarray(self.runs.status) != Status.UNFINISHED, self.runs.feasible
+        return ended & (feasible is not None and ~np.asarray(feasible))
+
     @relaxed()
     def group_by_value(self, tolerance: float | None = None) -> "Survey":
         """Return the survey with minima of equal value as one entry, wherever they lie.
@@ -178,7 +188,8 @@ class Survey:
             "ended on a saddle": labels == SADDLE,
             "ended on a plateau": labels == PLATEAU,
             "are unfinished": unfinished,
-            "failed": (labels == FAILED) & ~unfinished,
+            f"({self.infeasible:.1%}) were infeasible": self._outside,
+            "failed": (labels == FAILED) & ~unfinished & ~self._outside,
         }
         ends = ", ".join(f"{runs.sum():,} {kind}" for kind, runs in kinds.items() if runs.any())
         verdict = str(self.success)

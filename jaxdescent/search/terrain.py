@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, vecmat
+from jaxdescent.base.pytree import on_host
 from jaxdescent.engine import sizing
 from jaxdescent.engine.slices import RAISED, quiet
 from jaxdescent.objective.bounds import Box, make_box
@@ -35,16 +36,30 @@ class Terrain:
     params: Params
     own: tuple[bool, ...]
     bounds: Any
+    differ: bool | None = None
 
-    def compare(self, worse: np.ndarray, better: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def of_lagrangians(self, multipliers: Any, runs: np.ndarray) -> "Terrain":
+        """Under constraints, add a row for each of `runs` that makes f its Lagrangian."""
+        if multipliers is None:
+            return self
+        program, far = self.program, 2.0**20  # So great a shift leaves a penalty that is linear.
+        rows = program.sign * program.constrained.flatten(on_host(multipliers))[runs]
+        params = (*self.params[:-2], far * np.sign(rows), np.abs(rows) / far)
+        return Terrain(program, params, (*self.own[:-2], True, True), self.bounds, self._differ)
+
+    def compare(
+        self, runs: np.ndarray, worse: np.ndarray, better: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Whether each pair of points shares a bowl, and whether each is in a bowl of its own."""
         if self._differ:  # The two ends may belong to different objectives.
             return np.zeros(len(worse), bool), np.zeros(len(worse), bool)
-        joined, apart = self._ask(_compare, 2, np.zeros(len(worse), int), worse, better).T
+        joined, apart = self._ask(_compare, 2, runs, worse, better).T
         return joined, apart
 
     @functools.cached_property
     def _differ(self) -> bool:
+        if self.differ is not None:
+            return self.differ
         rows = (np.asarray(leaf) for leaf in itertools.compress(self.params, self.own))
         return any(np.any(leaf != leaf[:1]) for leaf in rows)
 

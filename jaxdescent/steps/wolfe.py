@@ -11,6 +11,7 @@ from jaxdescent.lane.method import Line, Step, Trial
 
 _MAX_TRIALS = 40
 _MAX_GROWTH = 10.0
+_PATIENT = 20  # After so many trials it grows faster, to see in one line that f is unbounded.
 
 
 class Bracket(NamedTuple):
@@ -68,7 +69,8 @@ class Wolfe(Step):
         width = new.high - new.low
         margin = jnp.where(new.low > 0, 0.1, 0.01)
         inside = jnp.clip(guess, new.low + margin * width, new.high - 0.25 * width)
-        length = jnp.where(new.high < jnp.inf, inside, jnp.clip(guess, 1.5 * t, _MAX_GROWTH * t))
+        growth = jnp.where(old.trials < _PATIENT, _MAX_GROWTH, _MAX_GROWTH**3)
+        length = jnp.where(new.high < jnp.inf, inside, jnp.clip(guess, 1.5 * t, growth * t))
         if trial.reach is not None:  # The line has a corner there, often the lowest point.
             enough |= t >= trial.reach
             length = jnp.where(t > trial.reach, jnp.maximum(length, trial.reach), length)

@@ -2,8 +2,11 @@
 
 import dataclasses
 import itertools
+import os
 import pickle
 import re
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import chex
@@ -231,3 +234,29 @@ def test_ctrl_c_stops_a_single_run_with_the_point_reached(monkeypatch):
         jd.minimize(lambda x: x**2, 1.0, method, gtol=0.0, max_steps=2**31 - 1)
     r = caught.value.result
     assert r.status == jd.Status.UNFINISHED and r.nit > 0 and r.fun == r.x**2 < 1
+
+
+CACHED = """
+import jax, numpy as np, jaxdescent as jd
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
+jd.minimize_batch(jd.problems.get("himmelblau").fun, np.ones((9, 2)))
+print(events.count("/jax/compilation_cache/cache_misses"))
+"""
+
+
+def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    command = [sys.executable, "-c", CACHED]
+    first, second = (int(subprocess.check_output(command, env=os.environ | cache)) for _ in "12")
+    assert first > second == 0
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_the_best_run_is_the_lowest_success(maximize):
+    r = jd.minimize_batch(himmelblau, starts(6), gtol=1e-8)
+    r = jax.tree.map(lambda leaf: leaf.reshape(2, 3, *leaf.shape[1:]), r)
+    fun, success = np.array([[1.0, 3, 2], [np.nan, 5, 4]]), np.array([[0, 1, 1], [0, 0, 0]], bool)
+    r = dataclasses.replace(r, fun=-fun if maximize else fun, success=success, maximize=maximize)
+    assert_array_equal(jax.jit(lambda r: r.best())(r).x, r.x[:, 2])
+    assert_array_equal(np.abs(r.best(axis=0).fun), [1, 3, 2])

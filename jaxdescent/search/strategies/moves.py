@@ -11,7 +11,6 @@ from numpy.random import Generator
 Move = Callable[[np.ndarray, int, Generator], np.ndarray]
 
 _FLOOR = 0.3  # The part of a round that is shared out evenly, whatever has worked.
-_MEMORY = 0.6
 
 
 def _parents(members: np.ndarray, count: int, rng: Generator) -> np.ndarray:
@@ -71,26 +70,16 @@ MOVES: tuple[Move, ...] = (
 )
 
 
-class Proposer:
-    """Shares each round among the moves, by what each has earned lately.
+def propose(
+    members: np.ndarray, count: int, rates: np.ndarray, rng: Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Share `count` points among the moves by what each earns. Return them, and each's move."""
+    shares = _FLOOR / len(MOVES) + (1 - _FLOOR) * (rates + 1e-12) / np.sum(rates + 1e-12)
+    counts = rng.multinomial(count, shares)
+    points = [move(members, k, rng) for move, k in zip(MOVES, counts, strict=True)]
+    return mirrored(np.concatenate(points)), np.repeat(np.arange(len(MOVES)), counts)
 
-    `used` tells which move made each point of the last proposal.
-    """
 
-    def __init__(self, rng: Generator) -> None:
-        self._rng = rng
-        self._earned, self._tried = np.zeros(len(MOVES)), np.ones(len(MOVES))
-        self.used = np.zeros(0, int)
-
-    def propose(self, members: np.ndarray, count: int) -> np.ndarray:
-        rates = self._earned / self._tried + 1e-12
-        shares = _FLOOR / len(MOVES) + (1 - _FLOOR) * rates / rates.sum()
-        counts = self._rng.multinomial(count, shares)
-        self.used = np.repeat(np.arange(len(MOVES)), counts)
-        points = [move(members, k, self._rng) for move, k in zip(MOVES, counts, strict=True)]
-        return np.abs((np.concatenate(points) + 1) % 2 - 1)  # Mirrored back into the cube.
-
-    def reward(self, earnings: np.ndarray) -> None:
-        """Credit the moves with what each point of the last proposal earned."""
-        self._earned = _MEMORY * self._earned + np.bincount(self.used, earnings, len(MOVES))
-        self._tried = _MEMORY * self._tried + np.bincount(self.used, minlength=len(MOVES))
+def mirrored(points: np.ndarray) -> np.ndarray:
+    """Reflect points back into the cube."""
+    return np.abs(points - 2 * np.rint(points / 2))

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.search import hopping, moves
+from jaxdescent.search import ground
+from jaxdescent.search.strategies import moves
 
 KEY = jax.random.key(0)
 RASTRIGIN = jd.problems.shifted_rotated(jd.problems.get("rastrigin", 10), seed=1)
@@ -43,7 +44,7 @@ def test_a_target():
     survey = search(f_target=8.0)
     assert survey.effort.reason == "f_target"
     assert survey.fun <= 8
-    assert search(max_runs=survey.effort.runs - 128).fun > 8
+    assert survey.effort.runs < search().effort.runs / 2
 
 
 def test_a_new_key_compiles_nothing(compilations):
@@ -63,7 +64,7 @@ def test_ctrl_c_keeps_the_best_runs(monkeypatch, rounds):
         batches.append(jd.minimize_batch(*args, **options))
         return batches[-1]
 
-    monkeypatch.setattr(hopping, "minimize_batch", batch)
+    monkeypatch.setattr(ground, "minimize_batch", batch)
     with pytest.raises(jd.Interrupted) as caught:
         search()
     survey = caught.value.result
@@ -109,13 +110,10 @@ def test_an_objective_with_no_minimum_is_reported_at_once():
 @pytest.mark.parametrize("shape", [(1, 1), (16, 7)])
 def test_proposals_stay_in_the_cube_and_favour_the_move_that_earns(shape):
     rng = np.random.default_rng(0)
-    proposer, members = moves.Proposer(rng), rng.random(shape)
-    points = proposer.propose(members, 500)
+    points, used = moves.propose(rng.random(shape), 500, np.arange(len(moves.MOVES)) == 2, rng)
     assert points.shape == (500, shape[1])
     assert np.all((points >= 0) & (points <= 1))
-    proposer.reward(1.0 * (proposer.used == 2))
-    proposer.propose(members, 500)
-    counts = np.bincount(proposer.used)
+    counts = np.bincount(used)
     assert counts[2] > 300
     assert counts.min() > 5
 
@@ -126,3 +124,52 @@ def test_proposals_stay_in_the_cube_and_favour_the_move_that_earns(shape):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         search(**options)
+
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.logspace(0, 2, 6)
+
+
+def ellipsoid(x):
+    return jnp.sum(((x - 1) @ TURN) ** 2)
+
+
+def misled(x, slope):
+    """Its value is the ellipsoid's, and its gradient `slope`."""
+    return jax.lax.stop_gradient(ellipsoid(x)) + jnp.sum(lying(x, slope))
+
+
+@jax.custom_jvp
+def lying(x, slope):
+    return 0 * x
+
+
+lying.defjvp(lambda at, change: (0 * at[0], at[1] * jnp.cos(1e5 * at[0]) * change[0]))
+
+
+@pytest.mark.parametrize("slope", [0.0, 1e3, np.nan])
+def test_a_useless_gradient_is_no_obstacle(slope):
+    with jax.enable_x64(False):
+        survey = jd.global_minimize(misled, [(-5, 5)] * 6, key=KEY, args=(slope,))
+    assert survey.fun < 1e-5 and survey.fun == pytest.approx(ellipsoid(survey.x), abs=1e-7)
+    assert not survey.runs.isolated[survey.best]
+
+
+def test_the_users_points_are_tried_first():
+    def needle(p):
+        return jnp.sum(p["x"] ** 2) - 99 * jnp.exp(-1e4 * jnp.sum((p["x"] - p["at"]) ** 2))
+
+    starts = {"x": np.array([[0.0, 1, 2], [3.001, 3, 3]]), "at": np.full(2, 3.0)}
+    options = {"key": KEY, "starts": starts, "fixed": "at", "max_runs": 128}
+    survey = jd.global_minimize(needle, jd.Bounds(-5, 5), **options)
+    assert survey.success and survey.fun < -70 and survey.x["at"] == 3
+
+
+def test_a_search_in_pieces_has_the_bits_of_an_unbroken_one(tmp_path):
+    whole, pieces = search(max_runs=2000), []
+    while not pieces or pieces[-1].effort.reason == "max_seconds":
+        pieces.append(search(max_runs=2000, checkpoint=tmp_path, max_seconds=0.02 * len(pieces)))
+    for survey in (pieces[-1], search(max_runs=2000, checkpoint=tmp_path)):
+        assert len(pieces) > 1 and survey.effort == whole.effort
+        assert_array_equal(survey.runs.x, whole.runs.x)
+    with pytest.raises(ValueError, match="key"):
+        search(max_runs=2000, checkpoint=tmp_path, key=jax.random.key(1))

@@ -1,0 +1,233 @@
+"""`global_minimize`: check the input, run the strategies, and survey the best points."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.base.checks import as_count, require
+from jaxdescent.base.modes import relaxed
+from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
+from jaxdescent.engine import devices, identity, threads
+from jaxdescent.engine.checkpoint import opened
+from jaxdescent.engine.progress import bar
+from jaxdescent.engine.team import Team, fetched
+from jaxdescent.inputs import host_options, make_task
+from jaxdescent.lane.method import Method
+from jaxdescent.minimize import MAX_STEPS, minimize_batch
+from jaxdescent.objective.start import Start
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
+from jaxdescent.search.census import Census
+from jaxdescent.search.ground import GRACE_SECONDS, Ground, OutOfTimeError
+from jaxdescent.search.options import batch_options
+from jaxdescent.search.portfolio import Portfolio
+from jaxdescent.search.starts import Region, generator, require_concrete
+from jaxdescent.search.survey import Survey
+from jaxdescent.verdict.stopping import Stop
+
+_BROOD = 8  # The runs of a round, for each member.
+
+
+@relaxed()
+def global_minimize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    population: int = 16,
+    method: Method | str | None = None,
+    *,
+    key: Any = None,
+    f_target: float | None = None,
+    max_runs: int | None = None,
+    max_seconds: float | None = None,
+    confine: bool = True,
+    progress: bool | None = None,
+    starts: Any = None,
+    checkpoint: Any = None,
+    **options: Any,
+) -> Survey:
+    """Seek the lowest minimum in a box, among however many local ones.
+
+    Two strategies share the work, and the one that is ahead gets more. One evolves a population of
+    local minima. The other samples values from a Gaussian that learns the large-scale shape, and
+    so needs no gradient. The search has settled when three independent attempts end on the same
+    best value, or five in a row fail to beat it. That is evidence, not proof, that it is global.
+
+    The survey's `runs` are a last descent from the best points seen, and `effort` tells the work
+    done and the `reason` for stopping. Ctrl-C raises `Interrupted`, which holds a survey of the
+    best runs so far.
+
+    Args:
+        population: The number of members. A round has eight runs for each. Raise it for a more
+            thorough search.
+        f_target: Stop after the first round that reaches it. With `max_runs` or `max_seconds`,
+            the search does not settle for less.
+        max_runs: The most runs, apart from the last descent.
+        max_seconds: Stop exploring after this time, which includes compiling.
+        starts: Your own points, as for `minimize_batch`. They are tried first.
+
+    The other arguments are those of `multistart`.
+
+    >>> import jax, jaxdescent as jd
+    >>> rastrigin = jd.problems.get("rastrigin", 5)
+    >>> s = jd.global_minimize(rastrigin.fun, rastrigin.box, key=jax.random.key(0))
+    >>> round(float(s.fun), 3), s.effort.reason
+    (0.0, 'settled')
+    """
+    began = time.monotonic()
+    size, (region, seeds) = as_count(population, "population", 2), _seeded(bounds, starts, options)
+    options = batch_options("global_minimize", options, region, confine, method, key, starts)
+    options["progress"] = False
+    if f_target is not None:
+        require("f_target", f_target, lambda v: v == v, "a number")
+    if options.get("args_axes") is not None:
+        raise ValueError(
+            "global_minimize compares runs of one objective, so it takes no args_axes. Call it "
+            "once for each data set, which compiles only once."
+        )
+    seconds = host_options(options.get("on_error", "raise"), checkpoint, max_seconds)[1]
+    most = math.inf if max_runs is None else as_count(max_runs, "max_runs")
+    census = Census.of(fun, region, region.starts(region.lower[None]), options)
+    rng = generator(key, "global_minimize")
+    ground = Ground(census, size, int(min(_BROOD * size, most)), rng, options)
+    ground.deadline = began + seconds
+    search = Portfolio(ground, seeds, f_target is not None and min(most, seconds) < math.inf)
+    team = Team.of(options.get("mesh") or devices.in_context(), ())
+
+    def describe() -> dict[str, Any]:
+        own: dict[str, Any] = {"population": size, "max_runs": max_runs, "target": f_target, "starts": seeds}
+        own |= {
+            "box": (region.lower, region.upper),
+            "key of the search": generator(key, "").random(),
+        }
+        return _identity(ground, options, own)
+
+    try:
+        with opened(checkpoint, team, describe) as ground.store:
+            with bar(progress, None, "run") as report, threads.own_blas():
+                reason = _explore(search, team, f_target, most, report)
+            return _conclude(ground, options, reason, f_target, seconds)
+    except KeyboardInterrupt:
+        raise Interrupted(*_so_far(ground)) from None
+    except ObjectiveError as error:
+        raise error.holding(*_so_far(ground)) from error.__cause__
+
+
+def _seeded(bounds: Any, starts: Any, options: dict[str, Any]) -> tuple[Region, np.ndarray]:
+    """Return the region, and the user's points in its unit cube."""
+    if starts is None:
+        region = Region.of(bounds)
+        return region, np.zeros((0, len(region.lower)))
+    require_concrete(starts)
+    given = Start.of(on_host(fetched(starts)), "starts", options.get("fixed"), batch=True)
+    first = map_arrays(lambda leaf: leaf[0], given.tree)
+    region = Region.of(bounds, Start.of(first, "starts", options.get("fixed")))
+    if not np.isfinite(rows := region.flatten(given.tree)).all():
+        raise ValueError("starts holds a NaN or an infinity. Leave that point out.")
+    return region, region.to_unit(rows)
+
+
+def _identity(ground: Ground, options: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    terrain, rules = ground.census.terrain, ("gtol", "gtol_rel", "ftol", "xtol", "f_target")
+    stop = Stop(*[*map(options.get, rules), options.get("max_steps", MAX_STEPS)])
+    rest = options["method"], options["bounds"], stop, options["key"], options.get("history", False)
+    pairs = zip(fetched(terrain.params), terrain.own, strict=True)
+    task = make_task(terrain.program, tuple(p[0] if mine else p for p, mine in pairs), *rest)
+    x0: Any = ground.region.from_unit(np.linspace(0.2, 0.9, 4)[:, None])
+    task = dataclasses.replace(task, x0=x0.astype(terrain.program.layout.dtype))
+    batched = tuple(leaf is task.x0 for leaf in jax.tree.leaves(task))
+    return identity.of(terrain.program, batched, task, "global_minimize", **own)
+
+
+def _explore(
+    search: Portfolio, team: Team, f_target: float | None, most: float, report: Any
+) -> str:
+    """Take steps until there is a reason to stop. Only the state between two steps is saved."""
+    ground, store = search.ground, search.ground.store
+    if store and (saved := store.read("search")):
+        search.restore(saved)
+    state, due = None, store and time.monotonic() + store.interval
+
+    def save() -> None:
+        if state is not None and team.rank == 0:
+            store.write("search", state)
+            for round_ in {file.name.split("-")[1] for file in store.folder.glob("round-*")}:
+                if round_.isdigit() and int(round_) < state["effort"]["rounds"]:
+                    store.discard(f"round-{round_}-*")
+
+    try:
+        while not (reason := _reason(search, team, f_target, most)):
+            search.step()
+            report(ground.effort.runs)
+            state = store and search.state()
+            if store and time.monotonic() >= due:
+                save()
+                due = time.monotonic() + store.interval
+    except OutOfTimeError:
+        reason = "max_seconds"
+    finally:
+        save()
+    return reason
+
+
+def _reason(search: Portfolio, team: Team, f_target: float | None, most: float) -> str | None:
+    ground = search.ground
+    if (best := ground.records[0].members) is None:
+        return None
+    runs, lowest = best.data[0], ground.lowest.costs[0]
+    failure = (
+        "infeasible" if np.isfinite(runs.fun).any() and runs.feasible is not None else "nonfinite"
+    )
+    reasons = {
+        "diverged": runs.status[0] == Status.DIVERGED and np.isfinite(lowest),
+        "f_target": f_target is not None
+        and lowest <= ground.census.terrain.program.sign * f_target,
+        "settled" if np.isfinite(lowest) else failure: search.phase == "settled",
+        "max_runs": ground.effort.runs + ground.batch > most,
+        "max_seconds": team.gather(np.array(time.monotonic() >= ground.deadline)).any(),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _conclude(
+    ground: Ground, options: dict[str, Any], reason: str, f_target: float | None, seconds: float
+) -> Survey:
+    """Descend once more from the best points, by the user's stopping rule or the default one."""
+    ends, census = ground.best(), ground.census
+    found, starts, _ = ends.data
+    if reason == "diverged":  # From so far out, a run could not tell that it diverges.
+        return _survey(ground, on_device(found), starts, reason, 0)
+    starts, count = found.x, len(found.fun)
+    if ground.sample.costs[0] < ends.costs[0]:
+        joined = ground.starts(ground.sample.points), starts
+        starts = map_arrays(lambda a, b: np.concatenate([a, b])[:count], *joined)
+    store = ground.store and dataclasses.replace(ground.store, prefix="round-last-")
+    limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
+    if reason == "max_seconds":  # The next call will go further.
+        limits["checkpoint"] = None
+    objective = dataclasses.replace(census.objective, room=2 * ground.size)
+    runs = pick(minimize_batch(objective, starts, **options, **limits), slice(None))
+    if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
+        met = census.costs(runs) <= census.terrain.program.sign * f_target
+        status = np.where(met & ~np.asarray(runs.success), Status.F_TARGET.value, runs.status)
+        changes = {"status": status, "success": met | np.asarray(runs.success)}
+        runs = dataclasses.replace(runs, **jax.device_put(changes))
+    return _survey(ground, runs, starts, reason, int(np.asarray(runs.nfev).sum()))
+
+
+def _so_far(ground: Ground) -> tuple[Survey | None, np.ndarray]:
+    """Return a survey of the best runs, and their places among all the runs."""
+    if any(record.members is None for record in ground.records):
+        return None, np.zeros(0, int)
+    runs, starts, indices = ground.best().data
+    return _survey(ground, on_device(runs), starts, "interrupted", 0), indices
+
+
+def _survey(ground: Ground, runs: Result, starts: Any, reason: str, nfev: int) -> Survey:
+    effort = dataclasses.replace(ground.effort, reason=reason, nfev=ground.effort.nfev + nfev)
+    return dataclasses.replace(ground.census.survey(runs, starts), effort=effort)

@@ -1,0 +1,116 @@
+"""What the strategies of a global search share: the objective, the best points and the bill."""
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxdescent.base.pytree import map_arrays, on_host
+from jaxdescent.minimize import minimize_batch
+from jaxdescent.results.interrupt import Interrupted, ObjectiveError
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
+from jaxdescent.search.census import Census
+from jaxdescent.search.options import has_rule
+from jaxdescent.search.population import Ends, Likeness, Population
+from jaxdescent.search.sampler import Sampler
+from jaxdescent.search.survey import Effort
+
+GRACE_SECONDS = 10.0  # What the first round and the last descent may take beyond a deadline.
+_EXPLORING_STEPS = 1000
+# The bill is in plain values, and not in seconds, so that the same key gives the same search.
+_GRADIENT_PRICE, _CALL_PRICE = 4, 100
+
+
+class OutOfTimeError(Exception):
+    """The deadline has cut a round short."""
+
+
+class Ground:
+    """One objective in one box. Points are rows in the unit cube.
+
+    Attributes:
+        batch: The number of runs in a full round.
+        records: What the survey will list: the best values, and the best places even if they tie.
+        sample: The best point that has only been sampled.
+        bill: The price of all the work so far.
+    """
+
+    def __init__(
+        self, census: Census, size: int, batch: int, rng: np.random.Generator, options: Any
+    ) -> None:
+        self.census, self.region, self.size, self.batch = census, census.region, size, batch
+        self.rng, self.n, self.eps = rng, census.region.layout.size, census.terrain.program.eps
+        self.objective = dataclasses.replace(census.objective, room=batch)
+        # Cells are wide, or the scattered ends at one minimum could fill a whole population.
+        self.likeness = Likeness(max(1e-6, 16 * census.tolerance), tie=max(1e-8, 32 * self.eps))
+        self.same_place = self.likeness._replace(tie=0)
+        self.options = {"max_steps": _EXPLORING_STEPS} | options | {"history": False}
+        if not has_rule(options):  # The default rule's Hessian can cost more than the descent.
+            short = 1e-3 * max(1e-6, census.tolerance) * float(self.region.width.min())
+            self.options |= {"ftol": max(1e-11, 2 * self.eps), "xtol": short}
+        self._sampler = Sampler(census.terrain, options.get("max_lanes"))
+        self.records = [Population(size, self.likeness), Population(size, self.same_place)]
+        self.sample = Ends(np.zeros((1, self.n)), np.full(1, np.inf))
+        self.effort, self.bill = Effort("interrupted", rounds=0, runs=0, nfev=0), 0
+        self.deadline = math.inf
+        self.store: Any = None
+
+    @property
+    def lowest(self) -> Ends:
+        """The best point seen."""
+        ends = self.records[0].members
+        if ends is None or self.sample.costs[0] < ends.costs[0]:
+            return self.sample
+        return Ends(ends.points[:1], ends.costs[:1])
+
+    def starts(self, points: np.ndarray) -> Any:
+        return self.region.starts(self.region.from_unit(points))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Return the costs of points, with no descent."""
+        costs, spent = self._sampler(self.region.from_unit(points)), self.effort
+        if costs[best := np.argmin(costs)] < self.sample.costs[0]:
+            self.sample = Ends(points[best][None], costs[best][None])
+        self.effort = dataclasses.replace(spent, nfev=spent.nfev + len(costs))
+        self.bill += len(costs) + _CALL_PRICE
+        return costs
+
+    def descend(self, points: np.ndarray) -> Ends:
+        """Run a round from up to `batch` points."""
+        starts, rounds = self.starts(points), self.effort.rounds
+        left = max(self.deadline - time.monotonic(), 1e-3 if rounds else GRACE_SECONDS)
+        store = self.store and self.store.within(f"round-{rounds}")
+        try:
+            runs = minimize_batch(
+                self.objective, starts, **self.options, max_seconds=left, checkpoint=store
+            )
+        except (Interrupted, ObjectiveError) as stop:
+            if len(stop.indices):
+                self._record(stop.result, starts, stop.indices)
+            raise
+        ends = self._record(runs, starts, np.arange(len(points)))
+        if Status.UNFINISHED in np.asarray(runs.status):
+            raise OutOfTimeError
+        return ends
+
+    def _record(self, runs: Result, starts: Any, finished: np.ndarray) -> Ends:
+        runs, spent = on_host(runs), self.effort
+        data = runs, map_arrays(lambda leaf: leaf[finished], starts), spent.runs + finished
+        ends = Ends(self.region.to_unit(self.region.flatten(runs.x)), self.census.costs(runs))
+        for record in self.records:
+            record.admit(ends._replace(data=data))
+        nfev = int(runs.nfev.sum())
+        self.effort = Effort(
+            spent.reason, spent.rounds + 1, spent.runs + len(finished), spent.nfev + nfev
+        )
+        self.bill += _GRADIENT_PRICE * nfev + 10 * _CALL_PRICE
+        return ends
+
+    def best(self) -> Ends:
+        """Return the ends on record, best first and each once."""
+        ends = self.records[0].members.join(self.records[1].members)
+        order, head = self.same_place.group(ends)
+        return ends.take(order[np.unique(head)])
