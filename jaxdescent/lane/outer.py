@@ -22,7 +22,7 @@ from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status
 
-KNOBS = dict(K=10, NAR=0.1, EX=1, FF=1e-3, E0=1e-4, EN=1e-4, EASE=1e3, STRAY=1, SC=1, ALL=0, STEPS=200, GLOBAL=0, KEEP=1, RK=0, G=10, INF=0.75, G2=10, FLOOR=0.01)
+KNOBS = dict(K=10, NAR=0.1, EX=1, FF=1e-3, E0=1e-4, EN=1e-4, EASE=1e3, STRAY=1, SC=1, ALL=0, STEPS=200, GLOBAL=0, KEEP=1, RK=0, G=10, INF=0.75, G2=10, FLOOR=0.01, MOVED=1, STUCK=0.9, EST=0)
 _now = __import__("threading").local()
 
 
@@ -100,16 +100,17 @@ def _first(last: Penalty, view: _View) -> Penalty:
 def _next(last: Penalty, view: _View, stalled: Scalar, is_first: Scalar) -> Penalty:
     """Take the multipliers that the gaps imply, and add weight where a gap is slow to close."""
     pull, reach = jnp.maximum(view.pull, last.pull / 100), jnp.maximum(view.reach, last.reach / 100)
-    reach = jnp.maximum(reach, view.standing.excess)
+    least = float(jnp.finfo(reach.dtype).eps) ** 0.5 * jnp.minimum(last.first_reach, 1)
+    reach = jnp.maximum(jnp.maximum(reach, least), view.standing.excess)
     before, gap = largest(view.gaps / last.reach), largest(view.gaps / reach)
     slow = (jnp.abs(view.gaps) / last.reach > P("NAR") * last.gap) & ~view.closed & ~is_first
-    stuck = jnp.where((before > 0.9 * last.gap) & ~view.closed & ~is_first, last.stuck + 1, 0)
+    stuck = jnp.where((before > P('STUCK') * last.gap) & ~view.closed & ~is_first, last.stuck + 1, 0)
     usual = P("K") * (pull / reach) / reach
     slow |= (stuck > 0) | (jnp.any(slow) & (P("GLOBAL") > 0))
     growth = jnp.where(stuck > 1, P("G2"), P("G"))
     weight = jnp.where(slow, jnp.maximum(growth * last.weight, usual), last.weight)
     # A start far away gives weights so great that a descent would crawl along the constraints.
-    eases = ~jnp.any(slow) & (weight > P("EASE", 1e3) * usual) & (is_first | ~stalled)
+    eases = ~jnp.any(slow) & (weight > P("EASE", 1e3) * usual) & (is_first | ~stalled | (P('EST') > 0))
     weight = jnp.where(eases, jnp.maximum(weight / 100, usual), jnp.maximum(weight, usual * P("FLOOR")))
     return dataclasses.replace(
         last,
@@ -144,7 +145,7 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
     retreats = strays & ~runs_away & (last.stuck < 8)
     here: dict[str, Any] = {"x": lane.x, "fun": view.fun, "grad": view.grad, "standing": view.standing}
     seen = dataclasses.replace(last, **like(here, {name: getattr(last, name) for name in here}))
-    penalty = select(begins, _first(seen, view), _next(seen, view, stalled, last.nit == 0))
+    penalty = select(begins, _first(seen, view), _next(seen, view, stalled, (last.nit == 0) | (jnp.isfinite(lane.audited) & (last.stuck == 0) & (P('MOVED') > 0))))
     penalty = select(retreats, _retreat(last), penalty)
 
     force = largest(view.standing.multipliers * last.reach) / last.first_pull
@@ -152,6 +153,7 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
     retries = hopeless & ~last.retried & (P("RK") > 0) & ~_is_near(program, view)
     anew = dataclasses.replace(
         seen,
+        x=task.x0 if task.box is None else task.box.clip(task.x0),
         shift=0 * last.shift,
         weight=P("RK") * last.first_pull / last.first_reach**2,
         pull=last.first_pull,
@@ -164,7 +166,6 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
         doubts=jnp.bool(False),
     )
     penalty = select(retries, anew, penalty)
-    x0 = task.x0 if task.box is None else task.box.clip(task.x0)
     audits = task.stop.default & stalled & last.doubts & ~retreats & ~retries
     ends: list[tuple[Any, Any]] = [
         (audits, -Status.INFEASIBLE),
@@ -186,7 +187,6 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
     seen = dataclasses.replace(seen, doubts=jnp.bool(False))
     stopped = dataclasses.replace(lane, status=status, ticks=ticks, penalty=seen)
     resumed = _resumed(stopped, penalty, view, begins)
-    resumed = dataclasses.replace(resumed, x=jnp.where(retries, x0, resumed.x), ceiling=jnp.where(retries, jnp.finfo(x0.dtype).max, resumed.ceiling) * 0 + resumed.ceiling)
     return select(status == RUNNING, resumed, stopped)
 
 

@@ -75,11 +75,11 @@ class Ground:
         if costs[best := np.argmin(costs)] < self.sample.costs[0]:
             self.sample = Ends(points[best][None], costs[best][None])
         self.effort = dataclasses.replace(spent, nfev=spent.nfev + len(costs))
-        self.bill += len(costs) + _CALL_PRICE
+        self.bill += round(len(costs) * (1 + (self.n / 32) ** 2)) + _CALL_PRICE  # With its matrix.
         return costs
 
     def descend(self, points: np.ndarray) -> Ends:
-        """Run a round from up to `batch` points."""
+        """Run a round from up to `batch` points. The `data` is the evaluations of each run."""
         starts, rounds = self.starts(points), self.effort.rounds
         left = max(self.deadline - time.monotonic(), 1e-3 if rounds else GRACE_SECONDS)
         store = self.store and self.store.within(f"round-{rounds}")
@@ -94,7 +94,7 @@ class Ground:
         ends = self._record(runs, starts, np.arange(len(points)))
         if Status.UNFINISHED in np.asarray(runs.status):
             raise OutOfTimeError
-        return ends
+        return ends._replace(data=np.asarray(runs.nfev))
 
     def _record(self, runs: Result, starts: Any, finished: np.ndarray) -> Ends:
         runs, spent = on_host(runs), self.effort

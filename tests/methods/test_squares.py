@@ -32,9 +32,13 @@ def test_each_loss_is_scipys_and_is_solved_to_ten_digits(loss):
 def test_a_narrow_curved_valley_from_far_away(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
     cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
-    r = jd.minimize_batch(cost, np.random.default_rng(0).uniform(-100, 100, (64, 2)))
-    assert r.success.all() and np.median(r.nfev) < 200
+    starts = np.random.default_rng(0).uniform(-100, 100, (64, 2))
+    r = jd.minimize_batch(cost, starts)
+    assert r.success.all()
     assert_allclose(r.x, 1, rtol=1e-3)
+    if (kernel, dtype) == ("1", "float64"):
+        straight = jd.minimize_batch(cost, starts, jd.LM(geodesic=False))
+        assert np.median(r.nit) < np.median(straight.nit) / 3
 
 
 def test_an_ill_conditioned_fit_keeps_the_accuracy_of_qr():

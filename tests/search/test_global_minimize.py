@@ -110,7 +110,8 @@ def test_an_objective_with_no_minimum_is_reported_at_once():
 @pytest.mark.parametrize("shape", [(1, 1), (16, 7)])
 def test_proposals_stay_in_the_cube_and_favour_the_move_that_earns(shape):
     rng = np.random.default_rng(0)
-    points, used = moves.propose(rng.random(shape), 500, np.arange(len(moves.MOVES)) == 2, rng)
+    stock = moves.Stock(rng.random(shape), 0.3, rng)
+    points, used = moves.propose(stock.mates(500), stock, np.arange(len(moves.MOVES)) == 2)
     assert points.shape == (500, shape[1])
     assert np.all((points >= 0) & (points <= 1))
     counts = np.bincount(used)
