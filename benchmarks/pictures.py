@@ -13,7 +13,9 @@ from benchmarks.report import DOCS
 
 def main() -> None:
     example: dict[str, Any] = {}
-    exec(re.findall(r"```python\n(.*?)```", (DOCS / "constraints.md").read_text(), re.S)[0], example)
+    exec(
+        re.findall(r"```python\n(.*?)```", (DOCS / "constraints.md").read_text(), re.S)[0], example
+    )
     figure = Figure(figsize=(6.4, 4.6), layout="constrained")
     ax = jd.plot.basins(example["survey"], ax=figure.subplots())
     for centre in np.asarray(example["centres"]):

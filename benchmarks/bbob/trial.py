@@ -103,7 +103,6 @@ def _sizes(n: int) -> list[int]:
 
 def _ipop_cma(trial: Trial) -> None:
 
-
     for size in _sizes(trial.objective.n):
         options = {"popsize": size, "seed": int(trial.rng.integers(1, 2**31)), "verbose": -9}
         strategy = cma.CMAEvolutionStrategy(trial.rng.uniform(-4, 4, trial.objective.n), 2, options)

@@ -115,7 +115,8 @@ def _index() -> dict[str, list[str]]:
             module = importlib.import_module(f"sif2jax.cutest._{kind}_minimisation")
             for source in getattr(module, f"{kind}_minimisation_problems"):
                 if _size(source) <= MAX_VARIABLES[kind] and (
-                    kind != "constrained" or len(_problem(kind, source).limits[0]) <= MAX_CONSTRAINTS
+                    kind != "constrained"
+                    or len(_problem(kind, source).limits[0]) <= MAX_CONSTRAINTS
                 ):
                     found[source.name] = kind, f"{type(source).__module__}:{type(source).__name__}"
         file.parent.mkdir(parents=True, exist_ok=True)

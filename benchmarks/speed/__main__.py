@@ -13,7 +13,16 @@ from benchmarks.report import (
     environment,
     write_section,
 )
-from benchmarks.speed import chart, constrained, defaults, latency, long_runs, population, scaling, throughput
+from benchmarks.speed import (
+    chart,
+    constrained,
+    defaults,
+    latency,
+    long_runs,
+    population,
+    scaling,
+    throughput,
+)
 from benchmarks.speed.measurement import Findings
 from benchmarks.speed.research import JOBS
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype

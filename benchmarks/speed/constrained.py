@@ -60,7 +60,9 @@ def beam() -> Problem:
         shear = jnp.sqrt(direct**2 + direct * twist * length / arm + twist**2)
         bending, sag = 504_000 / (width * height**2), 2.1952 / (width * height**3)
         buckling = 102_372.4 * (1 - 0.0282346 * height) * height * width**3
-        return jnp.array([13_600 - shear, 30_000 - bending, width - weld, 0.25 - sag, buckling - 6000])
+        return jnp.array(
+            [13_600 - shear, 30_000 - bending, width - weld, 0.25 - sag, buckling - 6000]
+        )
 
     box = np.full(4, 0.1), np.array([2.0, 10, 10, 2])
     return Problem("A welded beam", cost, box[0], box, margins)

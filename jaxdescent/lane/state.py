@@ -43,9 +43,10 @@ class Penalty:
         enough: A descent may end once its steps gain less than this.
         keeps: Whether the next reset keeps what the direction has learnt.
         doubts: Whether the next stall goes to the audit, though it is not feasible.
+        retried: Whether the run has begun a second time.
         x: Where the last descent ended, with the user's own `fun` and `grad`, and its `standing`.
         pull: The change of f over a long move, and `reach` that of each constraint.
-        first_reach: The same at the start.
+        first_pull: With `first_reach`, the same at the start.
         gap: The greatest gap there, in reaches.
         stuck: The descents in a row that have not narrowed it.
         nit: The steps before this descent.

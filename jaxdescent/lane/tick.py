@@ -132,7 +132,7 @@ def _move(
     if task.constrained:
         penalty = dataclasses.replace(lane.penalty, keeps=jnp.bool(False))
         after = dataclasses.replace(after, penalty=penalty)
-        ends.insert(0, (stepped & outer.is_due(task, after, trial.change), Status.UNFINISHED))
+        ends.insert(0, (stepped & outer.is_due(after, trial.change), Status.UNFINISHED))
     ends = [(holds, _audited(task, status)) for holds, status in ends]
     stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
     met = task.stop.met(program.sign, fun, point.grad, point.s, lane.fun, stepped)

@@ -100,7 +100,12 @@ def global_minimize(
     team = Team.of(options.get("mesh") or devices.in_context(), ())
 
     def describe() -> dict[str, Any]:
-        own: dict[str, Any] = {"population": size, "max_runs": max_runs, "target": f_target, "starts": seeds}
+        own: dict[str, Any] = {
+            "population": size,
+            "max_runs": max_runs,
+            "target": f_target,
+            "starts": seeds,
+        }
         own |= {
             "box": (region.lower, region.upper),
             "key of the search": generator(key, "").random(),

@@ -8,15 +8,14 @@ import numpy as np
 from jaxdescent.base.pytree import is_array, map_arrays
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.search.ground import Ground
-from jaxdescent.search.population import Ends
+from jaxdescent.search.population import Ends, Population
 from jaxdescent.search.strategies import Strategy, adapting
-from jaxdescent.search.strategies.adapting import P
 from jaxdescent.search.strategies.hopping import Hopping
 from jaxdescent.search.survey import Effort
 
 _AGREEING = 3  # The search has settled once so many attempts have ended on the best value,
 _FRUITLESS = 5  # or once so many of each strategy that is in the running have failed to beat it.
-_LEAD = P("LEAD", 3)  # The strategy with the best value gets so many times the work of another.
+_LEAD = 3  # The strategy with the best value gets so many times the work of another.
 
 
 class Portfolio:
@@ -71,15 +70,19 @@ class Portfolio:
         best, (_, costs, makers) = order[head == 0], self.winners
         since = np.bincount(makers[best.min() + 1 :], minlength=len(self.owed))
         running = self.reached <= np.median(costs[makers == makers[best.min()]])
-        if len(best) < _AGREEING and np.any(since[running] < _FRUITLESS):
-            return
-        if self.patient and (turn or np.count_nonzero(makers == 0) % _FRUITLESS):
+        if self.patient:
+            if turn or np.count_nonzero(makers == 0) % 2:
+                return
+        elif len(best) < _AGREEING and np.any(since[running] < _FRUITLESS):
             return
         if len(best) == len(costs):
             self.phase = "exploring" if self.patient else "settled"
         else:  # Near misses from independent attempts combine well.
-            self.phase = "merging"
-            self.hopping.begin(*self.ground.records[1].members[:2])
+            self.phase, ground = "merging", self.ground
+            mixed = Population(ground.size, ground.same_place)
+            for ends in (self.winners, ground.records[1].members):
+                mixed.admit(Ends(*ends[:2]).take(np.argsort(ends.costs)[: ground.size // 2]))
+            self.hopping.begin(*mixed.members[:2])
 
     def state(self) -> dict[str, Any]:
         """Return all that has changed since the start, in plain arrays."""

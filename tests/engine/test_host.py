@@ -246,7 +246,10 @@ print(events.count("/jax/compilation_cache/cache_misses"))
 
 
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
     command = [sys.executable, "-c", CACHED]
     first, second = (int(subprocess.check_output(command, env=os.environ | cache)) for _ in "12")
     assert first > second == 0

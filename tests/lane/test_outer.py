@@ -33,7 +33,9 @@ HS71 = {
 def test_the_units_of_f_and_of_each_constraint_do_not_matter(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
     units = 10 ** RNG(0).uniform(-6, 6, (64, 3))
-    r = jd.minimize_batch(hs71, np.tile([1.0, 5, 5, 1], (64, 1)), args=(units,), args_axes=0, **HS71)
+    r = jd.minimize_batch(
+        hs71, np.tile([1.0, 5, 5, 1], (64, 1)), args=(units,), args_axes=0, **HS71
+    )
     assert r.success.all() and r.feasible.all()
     assert_allclose(r.fun / units[:, 0], 17.0140173, rtol=1e-5 if dtype == "float32" else 1e-8)
     found = np.stack([r.multipliers["product"], r.multipliers["sphere"]], axis=1)
@@ -87,6 +89,16 @@ def test_constraints_that_cannot_be_met_are_named_soon(dtype):
     r = jd.minimize(lambda x: x[0], np.ones(2), constraints=limits)
     assert (r.status, r.feasible) == (jd.Status.INFEASIBLE, False) and r.nfev < 1000
     assert "constraints[1]" in r.message and r.violation == pytest.approx(1, abs=1e-3)
+
+
+def test_a_run_that_falls_to_where_the_constraints_are_flat_begins_again():
+    def cost(x):  # Problem 33 of Hock and Schittkowski.
+        return (x[0] - 1) * (x[0] - 2) * (x[0] - 3) + x[2]
+
+    cone = jd.Constraint(lambda x: [x[2] ** 2 - x[0] ** 2 - x[1] ** 2, x @ x - 4], 0)
+    r = jd.minimize(cost, np.array([0.0, 0, 3]), bounds=jd.Bounds(0, 5), constraints=cone)
+    assert r.success
+    assert_allclose(r.fun, 2**0.5 - 6)
 
 
 def test_a_rule_of_the_users_holds_only_where_feasible():

@@ -8,7 +8,6 @@ and Hansen, 2005), and share the work with small, narrow ones (Hansen, 2009).
 
 import functools
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +16,8 @@ from jaxdescent.search.ground import Ground
 from jaxdescent.search.population import Ends
 from jaxdescent.search.strategies.moves import mirrored
 
-P = lambda name, default: float(os.environ.get(name, default))
 MAX_VARIABLES = 256  # The matrix takes about n² samples to learn.
-_LEAST, _FIRST, _MOST = 16, int(P("FIRST", 64)), 4096  # Points in a generation.
+_LEAST, _FIRST, _MOST = 16, 64, 4096  # Points in a generation.
 _SPREAD = 0.2  # In widths of the box.
 _HOPELESS = 300  # An attempt ends once the best value is so many times its recent range below it.
 
@@ -57,7 +55,7 @@ class Adapting:
 
     def _begin(self, ground: Ground) -> None:
         n, rng = ground.n, ground.rng
-        self.is_wide = P("NARROW", 1) * self.wide_work <= self.narrow_work
+        self.is_wide = self.wide_work <= self.narrow_work
         if self.is_wide:
             self.wide_count = self.count = min(2 * self.wide_count, _MOST)
             self.spread = _SPREAD

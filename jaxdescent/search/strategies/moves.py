@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-_FLOOR = float(__import__("os").environ.get("FLOOR", 0.15))  # The part of a round that is shared out evenly, whatever has worked.
+_FLOOR = 0.2  # The part of a round that is shared out evenly, whatever has worked.
 
 
 class Stock(NamedTuple):
