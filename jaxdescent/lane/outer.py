@@ -66,7 +66,8 @@ def update(program: Program, task: Task, lane: Lane) -> Lane:
 
     here = {"x": lane.x, "fun": view.fun, "grad": view.grad, "standing": view.standing}
     seen = dataclasses.replace(last, **like(here, {name: getattr(last, name) for name in here}))
-    fresh = (last.nit == 0) | (jnp.isfinite(lane.audited) & (last.stuck == 0))
+    moved = lane.audited is not None and jnp.isfinite(lane.audited)  # By the audit.
+    fresh = (last.nit == 0) | (moved & (last.stuck == 0))
     penalty = schedule.following(seen, view, stalled, fresh)
     penalty = select(begins, schedule.first(seen, view), penalty)
     penalty = select(retreats, schedule.retreat(last), penalty)

@@ -94,5 +94,5 @@ def following(last: Penalty, view: View, stalled: Scalar, fresh: Scalar) -> Pena
 
 def retreat(last: Penalty) -> Penalty:
     """The descent ran away from the constraints, so it is repeated with more weight."""
-    weights = {"weight": last.weight * _GROWTH, "shift": last.shift / _GROWTH}
-    return dataclasses.replace(last, **weights, keeps=jnp.bool(False), stuck=last.stuck + 1)
+    weight, shift, stuck = last.weight * _GROWTH, last.shift / _GROWTH, last.stuck + 1
+    return dataclasses.replace(last, weight=weight, shift=shift, keeps=jnp.bool(False), stuck=stuck)
