@@ -1,9 +1,16 @@
+import signal
+
 import jax
 import pytest
+import scipy.linalg  # noqa: F401  It loads the BLAS that jaxlib calls.
+import threadpoolctl
 
 # The library leaves JAX's settings alone, so the tests choose: float64 is available, and float32
 # is asked for through the dtype of the start or with `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
+# A shell makes its background jobs ignore Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+threadpoolctl.threadpool_limits(1, "blas")  # Its threads would spin against the other workers.
 
 
 @pytest.fixture(params=["float32", "float64"])
