@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxdescent.base.pytree import on_device, pick
+from jaxdescent.engine.team import fetched
 from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.start import Start
 from jaxdescent.objective.tracing import Traced, trace
@@ -46,6 +47,9 @@ class Census:
         objective = trace(fun, start, args, *flags)
         params, own = objective.params(start)
         require_concrete(params)
+        if start.count == 1:  # Its rows serve any number of runs.
+            pairs = zip(fetched(params), own, strict=True)
+            params, own = tuple(p[0] if mine else p for p, mine in pairs), (False,) * len(own)
         terrain = Terrain(objective.program, params, own, options["bounds"])
         return cls(objective, region, terrain, objective.program.eps**0.5 / 32)
 

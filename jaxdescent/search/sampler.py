@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxdescent.engine import compiler, sizing
 from jaxdescent.engine.slices import RAISED, quiet
-from jaxdescent.engine.team import fetched
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.search.terrain import Terrain
@@ -19,9 +18,8 @@ class Sampler:
 
     def __init__(self, terrain: Terrain, max_lanes: int | None) -> None:
         self._program = program = terrain.program
-        pairs = zip(fetched(terrain.params), terrain.own, strict=True)
         with jax.set_mesh(None):
-            self._params = jax.device_put(tuple(leaf[0] if own else leaf for leaf, own in pairs))
+            self._params = jax.device_put(terrain.params)
         most = _LANES if jax.default_backend() == "cpu" else _LANES * _GROUPS
         self._lanes = sizing.evaluations(program, min(most, max_lanes or most))
         self._values = program.jit(_values, **compiler.for_pool(program))

@@ -111,12 +111,12 @@ def test_an_objective_with_no_minimum_is_reported_at_once():
 def test_proposals_stay_in_the_cube_and_favour_the_move_that_earns(shape):
     rng = np.random.default_rng(0)
     stock = moves.Stock(rng.random(shape), 0.3, rng)
-    points, used = moves.propose(stock.mates(500), stock, np.arange(len(moves.MOVES)) == 2)
-    assert points.shape == (500, shape[1])
+    points, used = moves.propose(stock.mates(2000), stock, np.arange(len(moves.MOVES)) == 2)
+    assert points.shape == (2000, shape[1])
     assert np.all((points >= 0) & (points <= 1))
     counts = np.bincount(used)
-    assert counts[2] > 300
-    assert counts.min() > 5
+    assert counts[2] > 1500
+    assert counts.min() > 30
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ lying.defjvp(lambda at, change: (0 * at[0], at[1] * jnp.cos(1e5 * at[0]) * chang
 def test_a_useless_gradient_is_no_obstacle(slope):
     with jax.enable_x64(False):
         survey = jd.global_minimize(misled, [(-5, 5)] * 6, key=KEY, args=(slope,))
-    assert survey.fun < 1e-5 and survey.fun == pytest.approx(ellipsoid(survey.x), abs=1e-7)
+    assert survey.fun < 1e-5 and survey.fun == pytest.approx(float(ellipsoid(survey.x)), abs=1e-7)
     assert not survey.runs.isolated[survey.best]
 
 
