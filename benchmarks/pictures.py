@@ -21,7 +21,7 @@ def main() -> None:
     for centre in np.asarray(example["centres"]):
         ax.add_patch(Circle(centre, 0.9, color="0.85", zorder=0))
     ax.fill([-2, 0.8, -2], [-0.8, 2, 2], color="0.85", zorder=0)
-    ax.set(aspect="equal", xlim=(-2, 2), ylim=(-2, 2), title="Grey is infeasible")
+    ax.set(aspect="equal", xlim=(-2, 2), ylim=(-2, 2))
     figure.savefig(DOCS / "images" / "constraints.png", dpi=100)
 
 

@@ -180,9 +180,10 @@ def _build(
 
         return shared
 
-    def lowered(function: Callable[..., Any], *args: Any) -> Any:
-        placing = {"in_shardings": here, "donate_argnums": donated, "compiler_options": options}
-        return jax.jit(function, **placing).lower(task, *args)
+    def lowered(function: Callable[..., Any], *args: Any, **more: Any) -> Any:
+        placing: dict[str, Any] = {"in_shardings": here, "donate_argnums": donated}
+        chosen = (options or {}) | more
+        return jax.jit(function, **placing, compiler_options=chosen).lower(task, *args)
 
     def audit(how: review.Review, shapes: Work) -> Callable[..., Any]:
         function = functools.partial(kind.review_all, program, batched, how)
@@ -196,8 +197,10 @@ def _build(
         depths = review.stages(task, review.quickly, review.thoroughly)
         reviews = [once(functools.partial(audit, how, shapes)) for how in depths]
         descend = fuse(functools.partial(kind.descend_all, program, *[settings] * pooled, batched))
+        more = compiler.for_descent(program) if fuse is fusion.fused else {}
         with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
-            compiling = other.submit(inherited(lowered(descend, shapes, count, count).compile))
+            descent = lowered(descend, shapes, count, count, **more)
+            compiling = other.submit(inherited(descent.compile))
             for quick in reviews[: len(review.stages(task, review.quickly))]:
                 quick()
         floor = settings.narrower(lanes) * pooled

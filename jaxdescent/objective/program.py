@@ -162,6 +162,11 @@ class Program:
         return self._uses("custom_vjp_call", "pure_callback", "io_callback")
 
     @functools.cached_property
+    def has_loop(self) -> bool:
+        found = (e for jaxpr in (self.jaxpr, self.gradient.jaxpr) for e in equations(jaxpr))
+        return any(equation.primitive.name in ("while", "scan") for equation in found)
+
+    @functools.cached_property
     def is_long(self) -> bool:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG

@@ -112,3 +112,20 @@ def test_a_refusal_by_xla_falls_back(monkeypatch):
 
     for r in (solve(X), jax.vmap(solve)(X[None]), jd.minimize_batch(fun, X[None], gtol=1e-9)):
         assert_allclose(r.x.ravel(), MATRIX[0].sum(axis=1), atol=1e-6)
+
+
+def test_an_inner_loop_reads_the_counter_of_its_own_turn():
+    def flip(k, signs):
+        def once(state):
+            return False, state[1].at[k].set(-state[1][k])
+
+        return jax.lax.while_loop(lambda state: state[0], once, (signs[k] < 0, signs))[1]
+
+    def fun(x, signs):
+        return jnp.sum((x - jax.lax.fori_loop(0, 4, flip, signs)) ** 2)
+
+    args = (np.array([-1.0, 0, -3, 4]),)
+    assert_allclose(jd.minimize(fun, np.ones(4), args=args).x, [1, 0, 3, 4], atol=1e-8)
+    assert_allclose(
+        jd.minimize_batch(fun, np.ones((1, 4)), args=args).x[0], [1, 0, 3, 4], atol=1e-8
+    )
