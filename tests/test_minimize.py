@@ -223,13 +223,13 @@ def compiled_sizes(tmp_path):
 def test_new_lambdas_do_not_fill_the_memory(monkeypatch):
     monkeypatch.setattr("jaxdescent.objective.programs._MAX_PROGRAMS", 2)
     held = []
-    for k in range(4):
+    for k in range(5):
         data = jnp.full(5000, float(k))
         r = jd.minimize(lambda x, data=data: (x - data[0]) ** 2, 0.5, gtol=1e-9)
         assert_allclose(r.x, k, atol=1e-8)
         held.append(weakref.ref(data))
     gc.collect()
-    assert [ref() is None for ref in held[:2]] == [True] * 2
+    assert [ref() is None for ref in held[1:3]] == [True] * 2  # JAX 0.12 can keep the first.
 
 
 CENTRE = np.array([1.0])

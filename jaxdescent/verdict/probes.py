@@ -107,7 +107,9 @@ def _bowl_read(site: Site, seen: Seen, sample: _Sample) -> tuple[Seen, Scalar]:
     # Where f is rounded to steps, it may not change at all.
     follows = (sample.stray <= dot(growth, sample.steps) / 4) | (sample.fun == site.fun)
     noise = jnp.maximum(seen.noise, jnp.where(bent & ~follows & jnp.any(tested), sample.stray, 0))
-    firm = seen.firm | (tested & bent & follows)
+    # Noise can fit a high rise. If a slope may have been rounded away, the noise is measured first.
+    rash = (seen.stage == _BOWL) & (seen.tries > 0) & jnp.any(site.free & (site.grad == 0))
+    firm = seen.firm | (tested & bent & follows & ~rash)
     tries = jnp.where(seen.stage == _BOWL, _BOWL_TRIES, firm.size)
     return seen._replace(noise=noise, firm=firm), jnp.all(firm) | (seen.tries + 1 >= tries)
 
