@@ -163,8 +163,9 @@ class Program:
 
     @functools.cached_property
     def has_loop(self) -> bool:
-        found = (e for jaxpr in (self.jaxpr, self.gradient.jaxpr) for e in equations(jaxpr))
-        return any(equation.primitive.name in ("while", "scan") for equation in found)
+        return self._uses("while", "scan") or bool(
+            {"while", "scan"} & primitives(self.gradient.jaxpr)
+        )
 
     @functools.cached_property
     def is_long(self) -> bool:

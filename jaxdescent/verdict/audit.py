@@ -104,16 +104,19 @@ def above_the_noise(site: Site, seen: Seen) -> Scalar:
     """A dip in the noise is no minimum: either f rises clearly all round, or it has little noise.
 
     Little is four good digits of f. Near f = 0 it is eps of a fall of ordinary size, or what three
-    quarters of the digits of x are worth along the weakest firm direction. Amid loud noise, a slope
-    of exactly zero has been rounded away, and a rise that fits its curvature is chance.
+    quarters of the digits of x are worth along the weakest firm direction.
+
+    A slope of exactly zero may have been rounded away. Then the rise must stand out close to x,
+    since far off the noise itself can grow like a bowl.
     """
     local = site.model
     weakest = jnp.min(jnp.where(seen.firm, finite_or(local.relative, 1), 1))
     quiet = 1e-4 * jnp.abs(site.fun) + site.fine * jnp.minimum(site.fallen, 1e3) + site.rounding
     quiet += weakest * local.cost(site.fine**0.75 * site.x)
-    loud = seen.noise > quiet + 32 * site.fine * jnp.minimum(site.fallen, 1e3)
-    blind = loud & jnp.any(site.free & (site.grad == 0))
-    return (jnp.all(seen.firm) & ~blind) | (seen.noise + _gain(site, seen) <= quiet)
+    close = local.spans(jnp.maximum(site.extent, 1)) / 256
+    faint = jnp.any((close > 0) & (local.curvatures * close * close < seen.noise))
+    clear = jnp.all(seen.firm) & ~(faint & site.has_zero_slope)
+    return clear | (seen.noise + _gain(site, seen) <= quiet)
 
 
 def is_pole(site: Site, seen: Seen) -> Scalar:

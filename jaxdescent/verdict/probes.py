@@ -20,6 +20,7 @@ from jaxdescent.verdict.site import Site
 
 _CLEAR = 32  # A change of so many times the noise can be measured to a few per cent.
 _FAR = 16  # In extents: how far a probe goes.
+_NEAR = 2.0**-8  # And how far f is taken to keep to one kind of bend.
 _BOWL_TRIES, _NOISE_TRIES, _WALK_TRIES = 3, 4, 32
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
@@ -86,6 +87,9 @@ def _bowl_steps(site: Site, plan: _Plan, seen: Seen) -> Vector:
     local, at_once = site.model, seen.stage == _BOWL
     rise = _CLEAR * (plan.least + seen.noise) * jnp.where(at_once, 1 << 6 * seen.tries, 1)
     lengths = jnp.maximum(jnp.sqrt(2 * rise / local.curvatures), 4 * jnp.abs(local.steps))
+    # Where terms cancel, f tells nothing of their size. Half the digits of x should outweigh them.
+    last = at_once & (seen.tries + 1 == _BOWL_TRIES)
+    lengths = jnp.maximum(lengths, last * site.fine**0.5 * plan.most)
     steps = jnp.where(_tested(seen) & (lengths <= plan.most), lengths, 0)
     steps = jnp.where(local.slopes < 0, -steps, steps)
     if site.box is None:
@@ -99,6 +103,13 @@ def _tested(seen: Seen) -> jax.Array:
     return ~seen.firm & ((seen.stage == _BOWL) | (jnp.arange(seen.firm.size) == seen.tries))
 
 
+def _jolt(site: Site, sample: _Sample) -> Scalar:
+    """A change of f over a short step that is far beyond the slopes at both ends: noise."""
+    slopes = dot(jnp.abs(site.model.slopes) + jnp.abs(sample.slopes), jnp.abs(sample.steps))
+    near = jnp.all(jnp.abs(sample.steps) <= _NEAR * site.spans)
+    return jnp.where(near, finite_or(jnp.abs(sample.fun - site.fun) - _CLEAR * slopes, 0), 0)
+
+
 def _bowl_read(site: Site, seen: Seen, sample: _Sample) -> tuple[Seen, Scalar]:
     """A direction is firm if the slope grows as the model says, to a factor of 2, and f with it."""
     growth, tested = site.model.curvatures * sample.steps, _tested(seen)
@@ -107,9 +118,8 @@ def _bowl_read(site: Site, seen: Seen, sample: _Sample) -> tuple[Seen, Scalar]:
     # Where f is rounded to steps, it may not change at all.
     follows = (sample.stray <= dot(growth, sample.steps) / 4) | (sample.fun == site.fun)
     noise = jnp.maximum(seen.noise, jnp.where(bent & ~follows & jnp.any(tested), sample.stray, 0))
-    # Noise can fit a high rise. If a slope may have been rounded away, the noise is measured first.
-    rash = (seen.stage == _BOWL) & (seen.tries > 0) & jnp.any(site.free & (site.grad == 0))
-    firm = seen.firm | (tested & bent & follows & ~rash)
+    noise = jnp.maximum(noise, _jolt(site, sample))
+    firm = seen.firm | (tested & bent & follows)
     tries = jnp.where(seen.stage == _BOWL, _BOWL_TRIES, firm.size)
     return seen._replace(noise=noise, firm=firm), jnp.all(firm) | (seen.tries + 1 >= tries)
 
@@ -145,7 +155,7 @@ def _newton_read(site: Site, seen: Seen, sample: _Sample) -> tuple[Seen, Scalar]
 def _walk_steps(site: Site, plan: _Plan, seen: Seen) -> Vector:
     """Lengthen the walk until it meets a wall, and then close in on the wall's foot."""
     visible = jnp.sqrt(2 * _CLEAR * (site.rounding + seen.noise) / jnp.abs(site.model.curvatures))
-    first = jnp.clip(finite_or(visible / site.spans, 1), site.eps, 2.0**-8)
+    first = jnp.clip(finite_or(visible / site.spans, 1), site.eps, _NEAR)
     longer = jnp.where(seen.level > 0, seen.level * jnp.where(seen.level < 2.0**-12, 16, 4), first)
     length = jnp.where(seen.wall < jnp.inf, (seen.level + seen.wall) / 2, longer) * site.spans
     return jnp.where(jnp.arange(length.size) == seen.way >> 1, length, 0) * (1 - 2 * (seen.way & 1))
@@ -162,6 +172,8 @@ def _walk_read(site: Site, seen: Seen, sample: _Sample) -> tuple[Seen, Scalar]:
     found = seen.fun < site.fun
     rose = (rise > _CLEAR * band) | (found & (sample.fun >= seen.fun))
     seen = _lower(site, seen, sample, band)
+    first = (seen.level == 0) & rose  # A fall is taken up instead.
+    seen = seen._replace(noise=jnp.maximum(seen.noise, jnp.where(first, _jolt(site, sample), 0)))
     seen = select(rose, seen._replace(wall=length), seen._replace(level=length))
     at_foot = rose & (found | (seen.level == 0) | (rise <= 8 * _CLEAR * band))
     ended = at_foot | (seen.level > _FAR / 2) | (length == 0) | (seen.tries + 1 >= _WALK_TRIES)
@@ -230,7 +242,8 @@ def probe(objective: Objective, site: Site) -> Seen:
     def wanted(seen: Seen) -> jax.Array:
         soft, gains = ~jnp.all(seen.firm), ~(gain <= negligible)
         firm_gains = soft & (jnp.sum(jnp.where(seen.firm, local.gains, 0)) > negligible)
-        stages = jnp.stack([soft, soft | gains, gains, soft, soft, firm_gains])
+        lucky = site.has_zero_slope & (seen.evaluations > 0)  # Noise can fit a later bowl.
+        stages = jnp.stack([soft, soft | gains | lucky, gains, soft, soft, firm_gains])
         return stages & ~(seen.fun < site.fun)
 
     def evaluate(seen: Seen) -> Seen:

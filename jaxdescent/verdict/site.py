@@ -56,6 +56,10 @@ class Site(NamedTuple):
     coarseness: Scalar
     spans: Vector
 
+    @property
+    def has_zero_slope(self) -> Scalar:
+        return jnp.any(self.free & (self.grad == 0))
+
     @classmethod
     def of(cls, objective: Objective, halt: Halt) -> "Site":
         x, fun, box, eps = halt.x, halt.fun, objective.box, objective.eps

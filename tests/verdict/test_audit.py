@@ -76,9 +76,18 @@ def test_a_dip_in_rounding_noise_is_no_minimum(dtype):
         ways = gammaln(k + r) - gammaln(r) - gammaln(k + 1)
         return -jnp.sum(ways + r * jnp.log(r / (r + mean)) + k * jnp.log(mean / (r + mean)))
 
-    r = jd.minimize_batch(negative_binomial, np.random.default_rng(0).uniform(-3, 8, (1000, 2)))
+    r = jd.minimize_batch(negative_binomial, np.random.default_rng(0).uniform(-3, 8, (20000, 2)))
     assert_allclose(r.fun[r.success], 43.7007, atol=2e-3)
     assert r.success.mean() > 0.8
+
+
+@pytest.mark.parametrize("rotated", [False, True])
+def test_a_start_at_a_minimum_where_terms_cancel_to_zero_is_a_success(dtype, rotated):
+    problem = jd.problems.get("rastrigin", 5)
+    problem = jd.problems.shifted_rotated(problem, seed=1) if rotated else problem
+    distances = np.r_[0, 10.0 ** -np.arange(2, 13)][:, None]
+    starts = problem.minimizers[0] + distances * np.random.default_rng(0).normal(size=(12, 5))
+    assert jd.minimize_batch(problem.fun, starts).success.all()
 
 
 @pytest.mark.parametrize("degree", [3, 4, 5])
