@@ -7,13 +7,12 @@ import jax
 
 from jaxdescent.objective.program import Program
 
+# Leave `xla_cpu_copy_insertion_use_region_analysis` off: it miscompiles some nested loops.
+
 # XLA hands large sums to a library that a kernel cannot call, and that is slow on the many short
 # sums of a pool. This leaves it the matrix products only.
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
-# It spares copies of a loop's state, but can overwrite a counter that an inner loop has yet to
-# read. So it is only for the descent's own loops, on the versions whose results the tests check.
-_STATE_IN_PLACE = ("xla_cpu_copy_insertion_use_region_analysis", True)
 # Summing in blocks of 32 prevents vectorising. A kernel's sums are too short to need it.
 _PLAIN_SUMS = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 # The default code generator can take minutes over the Hessian of an unrolled loop.
@@ -22,12 +21,6 @@ _QUICK_CODE = ("xla_cpu_use_fusion_emitters", False)
 
 def for_kernel() -> dict[str, Any]:
     return dict(_known(_OWN_SUMS, _WIDE_VECTORS, _PLAIN_SUMS))
-
-
-def for_descent(program: Program) -> dict[str, Any]:
-    """What the kernel of a batch's descent gets beyond `for_kernel`."""
-    is_safe = jax.__version_info__ < (0, 13) and not program.has_loop
-    return dict(_known(_STATE_IN_PLACE)) if is_safe else {}
 
 
 def for_turns() -> dict[str, Any]:

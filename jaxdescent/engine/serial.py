@@ -87,34 +87,41 @@ def descend_all(
     """Run starts in each lane until one waits there for the audit, or the budget is spent."""
     size = batch_size(task, batched)
 
-    def ready(k: Scalar, work: Work) -> Scalar:
-        slot, status = _row((work.slots, work.lanes.status), k)
-        return jnp.where(slot == size, work.queued < count, status >= 0) & (work.ticks < budget)
+    def ready(place: Work) -> Scalar:
+        free = jnp.where(place.slots == size, place.queued < count, place.lanes.status >= 0)
+        return free & (place.ticks < budget)
 
-    def visit(k: Scalar, work: Work) -> Work:
-        vacant = _row(work.slots, k) == size
-        slot = jnp.where(vacant, work.queued, _row(work.slots, k))
+    def visit(place: Work) -> Work:
+        vacant = place.slots == size
+        slot = jnp.where(vacant, place.queued, place.slots)
         one = take(task, batched, slot)
-        first = jax.lax.cond(vacant, lambda: start(program, one), lambda: _row(work.lanes, k))
-        until = first.ticks + jnp.minimum(budget - work.ticks, 2**30)
-        lane, rows = _descend(program, until, one, (first, work.done.history), slot)
+        first = jax.lax.cond(vacant, lambda: start(program, one), lambda: place.lanes)
+        until = first.ticks + jnp.minimum(budget - place.ticks, 2**30)
+        lane, rows = _descend(program, until, one, (first, place.done.history), slot)
         status = jnp.where(lane.status < 0, RUNNING, lane.status)
         found = dataclasses.replace(outcome(one, lane), status=status)
-        done = _with_row(dataclasses.replace(work.done, history=None), slot, found)
+        done = _with_row(dataclasses.replace(place.done, history=None), slot, found)
         return dataclasses.replace(
-            work,
-            lanes=_with_row(work.lanes, k, lane),
-            slots=_with_row(work.slots, k, jnp.where(status == RUNNING, slot, size)),
-            queued=work.queued + vacant,
+            place,
+            lanes=lane,
+            slots=jnp.where(status == RUNNING, slot, size),
+            queued=place.queued + vacant,
             done=dataclasses.replace(done, history=rows),
-            ticks=jnp.minimum(work.ticks + lane.ticks - first.ticks, 2**30),
+            ticks=jnp.minimum(place.ticks + lane.ticks - first.ticks, 2**30),
         )
 
-    def fill(k: Scalar, work: Work) -> Work:
-        return jax.lax.while_loop(functools.partial(ready, k), functools.partial(visit, k), work)
+    # The lanes are scanned, not updated in place: XLA would copy them all for each one it wrote.
+    def fill(rest: Work, own: Any) -> tuple[Work, Any]:
+        place = jax.lax.while_loop(ready, visit, _holding(rest, *own))
+        return _holding(place, None, None), (place.lanes, place.slots)
 
-    work = dataclasses.replace(work, due=jnp.int32(work.slots.size))
-    return jax.lax.fori_loop(0, work.slots.size, fill, work)
+    rest = dataclasses.replace(_holding(work, None, None), due=jnp.int32(work.slots.size))
+    rest, own = jax.lax.scan(fill, rest, (work.lanes, work.slots))
+    return _holding(rest, *own)
+
+
+def _holding(work: Work, lanes: Any, slots: Any) -> Work:
+    return dataclasses.replace(work, lanes=lanes, slots=slots)
 
 
 def review_all(
@@ -122,23 +129,13 @@ def review_all(
 ) -> Lane:
     """Audit the lanes that wait for it."""
 
-    def visit(k: Scalar, lanes: Lane) -> Lane:
-        one, lane = take(task, batched, _row(slots, k)), _row(lanes, k)
-        return _with_row(lanes, k, review(program, one, lane))
+    def visit(lane: Lane, slot: Scalar) -> Lane:
+        return review(program, take(task, batched, slot), lane)
 
-    def once(k: Scalar, lanes: Lane) -> Lane:  # A loop, since XLA copies what a branch returns.
-        return jax.lax.fori_loop(
-            0, (_row(lanes.status, k) < 0) * 1, lambda _, a: visit(k, a), lanes
-        )
+    def each(own: tuple[Lane, Scalar]) -> Lane:
+        return jax.lax.cond(own[0].status < 0, visit, lambda lane, _: lane, *own)
 
-    return jax.lax.fori_loop(0, slots.size, once, lanes)
-
-
-def _row(tree: Any, k: Scalar) -> Any:
-    return jax.tree.map(
-        lambda rows: jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False),
-        tree,
-    )
+    return jax.lax.map(each, (lanes, slots))
 
 
 def _with_row(tree: Any, k: Scalar, row: Any) -> Any:

@@ -59,7 +59,7 @@ def _leg(
     task = _flat(program, task)
     first = fuse(functools.partial(_begun, program))(task, carry)
     until = first[0].ticks + jnp.minimum(budget, 2**31 - 1 - first[0].ticks)
-    lane, rows = serial.leg(program, fuse, review.quickly, task, first, until)
+    lane, rows = serial.leg(program, fuse, review.audits(program)[0], task, first, until)
     ended = (lane.status >= 0) & (lane.status != RUNNING)
     status = jnp.where(ended, lane.status, jnp.int32(Status.UNFINISHED))
     done = dataclasses.replace(outcome(task, lane, rows), status=status)

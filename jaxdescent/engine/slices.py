@@ -180,10 +180,9 @@ def _build(
 
         return shared
 
-    def lowered(function: Callable[..., Any], *args: Any, **more: Any) -> Any:
+    def lowered(function: Callable[..., Any], *args: Any) -> Any:
         placing: dict[str, Any] = {"in_shardings": here, "donate_argnums": donated}
-        chosen = (options or {}) | more
-        return jax.jit(function, **placing, compiler_options=chosen).lower(task, *args)
+        return jax.jit(function, **placing, compiler_options=options).lower(task, *args)
 
     def audit(how: review.Review, shapes: Work) -> Callable[..., Any]:
         function = functools.partial(kind.review_all, program, batched, how)
@@ -194,14 +193,13 @@ def _build(
     @once
     def stage(lanes: int) -> Stage:
         shapes = first if lanes == width else shapes_of(program, batched, lanes, task)
-        depths = review.stages(task, review.quickly, review.thoroughly)
+        depths = review.stages(task, *review.audits(program))
         reviews = [once(functools.partial(audit, how, shapes)) for how in depths]
         descend = fuse(functools.partial(kind.descend_all, program, *[settings] * pooled, batched))
-        more = compiler.for_descent(program) if fuse is fusion.fused else {}
         with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
-            descent = lowered(descend, shapes, count, count, **more)
+            descent = lowered(descend, shapes, count, count)
             compiling = other.submit(inherited(descent.compile))
-            for quick in reviews[: len(review.stages(task, review.quickly))]:
+            for quick in reviews[: len(review.stages(task, review.audits(program)[0]))]:
                 quick()
         floor = settings.narrower(lanes) * pooled
         return Stage(compiling.result(), reviews, shapes, floor, Pace(settings.seconds))

@@ -25,7 +25,8 @@ ELEMENTWISE = frozenset({
     "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow",
     "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg",
     "not", "one_minus_square", "or", "polygamma", "polynomial", "pow", "rem", "round", "rsqrt",
-    "select_n", "shift_left", "shift_right_logical", "sign", "sin", "sinh", "sqrt", "square", "sub",
+    "select_n", "shift_left", "shift_right_arithmetic",
+    "shift_right_logical", "sign", "sin", "sinh", "sqrt", "square", "sub",
     "tan", "tanh", "xor",
 })
 _STRUCTURAL = frozenset({

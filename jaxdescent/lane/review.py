@@ -24,6 +24,11 @@ def stages(task: Task, *audits: Review) -> tuple[Review, ...]:
     return (outer.update,) * task.constrained + audits * task.stop.default
 
 
+def audits(program: Program) -> tuple[Review, ...]:
+    """A glance comes first, unless the objective is most of what either audit would compile."""
+    return (thoroughly,) if program.is_long else (quickly, thoroughly)
+
+
 def _halt(task: Task, lane: Lane) -> Halt:
     audited = lane.audited if task.method.safeguard else None
     return Halt(lane.x, lane.fun, lane.grad, task.x0, lane.ceiling, audited)

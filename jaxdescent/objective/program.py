@@ -162,12 +162,6 @@ class Program:
         return self._uses("custom_vjp_call", "pure_callback", "io_callback")
 
     @functools.cached_property
-    def has_loop(self) -> bool:
-        return self._uses("while", "scan") or bool(
-            {"while", "scan"} & primitives(self.gradient.jaxpr)
-        )
-
-    @functools.cached_property
     def is_long(self) -> bool:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG
