@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.modes import as_the_user_set
-from jaxdescent.base.pytree import is_key
+from jaxdescent.base.pytree import is_key, under_transform
 from jaxdescent.objective import programs
 from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.constants import embeds, opened, own_copy
@@ -22,6 +23,11 @@ from jaxdescent.objective.program import Params, Program, no_mesh
 from jaxdescent.objective.signature import Signature, content
 from jaxdescent.objective.squares import LeastSquares, half_square
 from jaxdescent.objective.start import Start
+
+# The jaxpr, the arrays compiled in, those passed at each call, the outputs' shapes, the signature.
+_Trace = tuple[Any, list[Any], list[Any], Any, Signature]
+_JITTED = type(jax.jit(abs))
+_last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, _Trace]] = weakref.WeakKeyDictionary()
 
 _NEEDS_CONCRETE = (
     jax.errors.ConcretizationTypeError,
@@ -116,22 +122,43 @@ def _trace(
         roots = fun.roots(residuals)
         return _split(half_square(roots), False)[0], aux, roots, limited
 
-    with no_mesh():
-        variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+    def traced() -> _Trace:
         closed, shapes = jax.make_jaxpr(call, return_shape=True)(variables, types)
         closed = opened(closed)
-    embedded = [const if embeds(const) else None for const in closed.consts]
-    captured = [own_copy(const) for const in closed.consts if not embeds(const)]
+        embedded = [const if embeds(const) else None for const in closed.consts]
+        signature = Signature(closed.jaxpr, (c if c is None else content(c) for c in embedded))
+        captured = [own_copy(const) for const in closed.consts if not embeds(const)]
+        return closed.jaxpr, embedded, captured, shapes, signature
+
+    with no_mesh():
+        variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
+        is_bare = not (n_held or constraints or any(own)) and len(moving) == len(args.leaves)
+        if is_bare and isinstance(fun, _JITTED) and not under_transform():
+            example = layout.tree(variables), *args.treedef.unflatten(given)
+            found = _as_jit_has_it(fun, example, (layout, types, has_aux), traced)
+        else:
+            found = traced()
+    jaxpr, embedded, captured, shapes, signature = found
     layout = layout.widened(shapes[0].dtype)
     if constraints is not None:  # No penalty, until a lane puts in its own.
-        captured += [np.zeros(Layout.of(shapes[3][0]).size, layout.dtype)] * 2
+        captured = captured + [np.zeros(Layout.of(shapes[3][0]).size, layout.dtype)] * 2
     context = jax.tree.structure(shapes), layout, (*types, *map(abstract, captured))
     program = programs.find(
-        Signature(closed.jaxpr, (c if c is None else content(c) for c in embedded)),
+        signature,
         (*context, has_aux, maximize),
-        lambda: Program(closed.jaxpr, embedded, *context, has_aux, maximize),
+        lambda: Program(jaxpr, embedded, *context, has_aux, maximize),
     )
     return Traced(program, (*map(_bits, given), *captured), (*own, *[False] * len(captured)))
+
+
+def _as_jit_has_it(fun: Any, example: Any, context: Any, traced: Callable[[], _Trace]) -> _Trace:
+    """Reuse our last trace of a jitted function for as long as JAX reuses its own."""
+    with as_the_user_set():
+        key = weakref.ref(fun.trace(*example).jaxpr), context
+    last = _last_traces.get(fun)
+    if last is None or last[0] != key:
+        last = _last_traces[fun] = key, own_copy(traced())
+    return last[1]
 
 
 def _type(leaf: Any, has_axis: bool) -> jax.ShapeDtypeStruct:

@@ -2,6 +2,7 @@
 
 import gc
 import types
+import weakref
 
 import diffrax
 import jax
@@ -143,3 +144,20 @@ def test_a_stream_of_closures_keeps_few_programs():
         jax.eval_shape(lambda k=k: jd.to_optax("sd").init(jnp.zeros(k % 50 + 1)).x)
     gc.collect()
     assert sum(isinstance(item, Program) for item in gc.get_objects()) <= 64
+
+
+def test_a_jitted_function_is_as_fresh_as_jax_has_it():
+    data = np.array([1.0, 2.0])
+    fun = jax.jit(lambda x, shift: jnp.sum((x - data - shift) ** 2))
+
+    def solve(shift):
+        return jd.minimize(fun, np.zeros(2), args=(shift,), gtol=1e-9).x
+
+    assert_allclose([solve(0.0), solve(1.0), solve(np.array([2.0, 0]))], [[1, 2], [2, 3], [3, 2]])
+    data = np.array([5.0, 6.0])
+    jax.clear_caches()
+    assert_allclose(solve(np.array([2.0, 0])), [7, 6])
+    dead = weakref.ref(fun)
+    fun = None
+    gc.collect()
+    assert dead() is None
