@@ -78,8 +78,8 @@ class Ground:
         self.bill += round(len(costs) * (1 + (self.n / 32) ** 2)) + _CALL_PRICE  # With its matrix.
         return costs
 
-    def descend(self, points: np.ndarray) -> Ends:
-        """Run a round from up to `batch` points. The `data` is the evaluations of each run."""
+    def descend(self, points: np.ndarray) -> tuple[Ends, np.ndarray]:
+        """Run a round from up to `batch` points. Also return the evaluations of each run."""
         starts, rounds = self.starts(points), self.effort.rounds
         left = max(self.deadline - time.monotonic(), 1e-3 if rounds else GRACE_SECONDS)
         store = self.store and self.store.within(f"round-{rounds}")
@@ -94,7 +94,7 @@ class Ground:
         ends = self._record(runs, starts, np.arange(len(points)))
         if Status.UNFINISHED in np.asarray(runs.status):
             raise OutOfTimeError
-        return ends._replace(data=np.asarray(runs.nfev))
+        return ends, np.asarray(runs.nfev)
 
     def _record(self, runs: Result, starts: Any, finished: np.ndarray) -> Ends:
         runs, spent = on_host(runs), self.effort

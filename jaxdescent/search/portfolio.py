@@ -68,12 +68,13 @@ class Portfolio:
     def _take_stock(self, turn: int) -> None:
         order, head = self.ground.likeness.group(self.winners)
         best, (_, costs, makers) = order[head == 0], self.winners
-        since = np.bincount(makers[best.min() + 1 :], minlength=len(self.owed))
-        running = self.reached <= np.median(costs[makers == makers[best.min()]])
         if self.patient:
-            if turn or np.count_nonzero(makers == 0) % 2:
-                return
-        elif len(best) < _AGREEING and np.any(since[running] < _FRUITLESS):
+            due = turn == 0 and np.count_nonzero(makers == 0) % 2 == 0
+        else:
+            since = np.bincount(makers[best.min() + 1 :], minlength=len(self.owed))
+            running = self.reached <= np.median(costs[makers == makers[best.min()]])
+            due = len(best) >= _AGREEING or bool(np.all(since[running] >= _FRUITLESS))
+        if not due:
             return
         if len(best) == len(costs):
             self.phase = "exploring" if self.patient else "settled"

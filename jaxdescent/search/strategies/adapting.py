@@ -86,7 +86,7 @@ class Adapting:
         if self._adapt(normal[order]) and not self._is_spent(ground):
             return None
         self.count, self.mean = 0, None
-        return ground.descend(self.point[None])
+        return ground.descend(self.point[None])[0]
 
     def _adapt(self, normal: np.ndarray) -> bool:
         """Learn from the ranked draws, and say whether the matrix is still positive."""

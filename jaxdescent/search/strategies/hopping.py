@@ -51,49 +51,52 @@ class Hopping:
         current.members = None if self.costs is None else Ends(self.points, self.costs)
         seeds, self.seeds = np.split(self.seeds, [ground.batch])
         drawn = ground.rng.random((ground.batch - len(seeds), ground.n))
-        ranks = current.admit(ground.descend(np.vstack([seeds, drawn]))._replace(data=None))
+        ranks = current.admit(ground.descend(np.vstack([seeds, drawn]))[0])
         self.points, self.costs = current.members[:2]
         self.stale = np.zeros(len(self.costs), int)
         return bool(ranks.min() == 0)
 
     def _breed(self, ground: Ground) -> bool:
         """Give every member a brood, or fresh starts if it is stale. Say if there is a new best."""
-        places, known = np.arange(ground.size), len(self.costs)
-        points, costs, stale = (
-            a[np.minimum(places, known - 1)] for a in (self.points, self.costs, self.stale)
-        )
-        costs = np.where(
-            (places >= known) | ((stale >= _STALE_ROUNDS) & (places > 0)), np.inf, costs
-        )
+        members, known = Ends(self.points, self.costs), len(self.costs)
+        points, costs, stale = self._places(ground.size)
         parent = np.arange(ground.batch) % ground.size
         stock = Stock(self.points[np.isfinite(self.costs)], self.stride, ground.rng)
         starts, used = propose(points[parent], stock, self.earned / self.tried)
         bred = np.isfinite(costs[parent])
-        ends = ground.descend(np.where(bred[:, None], starts, ground.rng.random(starts.shape)))
-
-        order, head = ground.likeness.group(
-            Ends(self.points, self.costs).join(ends._replace(data=None))
+        ends, work = ground.descend(
+            np.where(bred[:, None], starts, ground.rng.random(starts.shape))
         )
-        group = head[np.argsort(order)]
-        taken, earnings = set(group[:known]), np.zeros(len(MOVES))
+
+        order, head = ground.likeness.group(members.join(ends))
+        basin = head[np.argsort(order)]
         hops = bred & (used == MOVES.index(hop))
-        returns = group[known:][hops] == group[parent[hops]]
-        self.stride *= np.exp(0.3 * np.sum(returns - _RETURNS) / max(len(returns), 8))
-        self.stride = float(np.clip(self.stride, 1e-3, 0.3))
-        best, stale = costs[0], stale + 1
+        self._tune_stride(basin[known:][hops] == basin[parent[hops]])
+        taken, won = set(basin[:known]), np.zeros(ground.batch, bool)
         for child in order[order >= known] - known:
             place, cost = parent[child], ends.costs[child]
-            if cost < costs[place] and group[known + child] not in taken:
-                taken.add(group[known + child])
+            if cost < costs[place] and basin[known + child] not in taken:
+                taken.add(basin[known + child])
                 points[place], costs[place], stale[place] = ends.points[child], cost, 0
-                rank = np.searchsorted(self.costs, cost)
-                earnings[used[child]] += bred[child] * max(
-                    0, np.log((ground.size / 2 + 1) / (rank + 1))
-                )
-        self.earned = _MEMORY * self.earned + earnings
-        self.tried = _MEMORY * self.tried + np.bincount(
-            used[bred], ends.data[bred] / ends.data.mean(), len(MOVES)
-        )
+                won[child] = True
+        ranks = np.searchsorted(self.costs, ends.costs)
+        merits = won * np.maximum(np.log((ground.size / 2 + 1) / (ranks + 1)), 0)
+        self._credit(used[bred], merits[bred], work[bred] / work.mean())
         order = np.argsort(costs, kind="stable")
         self.points, self.costs, self.stale = points[order], costs[order], stale[order]
-        return bool(self.costs[0] < best)
+        return bool(self.costs[0] < members.costs[0])
+
+    def _places(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The members, a round staler. The cost is infinite where a fresh one is wanted."""
+        places = np.arange(size)
+        held = np.minimum(places, len(self.costs) - 1)
+        vacant = (places > held) | ((self.stale[held] >= _STALE_ROUNDS) & (places > 0))
+        return self.points[held], np.where(vacant, np.inf, self.costs[held]), self.stale[held] + 1
+
+    def _tune_stride(self, returned: np.ndarray) -> None:
+        change = np.exp(0.3 * np.sum(returned - _RETURNS) / max(len(returned), 8))
+        self.stride = float(np.clip(self.stride * change, 1e-3, 0.3))
+
+    def _credit(self, moves: np.ndarray, merits: np.ndarray, work: np.ndarray) -> None:
+        self.earned = _MEMORY * self.earned + np.bincount(moves, merits, len(MOVES))
+        self.tried = _MEMORY * self.tried + np.bincount(moves, work, len(MOVES))
