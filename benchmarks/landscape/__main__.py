@@ -26,6 +26,7 @@ from benchmarks.report import (
 OURS = "global_minimize"
 SOLVERS = [OURS, *RIVALS]
 SEEDS = 10
+MOST_SECONDS = 13.0
 
 
 class Score(NamedTuple):
@@ -49,12 +50,13 @@ def score(case: Case, run: Callable[[int], np.ndarray], seeds: int, compiling: f
 
 
 def score_ours(case: Case, seeds: int) -> Score:
-    def run(seed: int) -> np.ndarray:
+    def run(seed: int, seconds: float | None = MOST_SECONDS) -> np.ndarray:
         fun, box, key = case.problem.fun, case.problem.box, jax.random.key(seed)
-        return np.asarray(jd.global_minimize(fun, box, key=key, progress=False).x)
+        survey = jd.global_minimize(fun, box, key=key, max_seconds=seconds, progress=False)
+        return np.asarray(survey.x)
 
     jax.clear_caches()
-    first, warm = (score(case, run, 1, 0).seconds for _ in range(2))
+    first, warm = (score(case, lambda seed: run(seed, None), 1, 0).seconds for _ in range(2))
     return score(case, run, seeds, max(0.0, first - warm))
 
 
