@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import jax
@@ -11,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 # A shell makes its background jobs ignore Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 threadpoolctl.threadpool_limits(1, "blas")  # Its threads would spin against the other workers.
+gc.set_threshold(50_000, 20, 100)  # Tracing makes so many objects that full collections add up.
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -17,6 +17,13 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _PLAIN_SUMS = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 # The default code generator can take minutes over the Hessian of an unrolled loop.
 _QUICK_CODE = ("xla_cpu_use_fusion_emitters", False)
+# It takes a sixth off the compiling, and can add a third to the running.
+_LIGHT_PASSES = ("xla_backend_optimization_level", 1)
+
+
+def for_brief_use() -> dict[str, Any]:
+    """What to add for code that runs too little to repay more care: an audit, or a single run."""
+    return dict(_known(_LIGHT_PASSES))
 
 
 def for_kernel() -> dict[str, Any]:

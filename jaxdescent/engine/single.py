@@ -81,7 +81,8 @@ def _call(program: Program, function: Callable[..., Any], static: Any, *args: An
     suits = choice.suits(program)
     if suits and not (refused and jax.tree.structure(args) in refused):
         try:
-            return program.jit(function, fusion.fused, *static, **compiler.for_kernel())(*args)
+            options = compiler.for_kernel() | compiler.for_brief_use()
+            return program.jit(function, fusion.fused, *static, **options)(*args)
         except fusion.REFUSALS:
             refused.add(jax.tree.structure(args))
     return program.jit(function, serial.unfused, *static, **compiler.for_one_run(program))(*args)

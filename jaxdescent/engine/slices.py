@@ -180,15 +180,17 @@ def _build(
 
         return shared
 
-    def lowered(function: Callable[..., Any], *args: Any) -> Any:
+    def lowered(function: Callable[..., Any], *args: Any, **more: Any) -> Any:
         placing: dict[str, Any] = {"in_shardings": here, "donate_argnums": donated}
-        return jax.jit(function, **placing, compiler_options=options).lower(task, *args)
+        chosen = None if options is None else options | more
+        return jax.jit(function, **placing, compiler_options=chosen).lower(task, *args)
 
     def audit(how: review.Review, shapes: Work) -> Callable[..., Any]:
         function = functools.partial(kind.review_all, program, batched, how)
+        args, brief = (shapes.lanes, shapes.slots), compiler.for_brief_use()
         with contextlib.suppress(*fusion.REFUSALS):
-            return lowered(fuse(function), shapes.lanes, shapes.slots).compile()
-        return lowered(function, shapes.lanes, shapes.slots).compile()
+            return lowered(fuse(function), *args, **brief).compile()
+        return lowered(function, *args, **brief).compile()
 
     @once
     def stage(lanes: int) -> Stage:

@@ -1,5 +1,7 @@
 """Compiling a loop as one CPU kernel must change nothing but its speed."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -129,3 +131,22 @@ def test_an_inner_loop_reads_the_counter_of_its_own_turn():
     assert_allclose(
         jd.minimize_batch(fun, np.ones((1, 4)), args=args).x[0], [1, 0, 3, 4], atol=1e-8
     )
+
+
+@pytest.mark.parametrize(
+    ("objective", "size", "options"),
+    [
+        (lambda x: jnp.sum(x**4), 3, {"bounds": jd.Bounds(-1, 1)}),
+        (lambda x: jnp.sum(x**4), 100, {}),
+        (jd.LeastSquares(lambda x: x**2), 3, {}),
+        (lambda x: jnp.sum(x**4), 3, {"constraints": jd.Constraint(jnp.sum, 1, 1)}),
+    ],
+)
+def test_a_default_method_and_its_audit_fit_in_a_kernel(objective, size, options, monkeypatch):
+    def traced_only(function, *args):
+        kernels.append(jax.eval_shape(functools.partial(function, fusion.fused), *args))
+
+    kernels = []
+    monkeypatch.setattr(fusion, "tried", traced_only)
+    jax.eval_shape(lambda x: jd.minimize_batch(objective, x, **options).x, np.ones((20, size)))
+    assert kernels
