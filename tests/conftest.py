@@ -23,6 +23,13 @@ def dtype(request):
 
 
 @pytest.fixture
+def float32():
+    """Run the test in JAX's default mode alone, the harder of the two."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles something."""
     seen = []

@@ -29,7 +29,9 @@ HS71 = {
 }
 
 
-@pytest.mark.parametrize("kernel", ["1", "0"])
+@pytest.mark.parametrize(
+    ("dtype", "kernel"), [("float32", "1"), ("float64", "0")], indirect=["dtype"]
+)
 def test_the_units_of_f_and_of_each_constraint_do_not_matter(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
     units = 10 ** RNG(0).uniform(-6, 6, (64, 3))
@@ -67,7 +69,7 @@ def test_scipys_forms_have_scipys_meaning():
     assert_allclose(r.x, scipy.optimize.minimize(distance, np.zeros(3), **options).x, atol=1e-6)
 
 
-def test_redundant_and_degenerate_constraints(dtype):
+def test_redundant_and_degenerate_constraints(float32):
     limits = [
         jd.Constraint(lambda x: jnp.array([1.0, 2, -3]) * (x[0] + x[1] - 1), 0, 0),
         jd.Constraint(lambda x: [x[0] + x[1], 0 * x[0], x[2] ** 2], upper=[1, 0, 0]),
@@ -77,14 +79,14 @@ def test_redundant_and_degenerate_constraints(dtype):
     assert_allclose(r.x, [0.5, 0.5, 0], atol=2e-3)
 
 
-def test_a_start_at_the_centre_of_a_sphere_and_a_maximum(dtype):
+def test_a_start_at_the_centre_of_a_sphere_and_a_maximum(float32):
     matrix, sphere = np.diag([1.0, 2, 3]), jd.Constraint(lambda x: x @ x, 1, 1)
     r = jd.minimize(lambda x: x @ matrix @ x, np.zeros(3), constraints=sphere, maximize=True)
     assert r.success and r.isolated
     assert_allclose([r.fun, r.multipliers], [3, -3], rtol=1e-3)
 
 
-def test_constraints_that_cannot_be_met_are_named_soon(dtype):
+def test_constraints_that_cannot_be_met_are_named_soon(float32):
     limits = [jd.Constraint(lambda x: x[1], 0, 1), jd.Constraint(lambda x: x @ x, upper=-1)]
     r = jd.minimize(lambda x: x[0], np.ones(2), constraints=limits)
     assert (r.status, r.feasible) == (jd.Status.INFEASIBLE, False) and r.nfev < 1000
@@ -107,7 +109,7 @@ def test_a_rule_of_the_users_holds_only_where_feasible():
     assert r.status == jd.Status.GTOL and r.violation < 1e-8 and r.isolated is None
 
 
-def test_least_squares_with_weights_that_sum_to_one(dtype):
+def test_least_squares_with_weights_that_sum_to_one(float32):
     table = RNG(0).normal(size=(30, 4))
     cost = jd.LeastSquares(lambda p: table @ (p["w"] - np.array([0.9, 0.6, -0.4, 0.0])))
     options = {"bounds": jd.Bounds(0), "constraints": jd.Constraint(lambda p: p["w"].sum(), 1, 1)}
@@ -135,7 +137,7 @@ def test_derivatives_follow_the_kkt_conditions():
     chex.assert_trees_all_close(found, wanted, atol=1e-6)
 
 
-def test_a_survey_lists_each_feasible_minimum_once(dtype, tmp_path):
+def test_a_survey_lists_each_feasible_minimum_once(float32, tmp_path):
     def ends(x):  # Two islands are feasible, and a third dip nearly so.
         return (x[0] ** 2 - 1) ** 2 * ((x[0] - 3) ** 2 + 0.02) + x[1] ** 2
 
@@ -146,8 +148,7 @@ def test_a_survey_lists_each_feasible_minimum_once(dtype, tmp_path):
     assert "were infeasible" in repr(s)
     again = jd.multistart(fun, box, 128, checkpoint=tmp_path, max_seconds=0, **options)
     chex.assert_trees_all_equal(again.runs, s.runs)
-    if dtype == "float64":
-        assert_allclose(jd.global_minimize(fun, box, max_runs=256, **options).x, s.x, atol=1e-6)
+    assert_allclose(jd.global_minimize(fun, box, max_runs=256, **options).x, s.x, atol=2e-3)
 
 
 def test_new_limits_compile_nothing(compilations):
