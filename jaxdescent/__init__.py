@@ -16,9 +16,9 @@ from jaxdescent.methods.optax.as_optimiser import to_optax
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
 from jaxdescent.minimize import minimize, minimize_batch
-from jaxdescent.objective.bounds import Bounds
-from jaxdescent.objective.constraints import Constraint
-from jaxdescent.objective.squares import LeastSquares
+from jaxdescent.objective.kinds.constraints import Constraint
+from jaxdescent.objective.kinds.squares import LeastSquares
+from jaxdescent.objective.variables.bounds import Bounds
 from jaxdescent.results.history import History
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result

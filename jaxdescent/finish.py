@@ -10,13 +10,13 @@ import numpy as np
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
 from jaxdescent.base.pytree import is_traced, on_device, on_host
 from jaxdescent.derivatives import implicit, kkt
-from jaxdescent.engine import sizing
-from jaxdescent.engine.work import Outcome
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.backends.work import Outcome
 from jaxdescent.lane.task import Batched, Task, axes, take
-from jaxdescent.objective.bounds import Box
-from jaxdescent.objective.layout import cast, namespace
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.layout import cast, namespace
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 

@@ -8,8 +8,8 @@ from jaxdescent.base.modes import debugs_nans
 from jaxdescent.base.pytree import under_transform
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
-from jaxdescent.objective.bounds import make_box
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.variables.bounds import make_box
 from jaxdescent.verdict.stopping import Stop
 
 

@@ -16,17 +16,17 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import on_host, under_transform
-from jaxdescent.engine import devices, host, single, traced
-from jaxdescent.engine.progress import bar
-from jaxdescent.engine.team import Team, fetched
+from jaxdescent.engine.drivers import devices, host, single, traced
+from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
-from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.start import Start
-from jaxdescent.objective.tracing import Traced, trace
+from jaxdescent.objective.tracing.trace import Traced, trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import RUNNING, Status

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxdescent.objective import programs
+from jaxdescent.objective.tracing import programs
 
 T = TypeVar("T")
 

@@ -18,10 +18,10 @@ from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, matvec
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve
-from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.verdict.curvature import scatter
 
 

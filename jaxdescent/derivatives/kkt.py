@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, dot
 from jaxdescent.derivatives import implicit
-from jaxdescent.objective.bounds import Box
-from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program, no_mesh
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.layout import Layout
 
 
 def solution(

@@ -11,12 +11,12 @@ import numpy as np
 from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, orthogonalise
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree, under_transform
-from jaxdescent.engine import compiler, sizing
-from jaxdescent.objective.arguments import Arguments
+from jaxdescent.engine.backends import compiler, sizing
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
-from jaxdescent.objective.start import Start
-from jaxdescent.objective.tracing import trace
+from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status

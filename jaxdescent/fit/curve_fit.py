@@ -17,9 +17,9 @@ from jaxdescent.fit.covariance import covariance
 from jaxdescent.fit.curves import Curves, line_up, numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.minimize import minimize_batch
-from jaxdescent.objective.bounds import Bounds
-from jaxdescent.objective.layout import namespace
-from jaxdescent.objective.squares import LeastSquares
+from jaxdescent.objective.kinds.squares import LeastSquares
+from jaxdescent.objective.variables.bounds import Bounds
+from jaxdescent.objective.variables.layout import namespace
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.starts import Region, generator

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.pytree import is_traced
-from jaxdescent.objective.tracing import explained
+from jaxdescent.objective.tracing.trace import explained
 
 
 class Curves(NamedTuple):

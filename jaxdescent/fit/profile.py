@@ -15,12 +15,12 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import on_host, pytree, static
 from jaxdescent.fit.covariance import as_result, covariance
 from jaxdescent.minimize import minimize_batch
-from jaxdescent.objective.arguments import Arguments
-from jaxdescent.objective.bounds import Bounds, make_box
+from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.squares import LeastSquares
-from jaxdescent.objective.start import Start
-from jaxdescent.objective.tracing import trace
+from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.bounds import Bounds, make_box
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
 from jaxdescent.search.starts import require_concrete
 

@@ -11,10 +11,10 @@ from jaxdescent.base.pytree import like
 from jaxdescent.lane.method import Line, Point, Trial
 from jaxdescent.lane.state import Lane
 from jaxdescent.lane.task import Task
-from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.moves import position
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.moves import position
 from jaxdescent.results.status import RUNNING
 
 _MAX_TRIES = 5000  # On one line, so that a step rule which never decides cannot hang a run.

@@ -7,8 +7,8 @@ import jax
 from jaxdescent.base.linalg import Vector
 from jaxdescent.base.pytree import pytree, static
 from jaxdescent.lane.method import Method
-from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.program import Params
+from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.verdict.stopping import Stop
 
 

@@ -13,8 +13,8 @@ from jaxdescent.lane.method import Point, Trial
 from jaxdescent.lane.state import Lane, Progress, penalised
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.moves import resolution
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.variables.moves import resolution
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
-from jaxdescent.objective.bounds import Box
-from jaxdescent.objective.constraints import Limited
+from jaxdescent.objective.kinds.constraints import Limited
 from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.variables.bounds import Box
 
 
 class Objective:

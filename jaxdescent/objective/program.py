@@ -12,9 +12,9 @@ from jax.extend.core import jaxpr_as_fun
 from jaxdescent.base.jaxprs import equations, primitives
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.objective import guard
-from jaxdescent.objective.constants import own_copy
-from jaxdescent.objective.constraints import Limited
-from jaxdescent.objective.layout import Layout
+from jaxdescent.objective.kinds.constraints import Limited
+from jaxdescent.objective.tracing.constants import own_copy
+from jaxdescent.objective.variables.layout import Layout
 
 Params = tuple[Any, ...]
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxdescent.objective.start import is_number
+from jaxdescent.objective.variables.start import is_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxdescent.base.pytree import pick
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.plot.canvas import STAR, axes, finish_counting_plot, flatten, legend
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxdescent.base.pytree import on_device, pick
-from jaxdescent.engine.team import fetched
-from jaxdescent.objective.arguments import Arguments
-from jaxdescent.objective.start import Start
-from jaxdescent.objective.tracing import Traced, trace
+from jaxdescent.engine.drivers.team import fetched
+from jaxdescent.objective.tracing.trace import Traced, trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
 from jaxdescent.search import merge

@@ -12,14 +12,15 @@ import numpy as np
 from jaxdescent.base.checks import as_count, require
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
-from jaxdescent.engine import devices, identity, threads
-from jaxdescent.engine.checkpoint import opened
-from jaxdescent.engine.progress import bar
-from jaxdescent.engine.team import Team, fetched
+from jaxdescent.engine.checkpoints import identity
+from jaxdescent.engine.checkpoints.folder import opened
+from jaxdescent.engine.drivers import devices, threads
+from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.minimize import MAX_STEPS, minimize_batch
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status

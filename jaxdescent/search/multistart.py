@@ -13,7 +13,7 @@ from jaxdescent.base.pytree import pick
 from jaxdescent.lane.method import Method
 from jaxdescent.methods.line_search import GASDM
 from jaxdescent.minimize import minimize_batch
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdescent.base.pytree import map_arrays
-from jaxdescent.objective.layout import namespace
+from jaxdescent.objective.variables.layout import namespace
 from jaxdescent.search import merge
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.engine import compiler, sizing
-from jaxdescent.engine.slices import RAISED, quiet
+from jaxdescent.engine.backends import compiler, sizing
+from jaxdescent.engine.drivers.slices import RAISED, quiet
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.search.terrain import Terrain

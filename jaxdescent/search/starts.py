@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxdescent.base.checks import as_key
 from jaxdescent.base.pytree import is_traced, map_arrays, on_host, under_transform
-from jaxdescent.objective import fixing
-from jaxdescent.objective.bounds import Bounds, as_bounds, make_box
-from jaxdescent.objective.layout import Layout
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.variables import fixing
+from jaxdescent.objective.variables.bounds import Bounds, as_bounds, make_box
+from jaxdescent.objective.variables.layout import Layout
+from jaxdescent.objective.variables.start import Start
 
 _NEEDS_BOX = (
     "A search draws its starts from bounds, so every variable needs a finite lower and upper "

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, vecmat
 from jaxdescent.base.pytree import on_host
-from jaxdescent.engine import sizing
-from jaxdescent.engine.slices import RAISED, quiet
-from jaxdescent.objective.bounds import Box, make_box
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.drivers.slices import RAISED, quiet
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.variables.bounds import Box, make_box
 from jaxdescent.verdict.curvature import model
 
 # Where a segment is sampled. The shares are irregular, so that they miss the minima of a lattice.

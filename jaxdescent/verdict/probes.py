@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat
 from jaxdescent.base.pytree import like, select
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.moves import position
+from jaxdescent.objective.variables.moves import position
 from jaxdescent.verdict.curvature import scatter
 from jaxdescent.verdict.site import Site
 

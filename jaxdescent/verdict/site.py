@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, largest, vecmat
-from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.moves import resolution
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.moves import resolution
 from jaxdescent.verdict.curvature import Model, model
 
 

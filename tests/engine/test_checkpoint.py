@@ -15,8 +15,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine import sizing, slices
-from jaxdescent.objective import programs
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.drivers import slices
+from jaxdescent.objective.tracing import programs
 from tests.release.write_arrays1 import checkpointed
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
@@ -159,7 +160,8 @@ SCRIPT = """
 import sys, time
 import jax, numpy as np
 import jaxdescent as jd
-from jaxdescent.engine import checkpoint, slices
+from jaxdescent.engine.checkpoints import folder as checkpoint
+from jaxdescent.engine.drivers import slices
 
 jax.config.update("jax_enable_x64", True)
 if sys.argv[2] == "slowly":

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.team import Team
+from jaxdescent.engine.drivers.team import Team
 
 
 def test_on_four_virtual_devices():

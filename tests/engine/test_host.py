@@ -18,7 +18,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine import host, slices, tuning
+from jaxdescent.engine.backends import tuning
+from jaxdescent.engine.drivers import host, slices
 from jaxdescent.methods.names import METHODS
 
 himmelblau = jd.problems.get("himmelblau").fun

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxdescent as jd
-from jaxdescent.engine import sizing
+from jaxdescent.engine.backends import sizing
 from jaxdescent.methods.names import METHODS
 
 PLATFORMS = ("cuda", "tpu")

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.engine import sizing, slices
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.drivers import slices
 from jaxdescent.kernel import fusion
 
 rosenbrock = jd.problems.get("rosenbrock", 2).fun

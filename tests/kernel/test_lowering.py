@@ -10,7 +10,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.engine import pool
+from jaxdescent.engine.backends import pool
 from jaxdescent.kernel import fusion, lowering
 
 X = np.linspace(0.1, 0.9, 6)

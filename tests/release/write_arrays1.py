@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxdescent as jd
-from jaxdescent.engine import slices
+from jaxdescent.engine.drivers import slices
 
 FOLDER = Path(__file__).parent / "arrays1"
 

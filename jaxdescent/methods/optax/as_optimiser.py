@@ -18,12 +18,12 @@ from jaxdescent.lane.method import Method, Point
 from jaxdescent.lane.state import Lane, start
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
-from jaxdescent.objective.arguments import Arguments
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.layout import Layout
 from jaxdescent.objective.program import Params, Program
-from jaxdescent.objective.start import Start
-from jaxdescent.objective.tracing import trace
+from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.layout import Layout
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.status import RUNNING, Status
 from jaxdescent.verdict.stopping import Stop
 

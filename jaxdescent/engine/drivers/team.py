@@ -14,7 +14,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxdescent.base.pytree import is_key, map_arrays, on_device
-from jaxdescent.engine import sizing
+from jaxdescent.engine.backends import sizing
 
 
 @dataclasses.dataclass(frozen=True)

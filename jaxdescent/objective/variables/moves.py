@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or
-from jaxdescent.objective.bounds import Box
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.variables.bounds import Box
 
 
 def position(

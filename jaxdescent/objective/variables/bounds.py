@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.pytree import is_traced, pytree
-from jaxdescent.objective.layout import Layout
+from jaxdescent.objective.variables.layout import Layout
 
 
 @pytree

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 
 from jaxdescent.base.jaxprs import equations
-from jaxdescent.engine import tuning
+from jaxdescent.engine.backends import tuning
 from jaxdescent.lane import recording
 from jaxdescent.lane.state import start
 from jaxdescent.lane.task import Batched, Task, take

@@ -11,8 +11,8 @@ from typing import Any
 
 import filelock
 
-from jaxdescent.engine import identity
-from jaxdescent.engine.team import Team
+from jaxdescent.engine.checkpoints import identity
+from jaxdescent.engine.drivers.team import Team
 from jaxdescent.results import storage
 
 _SECONDS = 2.0  # Between two saves of work in progress,

@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
-from jaxdescent.engine import choice, compiler, pool, serial, sizing, tuning
-from jaxdescent.engine.work import Work, empty, shapes_of
+from jaxdescent.engine.backends import choice, compiler, pool, serial, sizing, tuning
+from jaxdescent.engine.backends.work import Work, empty, shapes_of
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import review
 from jaxdescent.lane.task import Batched, Task

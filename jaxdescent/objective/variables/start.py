@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.pytree import is_array, is_key
-from jaxdescent.objective import fixing
-from jaxdescent.objective.layout import Layout, cast, namespace
+from jaxdescent.objective.variables import fixing
+from jaxdescent.objective.variables.layout import Layout, cast, namespace
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.engine import choice, compiler, serial, sizing, tuning
-from jaxdescent.engine.slices import Pace
-from jaxdescent.engine.work import Outcome, outcome
+from jaxdescent.engine.backends import choice, compiler, serial, sizing, tuning
+from jaxdescent.engine.backends.work import Outcome, outcome
+from jaxdescent.engine.drivers.slices import Pace
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import recording, review
 from jaxdescent.lane.state import Lane, start

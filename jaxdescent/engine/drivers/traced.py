@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
-from jaxdescent.engine import choice, pool, serial, sizing, tuning
-from jaxdescent.engine.work import Outcome, Work, empty, shapes_of
+from jaxdescent.engine.backends import choice, pool, serial, sizing, tuning
+from jaxdescent.engine.backends.work import Outcome, Work, empty, shapes_of
 from jaxdescent.kernel import fusion
 from jaxdescent.lane.task import Batched, Task, batch_size
 from jaxdescent.objective.program import Program

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.engine import slices
-from jaxdescent.engine.plan import SMALL_LEAF
-from jaxdescent.engine.work import Outcome, Work, outcome, unbegun
+from jaxdescent.engine.backends.work import Outcome, Work, outcome, unbegun
+from jaxdescent.engine.drivers import slices
+from jaxdescent.engine.drivers.plan import SMALL_LEAF
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status

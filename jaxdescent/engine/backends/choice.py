@@ -3,7 +3,7 @@
 import jax
 
 from jaxdescent.base.jaxprs import equations
-from jaxdescent.engine import tuning
+from jaxdescent.engine.backends import tuning
 from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.objective.program import Program
 

@@ -16,12 +16,14 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
-from jaxdescent.engine import identity, sizing, slices, threads, tuning
-from jaxdescent.engine.batch import Batch, blank, placed
-from jaxdescent.engine.checkpoint import Checkpoint, opened
-from jaxdescent.engine.plan import Plan, plan
-from jaxdescent.engine.team import Team
-from jaxdescent.engine.work import Outcome, shapes_of
+from jaxdescent.engine.backends import sizing, tuning
+from jaxdescent.engine.backends.work import Outcome, shapes_of
+from jaxdescent.engine.checkpoints import identity
+from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
+from jaxdescent.engine.drivers import slices, threads
+from jaxdescent.engine.drivers.batch import Batch, blank, placed
+from jaxdescent.engine.drivers.plan import Plan, plan
+from jaxdescent.engine.drivers.team import Team
 from jaxdescent.lane.task import Batched, Task, batch_size
 from jaxdescent.objective.program import Program
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Primitive
 
 from jaxdescent.base.pytree import is_array, is_key
-from jaxdescent.objective.signature import Opaque, Signature
+from jaxdescent.objective.tracing.signature import Opaque, Signature
 
 _MAX_DEPTH = 8  # Of objects within objects, which may refer back to themselves.
 

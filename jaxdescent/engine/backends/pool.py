@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import select
-from jaxdescent.engine.tuning import Tuning
-from jaxdescent.engine.work import Work, outcome, unfinished
+from jaxdescent.engine.backends.tuning import Tuning
+from jaxdescent.engine.backends.work import Work, outcome, unfinished
 from jaxdescent.lane import recording
 from jaxdescent.lane.review import Review, stages, thoroughly
 from jaxdescent.lane.state import Lane, start

@@ -12,7 +12,7 @@ from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import is_inexact, is_traced, under_transform
 from jaxdescent.objective.program import Params, Program
-from jaxdescent.objective.signature import Signature
+from jaxdescent.objective.tracing.signature import Signature
 
 _MAX_PROGRAMS = 32
 

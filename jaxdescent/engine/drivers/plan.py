@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxdescent.engine import choice, sizing
-from jaxdescent.engine.tuning import Tuning
+from jaxdescent.engine.backends import choice, sizing
+from jaxdescent.engine.backends.tuning import Tuning
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.objective.program import Program
 

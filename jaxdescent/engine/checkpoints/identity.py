@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.engine import slices
+from jaxdescent.engine.drivers import slices
 from jaxdescent.lane.task import Batched, Task, take
-from jaxdescent.objective.digest import digest
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.signature import Signature
+from jaxdescent.objective.tracing.digest import digest
+from jaxdescent.objective.tracing.signature import Signature
 
 _SAMPLES = 4
 

@@ -14,15 +14,15 @@ from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import is_key, under_transform
-from jaxdescent.objective import programs
-from jaxdescent.objective.arguments import Arguments
-from jaxdescent.objective.constants import embeds, opened, own_copy
-from jaxdescent.objective.constraints import Constraints
-from jaxdescent.objective.layout import Layout
+from jaxdescent.objective.kinds.constraints import Constraints
+from jaxdescent.objective.kinds.squares import LeastSquares, half_square
 from jaxdescent.objective.program import Params, Program, no_mesh
-from jaxdescent.objective.signature import Signature, content
-from jaxdescent.objective.squares import LeastSquares, half_square
-from jaxdescent.objective.start import Start
+from jaxdescent.objective.tracing import programs
+from jaxdescent.objective.tracing.constants import embeds, opened, own_copy
+from jaxdescent.objective.tracing.signature import Signature, content
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.layout import Layout
+from jaxdescent.objective.variables.start import Start
 
 # The jaxpr, the arrays compiled in, those passed at each call, the outputs' shapes, the signature.
 _Trace = tuple[Any, list[Any], list[Any], Any, Signature]

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar
-from jaxdescent.engine import sizing
-from jaxdescent.engine.work import Outcome, Work, outcome, unfinished
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.backends.work import Outcome, Work, outcome, unfinished
 from jaxdescent.lane import recording
 from jaxdescent.lane.review import Review, stages, thoroughly
 from jaxdescent.lane.state import Lane, start

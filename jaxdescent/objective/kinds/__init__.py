@@ -1,0 +1,1 @@
+"""The kinds of problem beyond a scalar function: sums of squares, and constraints."""

@@ -1,0 +1,1 @@
+"""The variables as one flat vector, their bounds, and the other arguments of the objective."""
