@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
 from jaxdescent.base.pytree import is_traced, on_device, on_host
 from jaxdescent.derivatives import implicit, kkt
@@ -15,7 +16,7 @@ from jaxdescent.engine.backends.work import Outcome
 from jaxdescent.lane.task import Batched, Task, axes, take
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.variables.bounds import Box
-from jaxdescent.objective.variables.layout import cast, namespace
+from jaxdescent.objective.variables.layout import cast
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
@@ -62,12 +63,6 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
     )
 
 
-def plain(program: Program, task: Task, done: Outcome) -> Result:
-    """Return the result of one run, outside any transformation."""
-    aux = program.call(done.x, task.params)[1] if program.has_aux else None
-    return result(program, task.box, done, aux)
-
-
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
     valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))
@@ -78,9 +73,11 @@ def differentiable(program: Program, task: Task, done: Outcome) -> Result:
         valid &= standing.feasible
         point = done.x, standing.multipliers, done.fun
         x, multipliers, fun = kkt.solution(program, point, valid, task.params, task.box)
-        standing = dataclasses.replace(standing, multipliers=multipliers)
+        standing = standing._replace(multipliers=multipliers)
         done = dataclasses.replace(done, standing=standing)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
+    if done.factor is not None:
+        aux = implicit.factor(program, done.factor, x, task.params)
     return result(program, task.box, dataclasses.replace(done, x=x, fun=fun), aux)
 
 
@@ -92,7 +89,7 @@ def differentiable_batch(program: Program, batched: Batched, task: Task, done: O
 
 def from_host(program: Program, batched: Batched, task: Task, done: Outcome) -> Result:
     """Return the result of runs that are held in NumPy arrays."""
-    aux, safe = None, done.status != Status.RAISED
+    aux, safe = done.factor, done.status != Status.RAISED
     if program.calls_back:  # It may raise at a start that was never tried.
         safe &= done.nfev > 0
     if program.has_aux and safe.any():  # Where the objective raises, another run stands in.
@@ -110,7 +107,7 @@ def _aux_batch(program: Program, batched: Batched, most: int | None, task: Task,
     """Return the aux of some runs, computed a few at a time to bound the memory."""
 
     def one(k: jax.Array) -> Any:
-        return program.guarded(program.call, x[k], take(task, batched, k).params)[1]
+        return program.guarded(program.aux, x[k], take(task, batched, k).params)
 
     lanes = sizing.evaluations(program, min(_AUX_LANES, most or len(x), len(x)))
     return jax.lax.map(one, jnp.arange(len(x)), batch_size=1 << (lanes.bit_length() - 1))

@@ -38,12 +38,10 @@ def make_task(
         rows = 1 - (-as_count(stop.max_steps, "With a history, max_steps", 0) // stride)
     box = make_box(bounds, program.layout)
     nothing: Any = None
-    shape: dict[str, Any] = {
-        "rows": rows,
-        "stride": stride,
-        "constrained": bool(program.constrained),
-    }
-    return Task(nothing, params, box, method, stop, key, **shape)
+    # Under a trace nothing can be compiled later. The exact products, which some verdicts need,
+    # are then there anyway, so differences would only add code.
+    exact = under_transform()
+    return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride, exact=exact)
 
 
 def host_options(on_error: Any, checkpoint: Any, max_seconds: Any) -> tuple[bool, float]:

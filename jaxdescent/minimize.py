@@ -15,8 +15,8 @@ from jax.sharding import Mesh
 from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
-from jaxdescent.base.pytree import on_host, under_transform
-from jaxdescent.engine.drivers import devices, host, single, traced
+from jaxdescent.base.pytree import map_arrays, on_host, under_transform
+from jaxdescent.engine.drivers import devices, host, traced
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
@@ -97,16 +97,12 @@ def minimize(
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
+    shared = jax.tree.map(lambda _: False, task)
+    batched = tuple(jax.tree.leaves(dataclasses.replace(shared, x0=True)))
     if under_transform():
-        found = program.jit(_one)(task, start.variables)
+        found = program.jit(_one, batched)(task, start.variables)
     else:
-        found, given = None, dataclasses.replace(task, x0=start.variables)
-        try:
-            for reached in single.run(program, finish.plain, given):
-                found = reached
-        except KeyboardInterrupt:
-            kept = found and finish.whole(start, found)
-            raise Interrupted(kept, np.zeros(0, int)) from None
+        found = _one_from_host(program, batched, task, start)
     finish.expose(program, None, task, found)
     return finish.whole(start, found)
 
@@ -180,9 +176,10 @@ def minimize_batch(
     task = make_task(program, params, method, bounds, stop, key, history)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
+    factored = objective.factored and task.method.parts()[0].needs_residuals
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task, batched = (
-        dataclasses.replace(task, index=index, room=objective.room),
+        dataclasses.replace(task, index=index, room=objective.room, keeps_factor=factored),
         tuple(jax.tree.leaves(marks)),
     )
     if max_lanes is not None:
@@ -206,16 +203,32 @@ def minimize_batch(
     return finish.whole(start, devices.spread(mesh, solve, split, inputs))
 
 
-def _one(program: Program, task: Task, x0: Any) -> Result:
+def _one(program: Program, batched: Batched, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
     chex.assert_shape(task.x0, (program.layout.size,))
-    return finish.differentiable(program, task, traced.one(program, jax.lax.stop_gradient(task)))
+    batch = jax.lax.stop_gradient(dataclasses.replace(task, x0=task.x0[None]))
+    done = jax.tree.map(lambda leaf: leaf[0], traced.run(program, batched, batch))
+    return finish.differentiable(program, task, done)
+
+
+def _one_from_host(program: Program, batched: Batched, task: Task, start: Start) -> Result:
+    team = Team.of(devices.in_context(), (start.leaves, task.params))
+    x0 = program.layout.flatten(on_host(fetched(start.variables)))
+    task = dataclasses.replace(task, x0=x0[None])
+    done, interrupted = host.alone(program, batched, task, team)
+    if done is not None:
+        status = np.where(done.status == RUNNING, np.int32(Status.UNFINISHED), done.status)
+        rows = finish.from_host(program, batched, task, dataclasses.replace(done, status=status))
+        done = team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows))
+    if interrupted:
+        raise Interrupted(done and finish.whole(start, done), np.zeros(0, int))
+    return done
 
 
 def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(starts))
     chex.assert_shape(task.x0, (None, program.layout.size))
-    done = traced.many(program, batched, jax.lax.stop_gradient(task))
+    done = traced.run(program, batched, jax.lax.stop_gradient(task))
     return finish.differentiable_batch(program, batched, task, done)
 
 

@@ -221,7 +221,7 @@ def compiled_sizes(tmp_path):
 
 
 def test_new_lambdas_do_not_fill_the_memory(monkeypatch):
-    monkeypatch.setattr("jaxdescent.objective.tracing.programs._MAX_PROGRAMS", 2)
+    monkeypatch.setattr("jaxdescent.objective.tracing.programs._programs.size", 2)
     held = []
     for k in range(5):
         data = jnp.full(5000, float(k))

@@ -37,8 +37,16 @@ def bind(equation: Any, inputs: list[Any], params: dict[str, Any] | None = None)
 
 
 def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
-    aval = jax.typeof(leaf)
+    aval = (
+        leaf if isinstance(leaf, jax.ShapeDtypeStruct | jax.core.ShapedArray) else jax.typeof(leaf)
+    )
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def type_key(tree: Any) -> tuple[Any, ...]:
+    """The structure and the types of a tree of arrays or of their shapes, as a key."""
+    leaves, treedef = jax.tree.flatten(tree)
+    return treedef, *map(abstract, leaves)
 
 
 def is_closed(value: Any) -> bool:

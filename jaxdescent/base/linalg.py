@@ -4,11 +4,13 @@ Products are written as multiply-and-sum, which fuses with its neighbours, or as
 precision. Either way a GPU cannot lower them to TF32.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdescent.base.modes import relaxed
 
@@ -17,8 +19,6 @@ Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
 _MIN_DOT = 64  # Entries of a matrix.
-_VECTOR = 16  # Rows of a multiple of this length fill the CPU's vector registers.
-_UNROLLED = 8
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -60,6 +60,11 @@ def vecmat(v: Vector, matrix: Matrix) -> Vector:
     return _product(axis=0)(matrix, v)
 
 
+def row_of(rows: jax.Array, k: Any) -> jax.Array:
+    """`rows[k]` for k ≥ 0, in fewer operations. Past the end, it is the last."""
+    return jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
+
+
 def _with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
     return jnp.where((jnp.arange(len(matrix)) == k)[:, None] & wanted, row, matrix)
 
@@ -67,7 +72,9 @@ def _with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
 @jax.custom_batching.custom_vmap
 def with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
     """Replace row k, if `wanted`. One lane does it in place; for many, a scatter would be slow."""
-    return jax.lax.dynamic_update_index_in_dim(matrix, jnp.where(wanted, row, matrix[k]), k, 0)
+    return jax.lax.dynamic_update_index_in_dim(
+        matrix, jnp.where(wanted, row, row_of(matrix, k)), k, 0, allow_negative_indices=False
+    )
 
 
 @with_row.def_vmap
@@ -84,6 +91,10 @@ def diagonal(v: Vector) -> Matrix:
     return jnp.where(jnp.eye(v.size, dtype=bool), v, 0)
 
 
+def diagonal_of(matrix: Matrix) -> Vector:
+    return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
+
+
 def finite_or(value: jax.Array, fallback: Any) -> jax.Array:
     return jnp.where(jnp.isfinite(value), value, fallback)
 
@@ -93,30 +104,30 @@ def positive(value: jax.Array) -> jax.Array:
     return (value > 0) & (value < jnp.inf)
 
 
-def orthogonalise(rows: Matrix, damping: Any, count: int) -> tuple[Matrix, Matrix, Vector]:
+def namespace(*arrays: Any) -> Any:
+    """NumPy for data on the host, so that handling it compiles nothing."""
+    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+
+
+def gram_schmidt(rows: Matrix, count: int) -> tuple[Matrix, Matrix]:
     """Make each row orthogonal to those before it, among the first `count`.
 
-    This is modified Gram-Schmidt, a QR factorisation in plain operations, of the rows beside the
-    identity times √`damping`, which is positive. Returns the new rows, how much of each of the
-    first `count` old ones they hold, and the squared lengths of the first `count`.
+    This is the QR factorisation of the transpose by modified Gram-Schmidt, in operations that a
+    CPU kernel can hold. Returns the new rows, which are not normalised, and the first `count` rows
+    of R. NumPy arrays may have leading batch axes.
     """
-    (height, m), root = rows.shape, jnp.sqrt(damping)
-    whole = jnp.hstack([rows, root * jnp.eye(height, count, dtype=rows.dtype)])
-    whole = jnp.pad(whole, ((0, 0), (0, -(m + count) % _VECTOR)))
+    xp, height = namespace(rows), rows.shape[-2]
 
-    def step(k: Scalar, whole: Matrix) -> Matrix:
-        products = jnp.sum(whole * whole[k], axis=1)
-        return (
-            whole - jnp.where(jnp.arange(height) > k, products / products[k], 0)[:, None] * whole[k]
-        )
+    def step(k: Any, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        (rows, factor), index = state, xp.arange(height)
+        pivot = rows[..., k, None, :] if xp is np else row_of(rows, k)[None]
+        products, square = (rows * pivot).sum(-1), (pivot * pivot).sum(-1)
+        shares = xp.where((index >= k) & (square > 0), products / square, 0)
+        row = (shares * xp.sqrt(square))[..., None, :]
+        factor = xp.where((xp.arange(count) == k)[:, None], row, factor)
+        return rows - xp.where(index > k, shares, 0)[..., None] * pivot, factor
 
-    if count > _UNROLLED:
-        whole = jax.lax.fori_loop(0, count, step, whole)
-    else:  # Written out, each step is only as large as the rows that are left.
-        done = []
-        for _ in range(count):
-            done.append(whole[0])
-            products = jnp.sum(whole * whole[0], axis=1)
-            whole = whole[1:] - (products[1:] / products[0])[:, None] * whole[0]
-        whole = jnp.vstack([*done, whole])
-    return whole[:, :m], whole[:, m : m + count] / root, jnp.sum(whole[:count] ** 2, axis=1)
+    if xp is jnp:
+        return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
+    factor = np.zeros_like(rows, shape=(*rows.shape[:-2], count, height))
+    return functools.reduce(lambda state, k: step(k, state), range(count), (rows, factor))

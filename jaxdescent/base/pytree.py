@@ -53,6 +53,17 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     )
 
 
+def first_of(cases: list[tuple[Any, Any]], default: Any) -> jax.Array:
+    """The integer of the first case whose condition holds."""
+
+    def number(value: Any) -> Any:
+        return np.int32(value) if isinstance(value, int) else value
+
+    for holds, value in reversed(cases):
+        default = jax.lax.select(holds, number(value), number(default))
+    return default
+
+
 def like(tree: Any, model: T) -> T:
     """Give the leaves of `tree` the dtypes of those of `model`, as a loop's carry needs."""
     return jax.tree.map(lambda leaf, other: jnp.asarray(leaf, jnp.result_type(other)), tree, model)

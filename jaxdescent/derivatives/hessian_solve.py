@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, diagonal, dot, finite_or, largest, matvec
 from jaxdescent.objective.guard import one_at_a_time
-from jaxdescent.verdict.curvature import Product, equilibrate
+from jaxdescent.verdict.subspace import Product, equilibrate
 
 _MAX_DENSE = 200
 _BALANCING = 8  # Sweeps of Ruiz's scaling.

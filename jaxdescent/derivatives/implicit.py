@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, matvec
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, matvec
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve
@@ -22,7 +22,7 @@ from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import Layout
-from jaxdescent.verdict.curvature import scatter
+from jaxdescent.verdict.candidate import irregular
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -80,7 +80,7 @@ def _minimum_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Scalar,
 def auxiliary(program: Program, x: Vector, valid: Scalar, params: Params) -> Any:
     """Return the objective's aux at x. Unless x is `valid`, its derivative is 0."""
     # Under `vmap` an output must have the batch axis if its derivative does.
-    aux = program.guarded(program.call, x, params)[1]
+    aux = program.guarded(program.aux, x, params)
     return jax.tree.map(lambda leaf: jnp.where(valid, leaf, leaf), aux)
 
 
@@ -92,7 +92,7 @@ def _auxiliary_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, 
     aux = auxiliary(program, x, valid, params)
 
     def smooth(x: Vector, params: Params) -> Any:
-        return jax.tree.map(lambda a: a if is_inexact(a) else None, program.call(x, params)[1])
+        return jax.tree.map(lambda a: a if is_inexact(a) else None, program.aux(x, params))
 
     def tangent(leaf: jax.Array, change: jax.Array | None) -> Any:
         if change is None:
@@ -100,6 +100,22 @@ def _auxiliary_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, 
         return jnp.where(valid, change, 0)
 
     return aux, jax.tree.map(tangent, aux, _push(program, smooth, (x, params), changes))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def factor(program: Program, known: Matrix, x: Vector, params: Params) -> Matrix:
+    """Return `known`, the Jacobian's triangular factor at x, as a function of x and `params`."""
+    return known
+
+
+@functools.partial(factor.defjvp, symbolic_zeros=True)
+@relaxed()
+def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    def computed(x: Vector, params: Params) -> Matrix:
+        return program.evaluate(x, params, jacobian=True).factor[:, :-1]
+
+    inputs, changes = _gated(jnp.all(jnp.isfinite(primals[0])), primals[1:], tangents[1:])
+    return factor(program, *primals), _push(program, computed, inputs, changes)
 
 
 def _gated(valid: Scalar, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -127,9 +143,7 @@ def _active_set(
     if box is None:
         return jnp.ones(x.shape, bool), None
     grad = Objective(program, params).value_and_grad(x)[1]
-    room = jnp.where(grad > 0, x - box.lower, box.upper - x)
-    # A variable that stopped a rounding error short of its bound is held too.
-    free = box.free(x, grad) & ~((room <= 2 * program.eps * jnp.abs(x)) & (grad != 0))
+    free = box.free(x, grad, 2 * program.eps * jnp.abs(x))
     if not jax.tree.leaves(d_box):
         return free, None
     lower, upper = (jnp.zeros_like(x) if d is None else d for d in (d_box.lower, d_box.upper))
@@ -143,7 +157,7 @@ def _nudge(place: tuple[Vector, Box | None], eps: float) -> Vector:
     """
     x, box = place
     size = jnp.where(x == 0, float(jnp.finfo(x.dtype).tiny) ** 0.25, 4 * eps * jnp.abs(x))
-    move = size * scatter(x.size, 0, x.dtype)
+    move = size * irregular(x.size, 0, x.dtype)
     return move if box is None else jnp.where(box.clip(x + 2 * move) == x + 2 * move, move, 0)
 
 

@@ -23,7 +23,7 @@ def solution(
 ) -> tuple[Vector, Vector, Scalar]:
     """Return `point`, which is x, the multipliers and f, as a function of `params` and `box`."""
     (x, multipliers, fun), n = point, point[0].size
-    limited = program.guarded(program.constraints, x, jax.lax.stop_gradient(params))
+    limited = program.guarded(program.limited, x, jax.lax.stop_gradient(params))
     active = (multipliers != 0) | (limited.lower == limited.upper)
     room, open_ = jnp.where(active, jnp.inf, 0).astype(x.dtype), jnp.full_like(x, jnp.inf)
     lower, upper = (-open_, open_) if box is None else (box.lower, box.upper)
@@ -41,7 +41,7 @@ def _lagrangian(program: Program) -> Program:
 
     def value(both: Vector, params: Params) -> tuple[Scalar, None, None, None]:
         x, (*own, active, at_upper) = both[:n], params
-        values, lower, upper = program.constraints(x, tuple(own))
+        values, lower, upper = program.limited(x, tuple(own))
         gaps = jnp.where(active, values - jnp.where(at_upper, upper, lower), 0)
         return program.value(x, tuple(own)) + dot(both[n:], gaps), None, None, None
 

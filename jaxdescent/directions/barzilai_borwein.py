@@ -17,6 +17,7 @@ class BarzilaiBorwein(Direction):
     """
 
     variant: Literal["long", "short"] = static(default="long")
+    calls_objective = False
 
     def check(self) -> None:
         if self.variant not in ("long", "short"):

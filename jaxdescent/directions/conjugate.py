@@ -11,6 +11,8 @@ from jaxdescent.lane.method import Direction, Point
 class PolakRibiere(Direction):
     """d = -g + β d_prev with β = max(0, g·y / ‖g_prev‖²), in the metric of `Point.scale`."""
 
+    calls_objective = False
+
     def init(self, point: Point) -> tuple[Vector, Vector]:
         return jnp.zeros_like(point.grad), point.scale
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, matvec, orthogonalise, vecmat
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, gram_schmidt, matvec
 from jaxdescent.base.pytree import pytree, static
 from jaxdescent.lane.method import Direction, Point
 
@@ -15,59 +15,94 @@ _MEMORY = 0.9
 
 
 class Trust(NamedTuple):
-    """The damping and the scale of each variable, and what the last direction promised."""
+    """The damping and the scale of each variable, and what the last step v promised."""
 
     damping: Scalar
     scale: Vector
     fun: Scalar
-    size: Scalar  # Its scaled length, squared.
+    size: Scalar  # ‖D v‖²
     slope: Scalar
-    bend: Scalar  # ‖J v‖²
+    gain: Scalar
+    corrected: Scalar
 
 
 @pytree
 class LevenbergMarquardt(Direction):
-    """d = v + a/2, where v minimises ‖r + J v‖² + λ‖D v‖².
+    """d = v, where v minimises ‖r + J v‖² + λ‖D v‖².
 
-    D holds the greatest length that each column of J has had of late (Moré, 1978). The geodesic
-    acceleration a solves the same problem for the second derivative of r along v, and bends the
-    step along a curved valley (Transtrum and Sethna, 2012). λ starts at `damping`. It falls while
-    the model predicts well (Nielsen, 1999), and after a rejected step it rises enough to halve it.
+    D holds the greatest length that each column of J has had of late (Moré, 1978). λ starts at
+    `damping`. It falls while the model predicts well (Nielsen, 1999), and after a rejected step it
+    rises enough to halve it.
+
+    With `geodesic`, a rejected step is first tried again as v + a, where that minimises the same
+    function with r and J taken at x + v. To second order, 2a is the geodesic acceleration of
+    Transtrum and Sethna (2012), which bends the step along a curved valley. Taken from the rejected
+    point, it needs no second derivative.
     """
 
     damping: Any = 1e-3
     geodesic: bool = static(default=True)
     needs_residuals = True
+    calls_objective = False
 
     def check(self) -> None:
         require("damping", self.damping, lambda v: 0 < v < float("inf"), "positive")
 
     def init(self, point: Point) -> Trust:
         zero = jnp.zeros_like(point.fun)
-        return Trust(zero + self.damping, jnp.zeros_like(point.x), point.fun, zero, zero, zero)
+        first = zero + self.damping, jnp.zeros_like(point.x), point.fun
+        return Trust(*first, zero, zero, zero, jnp.bool(False))
 
     def __call__(self, point: Point, last: Trust) -> tuple[Vector, Trust]:
-        n, damping = point.x.size, _adapted(point, last)
-        r, columns = point.objective.linearised(point.x)
-        columns = finite_or(columns, 0)
-        scale = jnp.maximum(_MEMORY * last.scale, jnp.sqrt(jnp.sum(columns * columns, axis=1)))
+        factor, damping = finite_or(point.factor, 0), _adapted(point, last)
+        r, side = factor[:, :-1], factor[:, -1]
+        scale = jnp.maximum(_MEMORY * last.scale, jnp.sqrt(jnp.sum(r * r, axis=0)))
+        corrects = jnp.bool(False)
+        if self.geodesic and point.trial is not None:
+            step, there = point.trial.x - point.x, point.trial.factor
+            corrects = (point.tries == 1) & jnp.all(jnp.isfinite(there))
+            r = jnp.where(corrects, there[:, :-1], r)
+            side = jnp.where(corrects, there[:, -1] - matvec(r, step), side)
+            scale = jnp.where(corrects, last.scale, scale)
+            damping = jnp.where(corrects, last.damping, damping)
         unit = point.restrict(finite_or(1 / scale, 0))
-        rows, mix, squares = orthogonalise(jnp.vstack([unit[:, None] * columns, r]), damping, n)
-        v = mix[n]
-        slope, size = dot(point.grad * unit, v), dot(v, v)
-        bend = jnp.maximum(-slope - damping * size, 0)
-        if self.geodesic and (second := point.objective.bending(point.x, unit * v)) is not None:
-            a = -vecmat(matvec(rows[:n], second) / squares, mix[:n])
-            # Beyond these limits the series in the step is not to be trusted.
-            v += jnp.where((dot(a, a) < size) & (dot(point.grad * unit, a) < -slope), a / 2, 0)
-        return unit * v, Trust(damping, scale, point.fun, size, slope, bend)
+        v = unit * _damped(r * unit, side, damping)
+        slope, size = dot(point.grad, v), dot(scale * v, scale * v)
+        gain = -slope - jnp.maximum(-slope - damping * size, 0) / 2
+        state = Trust(damping, scale, point.fun, size, slope, gain, corrects)
+        if not self.geodesic or point.trial is None:
+            return v, state
+        # Along t v + t² a, the series can be trusted while the second term is the smaller.
+        a = finite_or(v - step, 0)
+        t = jnp.sqrt(last.size / dot(scale * a, scale * a)) / 2
+        t = jnp.fmin(t, -last.slope / 2 / jnp.maximum(dot(point.grad, a), 0))
+        short = jnp.clip(t, 0.5, 1)
+        bent = short * (step + jnp.minimum(t, 1) * a)
+        damping += -last.slope / last.size * (1 / short - 1)
+        shorter = last._replace(
+            damping=damping,
+            size=short**2 * last.size,
+            slope=short * last.slope,
+            gain=short * last.gain,
+            corrected=corrects,
+        )
+        from jaxdescent.base.pytree import select
+
+        return jnp.where(corrects, bent, v), select(corrects, shorter, state)
+
+
+def _damped(r: Matrix, side: Vector, damping: Scalar) -> Vector:
+    """Minimise ‖side + R v‖² + λ‖v‖² by QR. The residual of the rows √λ I is √λ v."""
+    n, root = side.size, jnp.sqrt(damping)
+    rows = jnp.hstack([jnp.vstack([r.T, side]), root * jnp.eye(n + 1, n, dtype=r.dtype)])
+    return gram_schmidt(rows, n)[0][n, n:] / root
 
 
 def _adapted(point: Point, last: Trust) -> Scalar:
     """The damping for the next step, from how the last one fared."""
-    eps, promised = point.objective.eps, -(last.slope + last.bend / 2)
-    unseen = promised <= eps ** (2 / 3) * point.fun
-    ratio = jnp.where(unseen, 1, (last.fun - point.fun) / promised)
+    eps = point.objective.eps
+    unseen = last.gain <= eps ** (2 / 3) * point.fun
+    ratio = jnp.where(unseen, 1, (last.fun - point.fun) / last.gain)
     eased = last.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2)
     stiffness = -last.slope / last.size  # Adding this much to the damping halves that step.
     raised = last.damping + stiffness * ((1 << jnp.minimum(point.tries, 8)) - 1)

@@ -35,6 +35,7 @@ class Lbfgs(Direction):
     """
 
     memory: int = static(default=10)
+    calls_objective = False
 
     def check(self) -> None:
         require("memory", self.memory, lambda m: isinstance(m, int) and m > 0, "a positive int")

@@ -21,6 +21,8 @@ class Bfgs(Direction):
     since BFGS soon repairs a matrix that is too large, and only slowly one that is too small.
     """
 
+    calls_objective = False
+
     def init(self, point: Point) -> Matrix:
         return diagonal(point.scale)
 
@@ -38,6 +40,8 @@ class Bfgs(Direction):
 @pytree
 class Dfp(Direction):
     """d = -H g, with H⁺ = H + s sᵀ/s·y - Hy (Hy)ᵀ/y·Hy, from the identity."""
+
+    calls_objective = False
 
     def init(self, point: Point) -> Matrix:
         return diagonal(jnp.ones_like(point.x))

@@ -11,6 +11,8 @@ from jaxdescent.lane.method import Direction, Point
 class Steepest(Direction):
     """d = -g."""
 
+    calls_objective = False
+
     def __call__(self, point: Point, state: tuple[()]) -> tuple[Vector, tuple[()]]:
         return -point.grad, state
 
@@ -18,6 +20,8 @@ class Steepest(Direction):
 @pytree
 class Zmri(Direction):
     """d = -g - ‖g‖ g_prev (Abidin, Mamat, Rivaie and Mohd, 2014)."""
+
+    calls_objective = False
 
     def init(self, point: Point) -> Vector:
         return jnp.zeros_like(point.grad)
@@ -29,6 +33,8 @@ class Zmri(Direction):
 @pytree
 class Rrm(Direction):
     """d = -θ g - ‖g‖ g_prev with θ = d_prev·(g - g_prev) / ‖g_prev‖² (Johari et al., 2018)."""
+
+    calls_objective = False
 
     def init(self, point: Point) -> tuple[Vector, Vector]:
         return jnp.zeros_like(point.grad), jnp.zeros_like(point.grad)

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, orthogonalise
+from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, gram_schmidt, namespace
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree, under_transform
 from jaxdescent.engine.backends import compiler, sizing
+from jaxdescent.lane import protocol
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
@@ -20,7 +21,9 @@ from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
-from jaxdescent.verdict.curvature import model, takes_part
+from jaxdescent.verdict import curvature, probes
+from jaxdescent.verdict.candidate import Candidate, takes_part
+from jaxdescent.verdict.curvature import Model
 
 _BLOCK_BYTES = 2**18
 
@@ -90,7 +93,7 @@ def covariance(
     program, (params, own), layout = objective.program, objective.params(start), start.layout
     if len(jax.tree.leaves(runs.jac)) != len(layout.slots):
         raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
-    options = {} if under_transform() else compiler.for_pool(program)
+    options = {} if under_transform() else compiler.options(jax.default_backend())
     marks = [None if m is None else layout.flatten(m) for m in (runs.at_bound, runs.undetermined)]
     rows = program.layout.flatten(start.variables), runs.status, *marks
     found = program.jit(_each, own, absolute_sigma, **options)(params, rows)
@@ -116,57 +119,73 @@ def _each(
         (x, status, *marks), given = row[0], iter(row[1])
         data = tuple(next(given) if mine else p for p, mine in zip(params, own, strict=True))
         held, flat = (jnp.zeros(x.shape, bool) if mark is None else mark != 0 for mark in marks)
-        objective = Objective(program, data)
         if program.is_squares:
-            matrix, loose = _of_squares(objective, x, absolute_sigma)
+            matrix, loose = _of_squares(program, x, data, absolute_sigma)
         else:
-            matrix, loose = _of_hessian(objective, x, ~held)
+            matrix, loose = _of_hessian(Objective(program, data), x, ~held)
             matrix = jnp.where(held | held[:, None], jnp.nan, matrix)
-        matrix = jnp.where(loose | flat | (loose | flat)[:, None], jnp.inf, matrix)
-        usable = (status <= Status.F_TARGET) | (status == Status.STALLED)
-        matrix = jnp.where(usable, matrix, jnp.nan)
+        matrix = flagged(matrix, loose | flat, status)
         stderr = program.layout.unflatten(jnp.sqrt(jnp.diagonal(matrix)))
         return Covariance(matrix, stderr, program.layout.marks(held))
 
     mine = [p for p, has_rows in zip(params, own, strict=True) if has_rows]
-    block = _BLOCK_BYTES // (program.layout.size * sizing.working_bytes(program.jaxpr))
-    return jax.lax.map(one, (rows, mine), batch_size=min(block, len(rows[0])) or None)
+    block = sizing.evaluations(program, len(rows[0]), _BLOCK_BYTES)
+    return jax.lax.map(one, (rows, mine), batch_size=block if block > 1 else None)
 
 
-def _inverse(basis: Matrix, curvatures: Vector, scale: Vector, firm: jax.Array, eps: float) -> Any:
-    """Sum the firm conjugate directions' variances, and mark the variables of the others."""
-    spread = jnp.where(firm[:, None], basis * jax.lax.rsqrt(curvatures)[:, None], 0)
-    loose = takes_part(basis * scale, eps ** (1 / 3)) & ~firm[:, None]
-    return jnp.sum(spread[:, :, None] * spread[:, None], axis=0), jnp.any(loose, axis=0)
+def has_errors(status: Any) -> Any:
+    return (status <= Status.F_TARGET.value) | (status == Status.STALLED.value)
 
 
-def _of_squares(objective: Objective, x: Vector, absolute_sigma: bool) -> tuple[Matrix, jax.Array]:
-    r, columns = objective.linearised(x)
-    scale = jnp.sqrt(jnp.sum(columns * columns, axis=1))
-    scale, least = jnp.where(scale > 0, scale, 1), (16 * objective.eps) ** 2
+def flagged(matrix: Any, undetermined: Any, status: Any) -> Any:
+    """Infinite for the undetermined variables, and NaN if the run failed."""
+    xp = namespace(matrix, undetermined)
+    matrix = xp.where(undetermined[..., None] | undetermined[..., None, :], xp.inf, matrix)
+    return xp.where(has_errors(status)[..., None, None], matrix, xp.nan)
+
+
+def _inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, Any]:
+    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b, and the variables of the others."""
+    xp, sure = namespace(basis), sure[..., None]
+    spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
+    loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
+    exactly: dict[str, Any] = {} if xp is np else {"precision": "highest"}
+    return xp.einsum("...ki,...kj->...ij", spread, spread, **exactly), loose
+
+
+def inverse_gram(factor: Any, eps: float) -> tuple[Any, Any]:
+    """(RᵀR)⁻¹, and the variables that it leaves undetermined. NumPy's R may be a batch."""
+    xp, columns, n = namespace(factor), factor.swapaxes(-1, -2), factor.shape[-1]
+    scale = xp.sqrt((columns * columns).sum(-1))
+    scale, root = xp.where(scale > 0, scale, 1), 16 * eps
     # The damping keeps a dependent column, which is only rounding, from skewing the later ones.
-    _, mix, squares = orthogonalise(columns / scale[:, None], least, x.size)
-    lengths = jnp.sum(mix * mix, axis=1)
-    firm = squares > 4 * least * lengths
-    matrix, loose = _inverse(mix / scale, squares - least * lengths, scale, firm, objective.eps)
-    if absolute_sigma:
+    damping = xp.zeros_like(columns) + root * xp.eye(n, dtype=factor.dtype)
+    rows = gram_schmidt(xp.concatenate([columns / scale[..., None], damping], -1), n)[0]
+    squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
+    scale = scale[..., None, :]
+    return _inverse(rows[..., n:] / (root * scale), squares, scale, squares > 3 * damped, eps)
+
+
+def _of_squares(program: Program, x: Vector, data: Params, absolute: bool) -> tuple[Matrix, Any]:
+    found = protocol.evaluate(program, True, data, protocol.Query(x, None))
+    matrix, loose = inverse_gram(found.factor[:, :-1], program.eps)
+    if absolute:
         return matrix, loose
-    return matrix * dot(r, r) / max(r.size - x.size, 1), loose | (r.size <= x.size)
+    freedom = program.residual_count - x.size
+    return matrix * 2 * jnp.abs(found.fun) / max(freedom, 1), loose | (freedom <= 0)
 
 
 def _of_hessian(objective: Objective, x: Vector, free: jax.Array) -> tuple[Matrix, jax.Array]:
     """A direction counts only if the slope grows along it as its curvature says."""
     (fun, grad), eps = objective.value_and_grad(x), objective.eps
-    grad = jnp.where(free, grad, 0)
-    local = model(objective, x, fun, grad, free, jnp.maximum(jnp.abs(x), 1), whole=True)
-    rise = 256 * (eps * jnp.abs(fun) + local.cost(eps * x)) + eps**2
-    lengths = jnp.maximum(jnp.sqrt(2 * rise / local.curvatures), 4 * jnp.abs(local.steps))
-    steps = finite_or(jnp.where(local.slopes < 0, -lengths, lengths), 0)
+    point = Candidate.of(objective.program, None, x, fun, jnp.where(free, grad, 0), 0 * x, fun)
+    point = point._replace(free=free)
+    model = Model.of(point, curvature.exact(objective, point, dense=True)[0])
+    (basis, curvatures, *_), rise = model.hessian, eps * jnp.abs(fun) + model.cost(eps * x)
+    steps = finite_or(probes.uphill(model, 256 * rise + eps**2), 0)
 
-    def growth(row: tuple[Vector, jax.Array]) -> jax.Array:
-        there = objective.value_and_grad(x + row[1] * row[0])[1]
-        return dot(row[0], jnp.where(free, there, 0) - grad) / row[1]
+    def slope(row: tuple[Vector, jax.Array]) -> jax.Array:
+        return dot(row[0], jnp.where(free, objective.value_and_grad(x + row[1] * row[0])[1], 0))
 
-    ratio = jax.lax.map(growth, (local.basis, steps)) / local.curvatures
-    firm = (ratio > 0.5) & (ratio < 2) & (local.relative > (32 * eps) ** 2)
-    return _inverse(local.basis, local.curvatures, jnp.sqrt(local.diagonal), firm, eps)
+    sure = probes.follows_curvature(model, steps, jax.lax.map(slope, (basis, steps)))
+    return _inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)

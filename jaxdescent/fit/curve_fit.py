@@ -1,6 +1,7 @@
 """`curve_fit`: SciPy's call, for one curve or a million."""
 
 import dataclasses
+import functools
 import inspect
 import math
 from collections.abc import Callable
@@ -11,15 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.checks import as_count
+from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
-from jaxdescent.fit.covariance import covariance
+from jaxdescent.fit.covariance import covariance, flagged, has_errors, inverse_gram
 from jaxdescent.fit.curves import Curves, line_up, numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
+from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import Bounds
-from jaxdescent.objective.variables.layout import namespace
+from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.starts import Region, generator
@@ -100,12 +104,17 @@ def curve_fit(
         options["max_steps"] = limit
     options |= {"bounds": box, "key": key, "method": None if method in _SCIPY_METHODS else method}
     if n_starts is None:
-        runs = minimize_batch(cost, starts, **data, **options)
+        runs = _solve(cost, starts, **data, **options)
     else:
         drawn = _drawn(box, names, as_count(n_starts, "n_starts"), log_scale, key)
         runs = _search(cost, curves, None if p0 is None else starts, drawn, options)
-    spread = covariance(cost, runs, **data, absolute_sigma=True)
-    return _fit(runs, spread, curves, names, absolute_sigma or counts)
+    runs = runs if is_traced(runs) else on_host(runs)
+    matrix = _covariance(runs, options.get("fixed"))
+    if matrix is None:
+        matrix = covariance(cost, runs, **data, absolute_sigma=True).matrix
+    return _fit(
+        dataclasses.replace(runs, aux=None), matrix, curves, names, absolute_sigma or counts
+    )
 
 
 def _parameters(model: Any, p0: Any, bounds: Any) -> tuple[tuple[str, ...], Bounds | None, Any]:
@@ -215,13 +224,39 @@ def _search(cost: Any, curves: Curves, own: Any, drawn: np.ndarray, options: Any
         a if axis is None or a is None else a.repeat(each, axis=0)
         for a, axis in zip(data, curves.axes, strict=True)
     )
-    runs = minimize_batch(cost, starts.reshape(-1, n), args=args, args_axes=curves.axes, **options)
+    runs = _solve(cost, starts.reshape(-1, n), args=args, args_axes=curves.axes, **options)
     return map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs).best()
 
 
-def _fit(runs: Result, spread: Any, curves: Curves, names: tuple[str, ...], absolute: bool) -> Fit:
-    traced = is_traced((runs, spread))
-    runs, spread = (runs, spread) if traced else on_host((runs, spread))
+def _solve(cost: Any, starts: Any, args: Any, args_axes: Any, **options: Any) -> Result:
+    """Under Levenberg-Marquardt, the result's aux is the factor R of each Jacobian."""
+    start = Start.of(starts, "starts", options.get("fixed"), batch=True)
+    objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
+    return minimize_batch(dataclasses.replace(objective, factored=True), starts, **options)
+
+
+def _covariance(runs: Result, fixed: Any) -> Any:
+    """(JᵀJ)⁻¹ from the solver's last factors, or None if it has none that serve."""
+    if runs.aux is None or fixed is not None:
+        return None
+    invert = functools.partial(inverse_gram, eps=float(np.finfo(runs.aux.dtype).eps))
+    if is_traced(runs):
+        matrix, loose = jax.vmap(invert)(runs.aux)
+    elif np.isnan(runs.aux[has_errors(runs.status), 0, 0]).any():
+        return None
+    else:  # NumPy is quick on small matrices only if the batch is the inner axis, and in the cache.
+        blocks = np.array_split(runs.aux, 1 + runs.aux.size // 2**16)
+        with np.errstate(all="ignore"):
+            parts = [invert(np.asfortranarray(block)) for block in blocks]
+        matrix, loose = map(np.concatenate, zip(*parts, strict=True))
+    return flagged(
+        matrix, loose if runs.undetermined is None else loose | runs.undetermined, runs.status
+    )
+
+
+def _fit(runs: Result, matrix: Any, curves: Curves, names: tuple[str, ...], absolute: bool) -> Fit:
+    traced = is_traced((runs, matrix))
+    matrix = matrix if traced else np.asarray(matrix)
     xp, count = jnp if traced else np, len(curves.y)
     points = (
         xp.full(count, curves.y[0].size)
@@ -236,7 +271,6 @@ def _fit(runs: Result, spread: Any, curves: Curves, names: tuple[str, ...], abso
     status = xp.where(dof < 0, np.int32(Status.NONFINITE), runs.status)
     runs = dataclasses.replace(runs, status=status, success=runs.success & (dof >= 0))
     reduced = xp.where(dof > 0, 2 * runs.fun / xp.maximum(dof, 1).astype(runs.fun.dtype), xp.nan)
-    matrix = spread.matrix
     if not absolute:
         finite, scale = xp.isfinite(matrix), xp.where(dof > 0, reduced, 0)[:, None, None]
         matrix = xp.where(
@@ -245,6 +279,7 @@ def _fit(runs: Result, spread: Any, curves: Curves, names: tuple[str, ...], abso
             matrix,
         )
     stderr = xp.sqrt(xp.diagonal(matrix, axis1=1, axis2=2))
-    fit = Fit(runs.x, stderr, matrix, runs.success, reduced, dof, spread.at_bound, runs, names)
+    at_bound = xp.zeros(runs.x.shape, bool) if runs.at_bound is None else runs.at_bound
+    fit = Fit(runs.x, stderr, matrix, runs.success, reduced, dof, at_bound, runs, names)
     fit = map_arrays(lambda leaf: leaf.reshape(curves.batch + leaf.shape[1:]), fit)
     return fit if traced else on_device(fit)

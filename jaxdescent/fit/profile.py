@@ -105,7 +105,7 @@ def profile(
     x, least = program.layout.flatten(on_host(start.variables)), program.sign * float(result.fun)
     unit = 1.0
     if program.is_squares and not absolute_sigma:
-        freedom = jax.eval_shape(program.residuals, x, params).size - x.size
+        freedom = program.residual_count - x.size
         if freedom <= 0 or least == 0:
             raise ValueError("An exact fit does not tell the noise. Pass absolute_sigma=True.")
         unit = 2 * least / freedom

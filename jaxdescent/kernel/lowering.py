@@ -81,6 +81,13 @@ def _supported(equation: Any) -> bool:
     )
 
 
+def is_always_native(equation: Any) -> bool:
+    """Whether XLA has no library to which it could hand the operation."""
+    return any(
+        equation.primitive.name in names for names in (ELEMENTWISE, _STRUCTURAL, _CALLS, _LOOPS)
+    )
+
+
 def _is_plain(equation: Any) -> bool:
     """Whether an operation that may be rewritten has only parameters that its rewrite honours."""
     name, params = equation.primitive.name, equation.params

@@ -29,6 +29,8 @@ class Point:
         safeguard: The method's switch of that name.
         key: A random key, new at every tick, or None if the user gave none.
         tries: The steps from here that a rule which `trusts` its direction has rejected.
+        trial: The `Evaluation` at the last of them, if `tries` is above zero.
+        factor: [R, Qᵀr] for the Jacobian QR and the residuals r, if the direction needs residuals.
     """
 
     x: Vector
@@ -44,6 +46,8 @@ class Point:
     objective: Objective
     notes: dict[str, Scalar]
     tries: Any = 0
+    trial: Any = None
+    factor: Any = None
 
     @property
     def scale(self) -> Vector:
@@ -161,6 +165,13 @@ class Part:
     diagnostics: ClassVar[tuple[str, ...]] = ()
     #: Whether it draws from `Point.key`.
     random: ClassVar[bool] = False
+    #: Whether it may evaluate `Point.objective`. If not, one compiled solver serves all objectives.
+    #: A subclass does not inherit False.
+    calls_objective: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.calls_objective = vars(cls).get("calls_objective", True)
 
     def check(self) -> None:
         """Raise `ValueError` if an option is out of range. Called before anything compiles."""

@@ -1,129 +1,229 @@
-"""The outer step of the augmented Lagrangian: new multipliers and weights between two descents.
+"""The outer iteration of the augmented Lagrangian, as phases of a lane.
+
+Between two descents the lane asks for f and its gradient without the penalty. If x has moved far,
+it then asks for the constraints' Jacobian, which sets their scales: by rows, each the gradient of
+one constraint, or by central differences if that takes fewer points.
 
 If x minimises the penalised f and has no gaps, it is a constrained minimum, since at any feasible
 point the penalty is at most zero. So the audit of that function gives the verdict.
 """
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdescent.base.linalg import Scalar, dot, finite_or, largest, vecmat
-from jaxdescent.base.pytree import like, select
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, vecmat, with_row
+from jaxdescent.base.pytree import first_of, select
 from jaxdescent.lane import line, schedule
-from jaxdescent.lane.schedule import View
-from jaxdescent.lane.state import Lane, Penalty, Progress, Standing
+from jaxdescent.lane.schedule import Assessment, Feasibility, Penalty
+from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.program import Program
+from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
+from jaxdescent.objective.program import Evaluation, Problem
+from jaxdescent.objective.variables.moves import position, typical_size
 from jaxdescent.results.status import RUNNING, Status
 
 _MAX_STEPS = 500  # Of one descent.
-_MAX_RETREATS, _MAX_STUCK = 8, 16
+_MAX_REPEATS, _MAX_STUCK = 8, 16
+_FAR = 0.1  # The relative move of a variable after which the Jacobian is measured again.
 
 
-def is_due(lane: Lane, change: Scalar) -> Scalar:
-    """Whether to end a descent early: the next penalty will undo any further gain."""
-    slight = jnp.maximum(-change, -lane.slope) < lane.penalty.enough
-    return slight | (lane.nit - lane.penalty.nit >= _MAX_STEPS)
+class Iterate(NamedTuple):
+    """Where a descent ended, with f and its gradient, and the steps until then."""
+
+    x: Vector
+    fun: Scalar
+    grad: Vector
+    feasibility: Feasibility
+    nit: Scalar
 
 
-def _view(program: Program, task: Task, lane: Lane) -> View:
-    x, last, objective = lane.x, lane.penalty, Objective(program, task.params)
-    (fun, grad), (limited, normals) = objective.value_and_grad(x), objective.normals(x)
-    gaps, excess = limited.gaps(last.shift), jnp.abs(limited.gaps(0))
-    extent = jnp.maximum(jnp.abs(x), jnp.where(task.x0 == 0, 1, jnp.minimum(jnp.abs(task.x0), 1)))
-    if task.box is not None:
-        extent = jnp.minimum(extent, task.box.upper - task.box.lower)
-    normals = finite_or(normals, 0)
-    reach = _lengths(normals * extent)
-    # Where its gradient vanishes a constraint has no reach, so that at the start sets a floor.
-    usual = jnp.maximum(reach, jnp.minimum(last.first_reach, 1))
-    rounding = 8 * program.eps * (jnp.sum(jnp.abs(normals * x), axis=1) + jnp.abs(limited.values))
-    wanted = jnp.maximum(jnp.minimum(1e-10 * usual, 1e-8), 4 * program.eps * jnp.minimum(usual, 1))
-    # A constraint that has stopped improving may have more rounding than its gradient shows.
-    allowed = jnp.maximum(rounding, wanted * jnp.where(last.stuck > 1, 16, 1))
-    standing = Standing(last.weight * (last.shift + gaps), excess, jnp.all(excess <= allowed))
-    sizes = extent, _lengths(finite_or(grad * extent, 0)), reach
-    return View(fun, grad, normals, gaps, *sizes, standing, jnp.all(jnp.abs(gaps) <= allowed))
+class Outer(NamedTuple):
+    """The state of the outer iteration.
+
+    Attributes:
+        begun: Whether the first penalty has been set.
+        count: The points asked for since the last descent. The first gave `plain`.
+        jacobian: That of the constraints at `jacobian_x`, or by differences its transpose.
+    """
+
+    penalty: Penalty
+    last: Iterate
+    begun: Scalar
+    count: Scalar
+    plain: Evaluation
+    jacobian: Matrix
+    jacobian_x: Vector
+
+    @classmethod
+    def before(cls, x: Vector, count: int) -> "Outer":
+        nan, each, no = jnp.array(jnp.nan, x.dtype), jnp.full(count, jnp.nan, x.dtype), np.False_
+        fields: tuple[Any, ...] = (
+            Penalty.before(count, x.dtype),
+            Iterate(x, nan, x + nan, Feasibility(each, each, jnp.bool(no)), jnp.int32(0)),
+            *(no, np.int32(0), Evaluation(x, nan, x, None, None, Limited(each, each, each), no)),
+            jnp.zeros((count, x.size) if _by_rows(count, x.size) else (x.size, count), x.dtype),
+        )
+        return cls(*fields, x)
+
+
+def _by_rows(constraints: int, variables: int) -> bool:
+    return constraints <= 2 * variables
+
+
+def _lagrangian(penalty: Penalty) -> Lagrangian:
+    one = jnp.ones((), penalty.shift.dtype)
+    return Lagrangian(one, jnp.zeros_like(penalty.shift), penalty.shift, penalty.weight)
+
+
+def objective(problem: Problem, task: Task, lane: Lane) -> Objective:
+    """The function that the lane descends."""
+    return Objective(problem, task.params, task.box, lane.outer and _lagrangian(lane.outer.penalty))
+
+
+def _side(problem: Problem, task: Task, lane: Lane, k: Scalar, sign: Any) -> Vector:
+    """One end of the central difference in variable k."""
+    step = problem.eps ** (1 / 3) * typical_size(task.x0, lane.x) * (jnp.arange(lane.x.size) == k)
+    return position(problem, task.box, lane.x, step, sign)
+
+
+def ask(problem: Problem, task: Task, lane: Lane, x: Vector) -> tuple[Vector, Lagrangian]:
+    """`x` is the point that the lane wants in its other phases."""
+    k, own = lane.outer.count - 1, lane.at(Phase.MULTIPLIER_POINT)
+    wanted = Lagrangian.plain(problem.constraints, x.dtype)
+    if _by_rows(problem.constraints, x.size):
+        wanted = wanted._replace(objective=k < 0, linear=jnp.arange(problem.constraints) == k)
+    else:
+        x = jnp.where(own, _side(problem, task, lane, k >> 1, 1 - 2 * (k & 1)), x)
+    return x, select(own, wanted, _lagrangian(lane.outer.penalty))
+
+
+def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Outer]:
+    outer, x = lane.outer, lane.x
+    k, is_first = outer.count - 1, outer.count == 0
+    if _by_rows(problem.constraints, x.size):
+        total, row = problem.constraints, found.grad
+    else:
+        total, k, row = 2 * x.size, k >> 1, found.limited.values
+        width = jnp.sum(_side(problem, task, lane, k, 1) - _side(problem, task, lane, k, -1))
+        row = jnp.where(outer.count & 1, row, (outer.jacobian[k] - row) / width)
+    allowed = _FAR * (jnp.abs(x) + _FAR * typical_size(task.x0, x))
+    is_stale = ~outer.begun | jnp.any(jnp.abs(x - outer.jacobian_x) > allowed)
+    plain = found._replace(factor=None, objective=None, raised=problem.has_checks and found.raised)
+    outer = outer._replace(
+        count=outer.count + 1,
+        plain=select(is_first, plain, outer.plain),
+        jacobian=with_row(outer.jacobian, k, row, ~is_first),
+        jacobian_x=jnp.where(is_first, outer.jacobian_x, x),
+    )
+    more = jnp.where(is_first, is_stale, outer.count <= total)
+    return first_of([(more, Phase.MULTIPLIER_POINT)], Phase.MULTIPLIERS), outer
+
+
+def after_tick(task: Task, before: Lane, lane: Lane) -> Lane:
+    """Take over from a descent that has stopped, or whose gains the next penalty would undo."""
+    change = dot(line.projected(task.box, before.x, before.grad), lane.x - before.x)
+    slight = jnp.maximum(-change, -lane.slope) < lane.outer.penalty.tolerance
+    is_due = (lane.nit > before.nit) & (slight | (lane.nit - lane.outer.last.nit >= _MAX_STEPS))
+    failed = (lane.status == Status.NONFINITE) | (lane.status == Status.RAISED)
+    stops = descends(before.phase) & (lane.at(Phase.DONE) | is_due) & ~failed
+    return lane._replace(phase=first_of([(stops, Phase.MULTIPLIER_POINT)], lane.phase))
 
 
 def _lengths(rows: jax.Array) -> jax.Array:
+    """The 2-norm of each row, without overflow."""
     peak = jnp.max(jnp.abs(rows), axis=-1, keepdims=True)
     return peak[..., 0] * jnp.sqrt(jnp.sum(finite_or(rows / peak, 0) ** 2, axis=-1))
 
 
-def update(program: Program, task: Task, lane: Lane) -> Lane:
-    """End a waiting lane, leave it to the audit, or send it on with a new penalty."""
-    last, view, why = lane.penalty, _view(program, task, lane), -lane.status
-    begins, stalled = lane.ticks == 0, (why == Status.STALLED) | (why == Status.NO_STEP)
-    diverged, may_retreat = why == Status.DIVERGED, last.stuck < _MAX_RETREATS
-    runs_away = diverged & (jnp.all(view.standing.excess <= 1e-3 * view.reach) | ~may_retreat)
-    strays = diverged | ~(largest(view.gaps / last.reach) <= jnp.maximum(2 * last.gap, 0.5))
-    retreats = strays & may_retreat & ~runs_away & ~begins & (why != Status.MAX_STEPS)
+def _assess(eps: float, outer: Outer, normals: Matrix, extent: Vector) -> Assessment:
+    (x, fun, grad, *_), limited, last = outer.plain, outer.plain.limited, outer.penalty
+    gaps, excess = limited.gaps(last.shift), jnp.abs(limited.gaps(0))
+    scale = _lengths(normals * extent)
+    # Where its gradient vanishes a constraint has no scale, so that at the start sets a floor.
+    usual = jnp.maximum(scale, jnp.minimum(last.first_constraint_scale, 1))
+    rounding = 8 * eps * (jnp.sum(jnp.abs(normals * x), axis=1) + jnp.abs(limited.values))
+    wanted = jnp.maximum(jnp.minimum(1e-10 * usual, 1e-8), 4 * eps * jnp.minimum(usual, 1))
+    # A constraint that has stopped improving may have more rounding than its gradient shows.
+    allowed = jnp.maximum(rounding, wanted * jnp.where(last.stuck > 1, 16, 1))
+    feasibility = Feasibility(last.weight * (last.shift + gaps), excess, jnp.all(excess <= allowed))
+    scales = _lengths(finite_or(grad * extent, 0)), scale
+    return Assessment(fun, gaps, *scales, feasibility, jnp.all(jnp.abs(gaps) <= allowed))
 
-    here = {"x": lane.x, "fun": view.fun, "grad": view.grad, "standing": view.standing}
-    seen = dataclasses.replace(last, **like(here, {name: getattr(last, name) for name in here}))
-    moved = lane.audited is not None and jnp.isfinite(lane.audited)  # By the audit.
-    fresh = (last.nit == 0) | (moved & (last.stuck == 0))
-    penalty = schedule.following(seen, view, stalled, fresh)
-    penalty = select(begins, schedule.first(seen, view), penalty)
-    penalty = select(retreats, schedule.retreat(last), penalty)
 
-    # A gap that stays open against a force that drowns f in rounding will not close.
-    force = largest(view.standing.multipliers * last.reach) / last.first_pull
-    drowns = (penalty.stuck > 2) & (force > program.eps**-0.75) & ~retreats
-    hopeless, near = drowns | (penalty.stuck > _MAX_STUCK), _is_near(program, view)
-    retries = hopeless & ~near & ~last.retried
+def update(problem: Problem, task: Task, lane: Lane) -> Lane:
+    """End the run, leave it to the audit, or begin a descent with a new penalty."""
+    outer, eps, why, last = lane.outer, problem.eps, lane.status, lane.outer.penalty
+    normals = finite_or(outer.jacobian, 0)
+    normals = normals if _by_rows(problem.constraints, lane.x.size) else normals.T
+    extent = typical_size(task.x0, lane.x)
+    if task.box is not None:
+        extent = jnp.minimum(extent, task.box.upper - task.box.lower)
+    now, begins = _assess(eps, outer, normals, extent), ~outer.begun
+    excess = now.feasibility.excess
+    stalled, diverged = (why == Status.STALLED) | (why == Status.NO_STEP), why == Status.DIVERGED
+    may_repeat = last.stuck < _MAX_REPEATS
+    unbounded = diverged & (jnp.all(excess <= 1e-3 * now.constraint_scale) | ~may_repeat)
+    widened = ~(largest(now.gaps / last.constraint_scale) <= jnp.maximum(2 * last.gap, 0.5))
+    repeats = (diverged | widened) & may_repeat & ~unbounded & ~begins & (why != Status.MAX_STEPS)
+
+    moved = lane.audit is not None and lane.audit.moved
+    elsewhere = (outer.last.nit == 0) | (moved & (last.stuck == 0))
+    penalty = schedule.following(last, now, stalled, elsewhere)
+    penalty = select(begins, schedule.first(last, now), penalty)
+    penalty = select(repeats, schedule.repeated(last), penalty)
+    here = Iterate(lane.x, now.fun, outer.plain.grad, now.feasibility, lane.nit)
+    origin = select(repeats, outer.last, here)
+
+    # A gap that stays open while λc is so large that f is lost in its rounding will not close.
+    force = largest(now.feasibility.multipliers * last.constraint_scale)
+    hides_f = (penalty.stuck > 2) & (force / last.first_objective_scale > eps**-0.75) & ~repeats
+    cannot_close = hides_f | (penalty.stuck > _MAX_STUCK)
+    is_noise = jnp.all(excess <= eps**0.5 * now.constraint_scale)
+    retries = cannot_close & ~is_noise & ~last.retried
+    penalty = select(retries, schedule.second(last), penalty)
     x0 = task.x0 if task.box is None else task.box.clip(task.x0)
-    penalty = select(retries, schedule.second(seen, x0), penalty)
+    origin = select(retries, here._replace(x=x0), origin)
 
+    # The user's rules apply to the Lagrangian's gradient, and to the change over a whole descent.
+    change = line.projected(task.box, lane.x, lane.grad), lane.x - outer.last.x, outer.last.fun
+    rules = task.stop.met(problem.sign, now.fun, *change, jnp.bool(True))
+    settled = (stalled | (why == Status.MAX_STEPS)) & now.closed
     ends: list[tuple[Any, Any]] = [
-        (task.stop.default & stalled & last.doubts & ~retreats & ~retries, -Status.INFEASIBLE),
-        (hopeless & ~retries, jnp.where(near, Status.STALLED, Status.INFEASIBLE)),
-        (runs_away, Status.DIVERGED),
+        (outer.plain.raised, Status.RAISED),
+        (begins & ~jnp.isfinite(now.fun), Status.NONFINITE),
+        *[(holds & now.closed & ~begins, end) for holds, end in rules],
+        (settled, why),
         (lane.nit >= task.stop.max_steps, Status.MAX_STEPS),
-        ((stalled | (why == Status.MAX_STEPS)) & view.closed, -why if task.stop.default else why),
-        *[(holds & view.closed & ~begins, end) for holds, end in _rules(program, task, lane, view)],
-        (begins & ~jnp.isfinite(view.fun), Status.NONFINITE),
-        (program.has_checks and view.fun == -jnp.inf, Status.RAISED),
+        (unbounded, Status.DIVERGED),
+        (cannot_close & ~retries, first_of([(is_noise, Status.STALLED)], Status.INFEASIBLE)),
     ]
-    status = jnp.int32(RUNNING)
-    for holds, end in ends:
-        status = jnp.where(holds, jnp.int32(end), status)
-    seen = dataclasses.replace(seen, doubts=jnp.bool(False))
-    stopped = dataclasses.replace(lane, status=status, ticks=lane.ticks + 1, penalty=seen)
-    return select(status == RUNNING, _resumed(stopped, penalty, view, begins), stopped)
-
-
-def _is_near(program: Program, view: View) -> Scalar:
-    """Whether the constraints are so nearly met that noise, not a conflict, is in the way."""
-    return jnp.all(view.standing.excess <= program.eps**0.5 * view.reach)
-
-
-def _rules(program: Program, task: Task, lane: Lane, view: View) -> list[tuple[Scalar, int]]:
-    """The user's rules, on the Lagrangian's gradient and on the change over a whole descent."""
-    grad, last = view.grad + vecmat(view.standing.multipliers, view.normals), lane.penalty
-    grad = line.projected(task.box, lane.x, grad)
-    rules = task.stop.met(program.sign, view.fun, grad, lane.x - last.x, last.fun, jnp.bool(True))
-    return rules[::-1]
-
-
-def _resumed(lane: Lane, penalty: Penalty, view: View, begins: Scalar) -> Lane:
-    nit, never = lane.nit + ~begins, jnp.full_like(lane.fun, jnp.inf)
-    rise = dot(penalty.weight * view.gaps, penalty.shift + view.gaps / 2)
-    stiff = jnp.where((penalty.shift != 0) | (view.gaps != 0), penalty.weight, 0)
-    bends = penalty.pull / view.extent**2 + vecmat(stiff, view.normals**2)
-    return dataclasses.replace(
-        lane,
-        x=penalty.x,
-        length=jnp.zeros_like(lane.length),
-        scale=select(begins, finite_or(1 / bends, 0), lane.scale),
-        audited=never,
-        ceiling=jnp.where(begins, view.fun + rise, jnp.fmax(lane.ceiling, penalty.fun + rise)),
-        progress=Progress(never, never, nit),
-        nit=nit,
-        penalty=dataclasses.replace(penalty, nit=nit),
+    status = first_of(ends, RUNNING)
+    phases = [(status != RUNNING, Phase.DONE)]
+    if lane.audit is not None:
+        is_stuck = (status == RUNNING) & stalled & last.audits_stall & ~repeats & ~retries
+        phases.insert(0, (is_stuck | (settled & (status == why)), task.audit_phase))
+        status = first_of([(is_stuck, Status.INFEASIBLE)], status)
+    phase = first_of([*phases, (penalty.is_similar, Phase.RESUME)], Phase.START)
+    outer = outer._replace(begun=jnp.bool(True), count=jnp.int32(0))
+    last, here = last._replace(audits_stall=jnp.bool(False)), here._replace(nit=outer.last.nit)
+    stopped = lane._replace(
+        phase=phase, status=status, outer=outer._replace(penalty=last, last=here)
     )
+
+    nit, rise = lane.nit + ~begins, dot(penalty.weight * now.gaps, penalty.shift + now.gaps / 2)
+    active = jnp.where((penalty.shift != 0) | (now.gaps != 0), penalty.weight, 0)
+    curvature = penalty.objective_scale / extent**2 + vecmat(active, normals**2)
+    never = {"previous": jnp.inf, "moved": jnp.bool(False)}
+    resumed = stopped._replace(
+        x=origin.x,
+        scale=select(begins, finite_or(1 / curvature, 0), lane.scale),
+        ceiling=jnp.where(begins, now.fun + rise, jnp.fmax(lane.ceiling, origin.fun + rise)),
+        nit=nit,
+        audit=lane.audit and lane.audit._replace(**never),
+        outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit)),
+    )
+    return select(status == RUNNING, resumed, stopped)

@@ -1,5 +1,6 @@
 """Write a run's iterates into the rows of its history."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -19,6 +20,13 @@ def blank(task: Task) -> History | None:
     nit = jax.ShapeDtypeStruct((task.rows,), jnp.int32)
     like: tuple[Any, ...] = (nit, x, column, column, column, notes)
     return unused(History(*like), jnp)
+
+
+def no_row(task: Task) -> History | None:
+    """Return the row of a tick that has nothing to record."""
+    return jax.tree.map(
+        lambda rows: rows[0], blank(dataclasses.replace(task, rows=min(task.rows, 1)))
+    )
 
 
 def unused(like: History | None, xp: Any) -> History | None:

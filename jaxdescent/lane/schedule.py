@@ -1,98 +1,135 @@
 """The multipliers and weights of the augmented Lagrangian's next descent.
 
-Sizes are changes over a long move of x. The units of f and of each constraint then drop out.
+The *scale* of f or of a constraint is its change over a long move of x. Measuring in those scales
+makes their units drop out.
 """
 
-import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, largest
-from jaxdescent.lane.state import Penalty, Standing
+from jaxdescent.base.linalg import Scalar, Vector, dot, largest
 
-_STIFFNESS = 30  # The usual weight: a gap of one reach costs half so many pulls of f.
-_SECOND_STIFFNESS = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
+_WEIGHT = 30  # In scales: a gap of one adds half so many to f.
+_SECOND_WEIGHT = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
 _GROWTH = 10  # Of a weight, where a descent has not narrowed the gap by the same factor.
-_ENOUGH = 1e-4  # A step may gain this share of what the next penalty will change.
+_TOLERANCE = 1e-4  # A descent ends once its steps gain this share of the next penalty's change.
 
 
-class View(NamedTuple):
-    """The end of a descent. `fun` and `grad` are the user's, and `normals` the constraints'."""
+class Feasibility(NamedTuple):
+    """`excess` is how far each constraint is past its limit."""
 
-    fun: Scalar
-    grad: Vector
-    normals: Matrix
+    multipliers: Vector
+    excess: Vector
+    feasible: Scalar
+
+
+class Assessment(NamedTuple):
+    """The constraints at the end of a descent."""
+
+    fun: Scalar  # f, without the penalty.
     gaps: Vector
-    extent: Vector
-    pull: Scalar
-    reach: Vector
-    standing: Standing
+    objective_scale: Scalar
+    constraint_scale: Vector
+    feasibility: Feasibility
     closed: Scalar  # Whether no gap is left, so that only active constraints have multipliers.
 
 
-def first(last: Penalty, view: View) -> Penalty:
-    """A size that the gradient does not give comes from the value."""
-    pull = jnp.maximum(view.pull, 1e-3 * jnp.abs(view.fun))
-    reach = jnp.maximum(view.reach, view.standing.excess)
-    pull, reach = (jnp.where(size > 0, size, 1) for size in (pull, reach))
-    sized = dataclasses.replace(last, first_pull=pull, first_reach=reach)
-    return dataclasses.replace(_anew(sized, _STIFFNESS), gap=largest(view.gaps / reach))
+class Penalty(NamedTuple):
+    """What one descent of the augmented Lagrangian is given.
+
+    Attributes:
+        shift: With `weight`, as in `Lagrangian`.
+        tolerance: The descent may end once its steps gain less than this.
+        is_similar: Whether the function has changed so little that the direction keeps its state.
+        audits_stall: Whether a stall goes to the audit, though the point is not feasible.
+        retried: Whether the run has begun a second time.
+        first_objective_scale: With `first_constraint_scale`, the scales at the start.
+        gap: The greatest gap before the descent, in scales.
+        stuck: The descents in a row that have not narrowed it.
+    """
+
+    shift: Vector
+    weight: Vector
+    tolerance: Scalar
+    is_similar: Scalar
+    audits_stall: Scalar
+    retried: Scalar
+    objective_scale: Scalar
+    constraint_scale: Vector
+    first_objective_scale: Scalar
+    first_constraint_scale: Vector
+    gap: Scalar
+    stuck: Scalar
+
+    @classmethod
+    def before(cls, count: int, dtype: Any) -> "Penalty":
+        each, zero, no = jnp.zeros(count, dtype), np.zeros((), dtype), np.False_
+        fields: tuple[Any, ...] = each, each, zero, no, no, no, zero, each, zero, each
+        return cls(*fields, jnp.array(jnp.inf, dtype), jnp.int32(0))
 
 
-def second(last: Penalty, x0: Vector) -> Penalty:
+def first(last: Penalty, now: Assessment) -> Penalty:
+    """A scale that the gradient does not give comes from the value."""
+    own = jnp.maximum(now.objective_scale, 1e-3 * jnp.abs(now.fun))
+    scale = jnp.maximum(now.constraint_scale, now.feasibility.excess)
+    own, scale = (jnp.where(size > 0, size, 1) for size in (own, scale))
+    sized = last._replace(first_objective_scale=own, first_constraint_scale=scale)
+    return _anew(sized, _WEIGHT)._replace(gap=largest(now.gaps / scale))
+
+
+def second(last: Penalty) -> Penalty:
     """A run that has ended infeasible begins once more, and keeps closer to the constraints."""
-    anew = _anew(last, _SECOND_STIFFNESS)
-    return dataclasses.replace(anew, x=x0, gap=last.gap + jnp.inf, retried=jnp.bool(True))
+    return _anew(last, _SECOND_WEIGHT)._replace(gap=last.gap + jnp.inf, retried=jnp.bool(True))
 
 
-def _anew(last: Penalty, stiffness: float) -> Penalty:
-    pull, reach = last.first_pull, last.first_reach
-    return dataclasses.replace(
-        last,
+def _anew(last: Penalty, weight: float) -> Penalty:
+    own, scale = last.first_objective_scale, last.first_constraint_scale
+    return last._replace(
         shift=jnp.zeros_like(last.shift),
-        weight=stiffness * (pull / reach) / reach,
-        enough=_ENOUGH * pull,
-        keeps=jnp.bool(False),
-        doubts=jnp.bool(False),
-        pull=pull,
-        reach=reach,
+        weight=weight * (own / scale) / scale,
+        tolerance=_TOLERANCE * own,
+        is_similar=jnp.bool(False),
+        audits_stall=jnp.bool(False),
+        objective_scale=own,
+        constraint_scale=scale,
         stuck=jnp.zeros_like(last.stuck),
     )
 
 
-def following(last: Penalty, view: View, stalled: Scalar, fresh: Scalar) -> Penalty:
+def following(last: Penalty, now: Assessment, stalled: Scalar, elsewhere: Scalar) -> Penalty:
     """Take the multipliers that the gaps imply, and add weight where a gap is slow to close.
 
-    `fresh` says that the last gap was at another place, so that the two cannot be compared.
+    `elsewhere` says that the last gap was at another place, so that the two cannot be compared.
     """
-    pull, reach = jnp.maximum(view.pull, last.pull / 100), jnp.maximum(view.reach, last.reach / 100)
-    least = float(jnp.finfo(reach.dtype).eps) ** 0.5 * jnp.minimum(last.first_reach, 1)
-    reach = jnp.maximum(jnp.maximum(reach, least), view.standing.excess)
-    gaps, is_open = jnp.abs(view.gaps) / last.reach, ~view.closed & ~fresh
+    own = jnp.maximum(now.objective_scale, last.objective_scale / 100)
+    scale = jnp.maximum(now.constraint_scale, last.constraint_scale / 100)
+    least = float(jnp.finfo(scale.dtype).eps) ** 0.5 * jnp.minimum(last.first_constraint_scale, 1)
+    scale = jnp.maximum(jnp.maximum(scale, least), now.feasibility.excess)
+    gaps, is_open = jnp.abs(now.gaps) / last.constraint_scale, ~now.closed & ~elsewhere
     stuck = jnp.where(is_open & (jnp.max(gaps) > 0.9 * last.gap), last.stuck + 1, 0)
     slow = (is_open & (gaps > last.gap / _GROWTH)) | (stuck > 0)
-    usual = _STIFFNESS * (pull / reach) / reach
+    usual = _WEIGHT * (own / scale) / scale
     weight = jnp.where(slow, jnp.maximum(_GROWTH * last.weight, usual), last.weight)
-    # A start far away gives weights so great that a descent would crawl along the constraints.
-    eases = ~jnp.any(slow) & (weight > 1e3 * usual) & (fresh | ~stalled)
+    # A start far away gives weights so great that a descent would be slow along the constraints.
+    eases = ~jnp.any(slow) & (weight > 1e3 * usual) & (elsewhere | ~stalled)
     weight = jnp.where(eases, jnp.maximum(weight / 100, usual), jnp.maximum(weight, usual / 100))
-    change = dot(last.weight * view.gaps, view.gaps)
-    return dataclasses.replace(
-        last,
-        shift=view.standing.multipliers / weight,
+    change = dot(last.weight * now.gaps, now.gaps)
+    return last._replace(
+        shift=now.feasibility.multipliers / weight,
         weight=weight,
-        enough=jnp.where(view.closed | (stuck > 0), 0, _ENOUGH * change),
-        keeps=stuck == 0,
-        doubts=stuck > 0,
-        pull=pull,
-        reach=reach,
-        gap=largest(view.gaps / reach),
+        tolerance=jnp.where(now.closed | (stuck > 0), 0, _TOLERANCE * change),
+        is_similar=stuck == 0,
+        audits_stall=stuck > 0,
+        objective_scale=own,
+        constraint_scale=scale,
+        gap=largest(now.gaps / scale),
         stuck=stuck,
     )
 
 
-def retreat(last: Penalty) -> Penalty:
+def repeated(last: Penalty) -> Penalty:
     """The descent ran away from the constraints, so it is repeated with more weight."""
     weight, shift, stuck = last.weight * _GROWTH, last.shift / _GROWTH, last.stuck + 1
-    return dataclasses.replace(last, weight=weight, shift=shift, keeps=jnp.bool(False), stuck=stuck)
+    return last._replace(weight=weight, shift=shift, is_similar=jnp.bool(False), stuck=stuck)

@@ -1,12 +1,15 @@
 """Everything that defines a run, after the user's input has been checked."""
 
+import dataclasses
 from typing import Any
 
 import jax
 
+from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.linalg import Vector
 from jaxdescent.base.pytree import pytree, static
 from jaxdescent.lane.method import Method
+from jaxdescent.lane.state import Phase
 from jaxdescent.objective.program import Params
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.verdict.stopping import Stop
@@ -18,7 +21,8 @@ class Task:
 
     `index` is the start's place in a batch, which picks its random stream. The history has `rows`
     rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
-    lanes, and a batch is compiled for at least `room` starts.
+    lanes, and a batch is compiled for at least `room` starts. `exact` says whether an audit
+    begins with exact Hessian products, and `keeps_factor` whether the outcome has the last `factor`.
     """
 
     x0: Vector
@@ -32,12 +36,32 @@ class Task:
     stride: int = static(default=1)
     max_lanes: int | None = static(default=None)
     room: int = static(default=0)
-    constrained: bool = static(default=False)
+    exact: bool = static(default=False)
+    keeps_factor: bool = static(default=False)
 
     @property
-    def reviewed(self) -> bool:
-        """Whether a lane that stops waits for a review, which may send it on."""
-        return self.stop.default or self.constrained
+    def audit_phase(self) -> Phase:
+        return Phase.EXACT_HESSIAN if self.exact else Phase.QUICK_AUDIT
+
+    @property
+    def calls_objective(self) -> bool:
+        return any(part.calls_objective for part in self.method.parts())
+
+
+@pytree
+class _Safeguard(Method):
+    safeguard: bool = static()
+
+
+def without_params(task: Task) -> Task:
+    """What the solver needs of a task, unless its method calls the objective."""
+    return dataclasses.replace(task, params=(), max_lanes=None)
+
+
+def for_reviews(task: Task) -> Task:
+    """What a review needs of a task. The less that is, the more calls share its code."""
+    method = _Safeguard(task.method.safeguard)
+    return Task(task.x0, (), task.box, method, task.stop, exact=task.exact)
 
 
 #: For each leaf of a `Task`, whether it has the batch axis.
@@ -58,6 +82,18 @@ def axes(task: Task, batched: Batched) -> Task:
     return jax.tree.unflatten(
         jax.tree.structure(task), [0 if has_axis else None for has_axis in batched]
     )
+
+
+def marks(in_axes: Task, task: Task) -> Batched:
+    """The inverse of `axes`."""
+    return tuple(axis is not None for axis in jax.tree.structure(task).flatten_up_to(in_axes))
+
+
+def example(task: Task, batched: Batched) -> Task:
+    """Return the types of one run of a batch."""
+    leaves, treedef = jax.tree.flatten(task)
+    pairs = zip(map(abstract, leaves), batched, strict=True)
+    return treedef.unflatten(a.update(shape=a.shape[1:]) if own else a for a, own in pairs)
 
 
 def batch_size(task: Task, batched: Batched) -> int:

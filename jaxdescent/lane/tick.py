@@ -1,4 +1,4 @@
-"""The tick, which advances a lane by one trial point."""
+"""The descent's part of a tick: judge a trial point, then move there or pick another."""
 
 import dataclasses
 from typing import Any
@@ -7,51 +7,51 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, largest, norm
-from jaxdescent.base.pytree import select
-from jaxdescent.lane import line, outer
+from jaxdescent.base.pytree import first_of, select
+from jaxdescent.lane import line
 from jaxdescent.lane.method import Point, Trial
-from jaxdescent.lane.state import Lane, Progress, penalised
+from jaxdescent.lane.state import Lane, Phase, Progress
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.objective.program import Program
+from jaxdescent.objective.program import Evaluation
 from jaxdescent.objective.variables.moves import resolution
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
 _LONG_SEARCH = 8  # Rejected trials.
-_MAX_RETURNS = 40  # Each at least halves the step, and the later ones do far more.
+_MAX_REDIRECTIONS = 80  # Each pair at least halves the step, and the later ones do far more.
 _ANY_UNIT = 1e60  # No minimum lies further out, whatever the units.
 
 Ends = list[tuple[Any, int]]
 Notes = dict[str, Scalar]
 
 
-def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None]:
-    """Evaluate one trial point, then move there and turn, or stay and pick the next length.
+def tick(
+    objective: Objective, task: Task, lane: Lane, found: Evaluation, running: Any
+) -> tuple[Lane, History | None]:
+    """Move to the point `found` and take a new direction, or stay and pick the next length.
 
-    Under `vmap` both outcomes are computed and one is selected. A lane that is not running keeps
-    its result. Also returns the history's row for this tick, whose `nit` is -1 if there is none.
+    Under `vmap` both outcomes are computed and one is selected. Unless the lane is `running`, it
+    stays as it is. Also returns the history's row for this tick, whose `nit` is -1 if there is none.
     """
-    plain, task = task, penalised(task, lane)
     (direction, step), guarded = task.method.parts(), task.method.safeguard
-    running, reset = lane.status == RUNNING, lane.length == 0
-    x, fun, grad, trial, finite, good, accepted, gives_up = line.attempt(program, task, lane)
-    diverged = ~reset & _runs_away(program, task, lane, x, trial)
-    raised = program.has_checks and fun == -jnp.inf
-    moves = running & (reset | accepted | (finite & diverged) | raised)
-    again: Any = step.trusts and running & ~moves & ~gives_up & guarded & (
-        lane.tries < _MAX_RETURNS
-    )
-    if step.trusts:  # It turns anew from where it is.
-        x, fun, grad = select(again, (lane.x, lane.fun, lane.grad), (x, fun, grad))
-        moves, finite, gives_up = moves | again, finite | again, ~moves & ~again
+    searching, raised = lane.at(Phase.SEARCH), found.raised is not None and found.raised
+    trial, finite, good, accepted, gives_up = line.attempt(objective.eps, task, lane, found)
+    diverged = searching & _runs_away(objective.eps, task, lane, found.x, trial)
+    moves = running & (~searching | accepted | (finite & diverged) | raised)
+    there = lane._replace(x=found.x, fun=found.fun, grad=found.grad, factor=found.factor)
+    again: Any = False
+    if step.trusts and guarded:  # After a rejection, the direction is asked again from x.
+        again = running & ~moves & ~gives_up & (lane.tries < _MAX_REDIRECTIONS)
+        there, moves, finite = select(again, lane, there), moves | again, finite | again
+    if step.trusts:
+        gives_up = ~moves
     names = (*direction.diagnostics, *step.diagnostics) if task.rows else ()
-    blank = {name: jnp.full_like(fun, jnp.nan) for name in names}
+    blank = {name: jnp.full_like(found.fun, jnp.nan) for name in names}
 
     def move() -> tuple[Lane, Notes]:
-        after, ends, notes = _move(program, task, lane, x, fun, grad, trial, again)
-        away = -Status.DIVERGED if task.constrained else Status.DIVERGED  # Its penalty may be weak.
-        ends += [(diverged, away), (~finite, Status.NONFINITE), (raised, Status.RAISED)]
+        after, ends, notes = _move(objective, task, lane, there, trial, again, found)
+        ends[:0] = (raised, Status.RAISED), (~finite, Status.NONFINITE), (diverged, Status.DIVERGED)
         return _ended(after, ends), {name: notes.get(name, blank[name]) for name in names}
 
     def stay() -> tuple[Lane, Notes]:
@@ -59,103 +59,78 @@ def tick(program: Program, task: Task, lane: Lane) -> tuple[Lane, History | None
 
     after, notes = jax.lax.cond(moves, move, stay)
     if step.redraws:
-        objective = Objective(program, task.params, task.box)
-        point = _point(objective, task, lane, after.x, after.fun, after.grad, after.age)
+        point = _point(objective, task, lane, after, after.age)
         after = line.begun(task, point, after)
         notes = {name: point.notes.get(name, notes[name]) for name in names}
 
     usable = line.usable(task, after) & (moves | ~gives_up)
-    # A line that fails resets the direction. If that would change nothing, the run is over.
-    resets = guarded and bool(jax.tree.leaves(lane.direction_state))
-    stuck = ~usable & (after.status == RUNNING) & ~(resets & (after.age > 0))
-    failure = _audited(task, Status.STALLED if guarded else Status.NO_STEP)
-    after = _ended(line.aimed(after, jnp.where(usable, after.length, 0)), [(stuck, failure)])
-    small = ("length", "step_state", "status", "calls", "tries")  # All that staying can change.
-    kept = {name: select(running, getattr(after, name), getattr(lane, name)) for name in small}
-    after = dataclasses.replace(after, ticks=lane.ticks + running, **kept)
+    # A line that fails restarts the direction. If that would change nothing, the descent is over.
+    restarts = guarded and bool(jax.tree.leaves(lane.direction_state))
+    stuck = ~usable & (after.status == RUNNING) & ~(restarts & (after.age > 0))
+    after = _ended(after, [(stuck, Status.STALLED if guarded else Status.NO_STEP)])
+    phase = first_of([(after.status != RUNNING, Phase.DONE), (usable, Phase.SEARCH)], Phase.RESTART)
+    after = after._replace(phase=phase)
+    if running is not True:
+        small = "phase", "length", "step_state", "status", "calls", "tries"  # All that `stay` sets.
+        kept = {name: select(running, getattr(after, name), getattr(lane, name)) for name in small}
+        after = after._replace(**kept)
     if not task.rows:
         return after, None
-    placed = jnp.isinf(lane.progress.size)  # By the user or by the audit.
-    nit = jnp.where(moves & ~jnp.bool(again) & (~reset | placed), after.nit, -1)
-    size = norm(line.projected(task.box, x, grad))
-    if task.constrained:
-        fun = Objective(program, plain.params).value(x)
-    return after, History(nit, x, fun, size, jnp.where(reset, jnp.nan, lane.length), notes)
+    nit = jnp.where(moves & ~jnp.bool(again) & ~lane.at(Phase.RESTART), after.nit, -1)
+    size = norm(line.projected(task.box, found.x, found.grad))
+    length = jnp.where(searching, lane.length, jnp.nan)
+    return after, History(nit, found.x, found.fun, size, length, notes)
 
 
 def _move(
-    program: Program,
+    objective: Objective,
     task: Task,
     lane: Lane,
-    x: Vector,
-    fun: Scalar,
-    grad: Vector,
+    there: Lane,
     trial: Trial,
     again: Any,
+    found: Evaluation,
 ) -> tuple[Lane, Ends, Notes]:
-    """Go to the evaluated point, start a new line from it, and test the stopping rules there."""
-    step = task.method.parts()[1]
-    objective, reset = Objective(program, task.params, task.box), lane.length == 0
-    stepped = ~(reset | again)
-    nit, age = lane.nit + stepped, jnp.where(reset, 0, lane.age + stepped)
-    if task.constrained:
-        age = jnp.where(reset & lane.penalty.keeps, lane.age, age)
-    point = _point(objective, task, lane, x, fun, grad, age)
-    if task.constrained:
-        point = dataclasses.replace(point, y=jnp.where(reset, 0, point.y))
+    """Begin a new line from `there`, and test the stopping rules."""
+    step, searching, fun = task.method.parts()[1], lane.at(Phase.SEARCH), there.fun
+    stepped, carries_on = searching & ~jnp.bool(again), searching | lane.at(Phase.RESUME)
+    nit, age = lane.nit + stepped, jnp.where(carries_on, lane.age + stepped, 0)
+    point = _point(objective, task, lane, there, age)
     if step.trusts:
-        point = dataclasses.replace(point, tries=jnp.where(again, lane.tries + 1, 0))
+        point = dataclasses.replace(point, tries=jnp.where(again, lane.tries + 1, 0), trial=found)
     size = largest(point.grad) if task.stop.default else norm(point.grad)
-    fell = fun < lane.progress.fun - trial.noise
+    fell = (fun < lane.progress.fun - trial.noise) | ~(searching | lane.at(Phase.RESTART))
     progress = Progress(jnp.where(fell, fun, lane.progress.fun), size, nit)
-    after = dataclasses.replace(
-        lane,
-        x=x,
-        fun=fun,
-        grad=grad,
-        step_state=select(~reset, step.judge(trial, lane.step_state)[2], lane.step_state),
+    after = there._replace(
+        step_state=select(searching, step.judge(trial, lane.step_state)[2], lane.step_state),
         ceiling=jnp.where(lane.ticks == 0, fun, lane.ceiling),
         progress=select(fell | (size < lane.progress.size), progress, lane.progress),
         nit=nit,
     )
     after = line.turned(task, point, after)
-    after = line.counted(after, objective) if step.redraws else line.begun(task, point, after)
+    after = line.counted(after, point) if step.redraws else line.begun(task, point, after)
 
     stalled = task.method.safeguard & (nit - after.progress.nit > step.patience)
     if task.stop.default:
         # A published rule goes on after an audit that fails, so it is not audited at every step.
-        due = ~reset & (task.method.safeguard | (nit % 16 == 0))
+        due = searching & (task.method.safeguard | (nit % 16 == 0))
         # A long search that ends no lower shows that f and its gradient disagree at this scale.
         futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
-        stalled |= (due & (futile | _negligible(program, task, point, trial, after))) | (size == 0)
-    ends: Ends = [(stalled, Status.STALLED), (nit >= task.stop.max_steps, Status.MAX_STEPS)]
-    if task.constrained:
-        penalty = dataclasses.replace(lane.penalty, keeps=jnp.bool(False))
-        after = dataclasses.replace(after, penalty=penalty)
-        ends.insert(0, (stepped & outer.is_due(after, trial.change), Status.UNFINISHED))
-    ends = [(holds, _audited(task, status)) for holds, status in ends]
+        stalled |= (due & (futile | _negligible(task, point, trial, after))) | (size == 0)
     stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
-    met = task.stop.met(program.sign, fun, point.grad, point.s, lane.fun, stepped)
-    return after, ends + met[::-1], point.notes
+    ends = task.stop.met(objective.program.sign, fun, point.grad, point.s, lane.fun, stepped)
+    ends += [(nit >= task.stop.max_steps, Status.MAX_STEPS), (stalled, Status.STALLED)]
+    return after, ends, point.notes
 
 
 def _ended(lane: Lane, ends: Ends) -> Lane:
-    """Set the status to that of the last end which holds, if any does."""
-    status = lane.status
-    for holds, end in ends:
-        status = jnp.where(holds, jnp.int32(end), status)
-    return dataclasses.replace(lane, status=status)
+    return lane._replace(status=first_of([e for e in ends if e[0] is not False], lane.status))
 
 
-def _audited(task: Task, status: int) -> int:
-    """Under the default rule a failure waits for the audit, which may overturn it."""
-    return -status if task.stop.default else status
-
-
-def _runs_away(program: Program, task: Task, lane: Lane, x: Vector, trial: Trial) -> Scalar:
+def _runs_away(eps: float, task: Task, lane: Lane, x: Vector, trial: Trial) -> Scalar:
     """Whether f is still falling where x or f has left the scale of the start far behind."""
     root = float(jnp.finfo(x.dtype).max) ** 0.5  # Beyond it, squares overflow.
-    far = jnp.maximum(min(root, _ANY_UNIT), program.eps**-2 * largest(task.x0))
+    far = jnp.maximum(min(root, _ANY_UNIT), eps**-2 * largest(task.x0))
     deep = root * (1 + jnp.abs(lane.ceiling))
     away = jnp.abs(x) > far
     if task.box is not None:
@@ -164,11 +139,9 @@ def _runs_away(program: Program, task: Task, lane: Lane, x: Vector, trial: Trial
     return (trial.fun < lane.fun) & ((jnp.any(away) & (trial.slope < 0)) | (trial.fun < -deep))
 
 
-def _point(
-    objective: Objective, task: Task, lane: Lane, x: Vector, fun: Scalar, grad: Vector, age: Scalar
-) -> Point:
-    box, key, guarded = task.box, task.key, task.method.safeguard
-    s, y = x - lane.x, jnp.where(age == 0, 0, grad - lane.grad)
+def _point(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scalar) -> Point:
+    box, key, x, grad = task.box, task.key, there.x, there.grad
+    s, y = x - lane.x, jnp.where(lane.at(Phase.SEARCH) & (age > 0), grad - lane.grad, 0)
     free = None
     if box is not None:
         # Leaving out the variables that stayed on a bound makes a quasi-Newton matrix learn the
@@ -178,15 +151,17 @@ def _point(
     if key is not None:
         key = key if task.index is None else jax.random.fold_in(key, task.index)
         key = jax.random.fold_in(key, lane.ticks)
-    return Point(x, fun, grad, s, y, age, lane.scale, free, guarded, key, objective, {})
+    known = lane.scale, free, task.method.safeguard, key, objective.uncounted()
+    return Point(x, there.fun, grad, s, y, age, *known, {}, factor=there.factor)
 
 
-def _negligible(program: Program, task: Task, point: Point, trial: Trial, after: Lane) -> Scalar:
+def _negligible(task: Task, point: Point, trial: Trial, after: Lane) -> Scalar:
     """Whether the step was too small to matter, or the next will be, which calls for an audit."""
-    step, change, share = point.s, trial.change, 1e-2
-    if task.method.parts()[1].trusts:  # Values give half the digits of x. This asks for eleven.
-        step, change, share = after.direction, after.slope, min(0.1, 1e9 * program.eps)
-    in_value = jnp.abs(change) <= share * program.eps * jnp.abs(point.fun)
-    in_position = jnp.all(jnp.abs(step) <= resolution(program, task.x0, point.x))
+    problem, step, change, share = point.objective.program, point.s, trial.change, 1e-2
+    # Comparing f resolves x only to √eps, so test the predicted step instead, if it is trusted.
+    if task.method.parts()[1].trusts:
+        step, change, share = after.direction, after.slope, min(0.1, 1e9 * problem.eps)
+    in_value = jnp.abs(change) <= share * problem.eps * jnp.abs(point.fun)
+    in_position = jnp.all(jnp.abs(step) <= resolution(problem, task.x0, point.x))
     met_bound = False if trial.reach is None else trial.length >= trial.reach
     return (in_value | in_position) & ~jnp.asarray(met_bound)

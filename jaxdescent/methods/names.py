@@ -11,9 +11,9 @@ from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
+from jaxdescent.objective.program import MAX_JACOBIAN
 
 MAX_DENSE = 64
-MAX_JACOBIAN = 256  # Variables.
 
 #: The methods for any objective.
 METHODS: dict[str, Method] = {

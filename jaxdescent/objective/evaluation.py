@@ -1,4 +1,4 @@
-"""Values and derivatives of the objective for one lane, counted as they are asked for."""
+"""Values and derivatives for code that calls the objective itself, counted as it asks for them."""
 
 import functools
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
 from jaxdescent.objective.kinds.constraints import Limited
@@ -15,116 +14,106 @@ from jaxdescent.objective.variables.bounds import Box
 
 
 class Objective:
-    """The objective of one lane, as a function of a flat vector.
+    """The function that one lane descends, on a flat vector.
+
+    Each call puts a copy of the user's program in the compiled code.
 
     `calls` counts the values, gradients and Hessian-vector products asked for while tracing. A
     tick's cost is fixed, so that is also what it does when it runs. Code that asks from inside a
     `vmap` or a loop says how often with `times`.
     """
 
-    def __init__(self, program: Program, params: Params, box: Box | None = None) -> None:
+    def __init__(
+        self, program: Any, params: Params, box: Box | None = None, lagrangian: Any = None
+    ) -> None:
         self.box = box
         self.program = program
         self.params = params
         self.eps = program.eps
         self.calls = [0, 0, 0]
+        self._data = params, lagrangian
+
+    def uncounted(self) -> "Objective":
+        return Objective(self.program, self.params, self.box, self._data[1])
 
     def value(self, x: Vector, times: int = 1) -> Scalar:
         self.calls[0] += times
-        return self.program.guarded(self.program.value, x, self.params)
+        return self.program.guarded(self.program.value, x, *self._data)
 
     def value_and_grad(self, x: Vector, times: int = 1) -> tuple[Scalar, Vector]:
         self.calls[0] += times
         self.calls[1] += times
-        return self.program.guarded(self.program.value_and_grad, x, self.params)
+        return self.program.guarded(self.program.value_and_grad, x, *self._data)
 
     def hvp(self, x: Vector, v: Vector, times: int = 1) -> Vector:
         """The Hessian at x times v."""
         self.calls[2] += times
         product = functools.partial(_hvp, self.program)
-        return self.program.guarded(product, x, v, self.params, self.box)
-
-    def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
-        """The residuals of a sum of squares, and their derivative by each variable in a row."""
-        jacobian = functools.partial(_linearised, self.program, self.program.residuals)
-        return self.program.guarded(jacobian, x, self.params)
-
-    def normals(self, x: Vector) -> tuple[Limited, Matrix]:
-        """The constraints, and the gradient of each in a row."""
-        return self.program.guarded(functools.partial(_normals, self.program), x, self.params)
-
-    def bending(self, x: Vector, v: Vector) -> Vector | None:
-        """The second derivative of the residuals along v, if forward mode can give it."""
-
-        def twice(x: Vector, params: Params, v: Vector) -> Vector:
-            def once(x: Vector) -> Vector:
-                return jax.jvp(lambda x: program.residuals(x, params), (x,), (v,))[1]
-
-            return jax.jvp(once, (x,), (v,))[1]
-
-        program = self.program
-        if program.has_custom_rule and not _works(program, twice):
-            return None
-        return program.guarded(twice, x, self.params, v)
+        return self.program.guarded(product, x, v, self._data, self.box)
 
     def hessian(self, x: Vector) -> Callable[[Vector], Vector]:
         """Return `hvp` at x, for many products. What they have in common is computed once."""
         program = self.program
         if program.has_custom_rule or program.factorisations:
             return functools.partial(self.hvp, x)
-        return jax.linearize(lambda x: program.value_and_grad(x, self.params)[1], x)[1]
+        return jax.linearize(lambda x: program.value_and_grad(x, *self._data)[1], x)[1]
+
+    def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
+        """The residuals of a sum of squares, and their derivative by each variable in a row."""
+        return self._columns(self.program.residuals, x, *self._data)
+
+    def normals(self, x: Vector) -> tuple[Limited, Matrix]:
+        """The constraints, and the gradient of each in a row."""
+        limited, columns = self._columns(self.program.limited, x, self.params)
+        return limited, columns.values.T
+
+    def _columns(self, function: Callable[..., Any], x: Vector, *data: Any) -> tuple[Any, Any]:
+        def both(x: Vector, *data: Any) -> Any:
+            return self.program.columns(lambda x: (function(x, *data),) * 2, x)[::-1]
+
+        return self.program.guarded(both, x, *data)
+
+    def bending(self, x: Vector, v: Vector) -> Vector | None:
+        """The second derivative of the residuals along v, if forward mode can give it."""
+
+        def twice(x: Vector, v: Vector, data: Any) -> Vector:
+            def once(x: Vector) -> Vector:
+                return jax.jvp(lambda x: program.residuals(x, *data), (x,), (v,))[1]
+
+            return jax.jvp(once, (x,), (v,))[1]
+
+        program = self.program
+        if program.has_custom_rule and not _works(program, twice):
+            return None
+        return program.guarded(twice, x, v, self._data)
 
 
 def _works(program: Program, mode: Callable[..., Any]) -> bool:
-    """Whether JAX can form `mode(x, params, v)`."""
+    """Whether JAX can form `mode(x, v, data)`."""
 
     def works() -> bool:
-        return program.traced(lambda x, params: mode(x, params, x)) is not None
+        return program.traced(lambda x, params: mode(x, x, (params, program.plain))) is not None
 
     return program.cached((_works, mode.__qualname__), works)
 
 
-def _linearised(
-    program: Program, function: Callable[..., Vector], x: Vector, params: Params
-) -> tuple[Vector, Matrix]:
-    def along(x: Vector, params: Params, v: Vector) -> tuple[Vector, Vector]:
-        return jax.jvp(lambda x: function(x, params), (x,), (v,))
-
-    if program.has_custom_rule and not _works(program, along):
-        return function(x, params), jax.jacrev(function)(x, params).T
-    units: Any = np.eye(x.size, dtype=x.dtype)
-    return jax.vmap(along, (None, None, 0), (None, 0))(x, params, units)
-
-
-def _normals(program: Program, x: Vector, params: Params) -> tuple[Limited, Matrix]:
-    def values(x: Vector, params: Params) -> Vector:
-        return program.constraints(x, params).values
-
-    def backwards(x: Vector, params: Params, _: Vector) -> Matrix:
-        return jax.jacrev(values)(x, params)
-
-    if program.constrained.size < x.size and _works(program, backwards):
-        return program.constraints(x, params), backwards(x, params, x)
-    return program.constraints(x, params), _linearised(program, values, x, params)[1].T
-
-
-def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None) -> Vector:
+def _hvp(program: Program, x: Vector, v: Vector, data: Any, box: Box | None) -> Vector:
     """Differentiate the gradient along v, in the cheapest mode that the objective allows."""
 
-    def grad(x: Vector, params: Params) -> Vector:
-        return program.value_and_grad(x, params)[1]
+    def grad(x: Vector, data: Any) -> Vector:
+        return program.value_and_grad(x, *data)[1]
 
-    def forward(x: Vector, params: Params, v: Vector) -> Vector:
-        return jax.jvp(lambda x: grad(x, params), (x,), (v,))[1]
+    def forward(x: Vector, v: Vector, data: Any) -> Vector:
+        return jax.jvp(lambda x: grad(x, data), (x,), (v,))[1]
 
-    def reverse(x: Vector, params: Params, v: Vector) -> Vector:
-        return jax.grad(lambda x: dot(grad(x, params), v))(x)
+    def reverse(x: Vector, v: Vector, data: Any) -> Vector:
+        return jax.grad(lambda x: dot(grad(x, data), v))(x)
 
     if not program.has_custom_rule:
-        return forward(x, params, v)
+        return forward(x, v, data)
     for mode in (forward, reverse):
         if _works(program, mode):
-            return mode(x, params, v)
+            return mode(x, v, data)
     # The gradient is opaque, as from a callback, so take a difference of gradients.
     reach = finite_or(1 / largest(v / jnp.maximum(jnp.abs(x), 1)), 0) * program.eps**0.5
     ahead, behind = reach * v, jnp.zeros_like(v)
@@ -132,5 +121,5 @@ def _hvp(program: Program, x: Vector, v: Vector, params: Params, box: Box | None
         fits = box.clip(x + ahead) == x + ahead
         ahead, behind = jnp.where(fits, ahead, 0), jnp.where(fits, 0, ahead)
     ends = jnp.stack([x + ahead, x - behind])
-    grads = jax.vmap(grad, (0, None))(ends if box is None else box.clip(ends), params)
+    grads = jax.vmap(grad, (0, None))(ends if box is None else box.clip(ends), data)
     return finite_or((grads[0] - grads[1]) / reach, 0)

@@ -1,37 +1,77 @@
 """The user's objective as a traced function of a flat vector, with the code compiled for it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental import checkify
-from jax.extend.core import jaxpr_as_fun
 
+from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, primitives
-from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, gram_schmidt
 from jaxdescent.objective import guard
-from jaxdescent.objective.kinds.constraints import Limited
+from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.tracing.constants import own_copy
 from jaxdescent.objective.variables.layout import Layout
 
 Params = tuple[Any, ...]
 T = TypeVar("T")
 
+#: The most variables for which a sum of squares has its Jacobian formed by default.
+MAX_JACOBIAN = 256
 # Compiling takes time that grows faster than the number of operations.
 _LONG = 300
+_MAX_ENTRIES = 64  # Of compiled code and the like, for one program.
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
+
+
+@dataclasses.dataclass(frozen=True)
+class Interface:
+    """All that the solver knows of an objective. Objectives with equal ones share its code.
+
+    Attributes:
+        eps: The machine epsilon of the coarsest among the variables and the value.
+        sign: -1 if the user's objective is to be maximised, and otherwise 1.
+        constraints: Their number.
+        has_checks: Whether an evaluation can report a failed `checkify` check.
+    """
+
+    layout: Layout
+    eps: float
+    sign: int
+    constraints: int
+    has_checks: bool
+
+
+class Evaluation(NamedTuple):
+    """The function F that a lane descends, at x. Without constraints F is f.
+
+    Attributes:
+        factor: For a sum of squares with the Jacobian J = QR, the n × (n + 1) matrix [R, Qᵀr].
+            Its size does not depend on the number of residuals, so neither does the solver's code.
+        objective: Under constraints, f.
+        limited: Under constraints, their values and limits.
+        raised: Whether a `checkify` check failed, if the objective has any.
+    """
+
+    x: Vector
+    fun: Scalar
+    grad: Any
+    factor: Any
+    objective: Any
+    limited: Any
+    raised: Any
 
 
 class Program:
     """An objective as a function of a flat vector and `params`.
 
-    It is always to be minimised: `value` negates an objective that is to be maximised.
-
-    Under constraints the last two params are a `shift` s and a `weight` ρ for each, and `value` is
-    the augmented Lagrangian f + Σ ρ d (s + d/2) of Powell, Hestenes and Rockafellar, where d are
-    the `gaps`. The multipliers are ρ s. A task's own weights are zero, which leaves f.
+    It is always to be minimised: `value` negates an objective that is to be maximised. Under
+    constraints, the methods that take a `lagrangian` apply to that function in place of f.
 
     Args:
         jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
@@ -57,42 +97,20 @@ class Program:
         self.example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), types
         self.is_saddle = False  # Whether the solution is a saddle of it, as of a Lagrangian.
         self._outputs = outputs
-        limited = jax.tree.unflatten(outputs, [v.aval for v in jaxpr.outvars])[3]
+        residuals, limited = jax.tree.unflatten(outputs, [v.aval for v in jaxpr.outvars])[2:]
+        self.is_squares, self.residual_count = residuals is not None, getattr(residuals, "size", 0)
         #: Where each constraint sits in their flat vector, or None if there are none.
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
-        self._compiled: dict[Any, Any] = {}
-
-    def as_written(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
-        """Return the user's value and aux, with their `checkify` checks in force."""
-        return self._evaluate(x, params)[:2]
-
-    def residuals(self, x: Vector, params: Params) -> Vector:
-        """Return the vector whose squared length is twice the value, up to a constant."""
-        outputs = self._unchecked(x, params)[1]
-        roots = outputs[2].astype(x.dtype)
-        if self.constrained is None:
-            return roots
-        shift, weight = params[-2:]
-        return jnp.hstack([roots, jnp.sqrt(weight) * (shift + self._flat(outputs).gaps(shift))])
-
-    def constraints(self, x: Vector, params: Params) -> Limited:
-        return self._flat(self._unchecked(x, params)[1])
-
-    def _flat(self, outputs: Any) -> Limited:
-        return Limited(*(self.constrained.flatten(a).astype(self.layout.dtype) for a in outputs[3]))
-
-    def _unchecked(self, x: Vector, params: Params) -> tuple[Any, Any]:
-        """Return the state of the user's `checkify` checks, if there are any, and the outputs."""
-        if self.has_checks:
-            return checkify.checkify(self._evaluate)(x, params)
-        return None, self._evaluate(x, params)
+        self.constraints = self.constrained.size if limited else 0
+        self.plain = limited and Lagrangian.plain(self.constraints, layout.dtype)
+        self.code = Recent(_MAX_ENTRIES)
 
     @functools.cached_property
-    def is_squares(self) -> bool:
-        return bool(self._outputs.children()[2].num_leaves)
+    def interface(self) -> Interface:
+        return Interface(self.layout, self.eps, self.sign, self.constraints, self.has_checks)
 
-    def _evaluate(self, x: Vector, params: Params) -> Any:
-        params = params if self.constrained is None else params[:-2]
+    def as_written(self, x: Vector, params: Params) -> Any:
+        """Return the user's own outputs, with their `checkify` checks in force."""
         first = len(params) - sum(const is None for const in self._embedded)
         captured = iter(params[first:])
         consts = [next(captured) if const is None else const for const in self._embedded]
@@ -100,43 +118,116 @@ class Program:
         outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *leaves, *params[:first])
         return jax.tree.unflatten(self._outputs, outputs)
 
-    def call(self, x: Vector, params: Params) -> tuple[Scalar, Any]:
-        """Return the value to be minimised and aux. Only a failed check gives it as -inf."""
-        error, outputs = self._unchecked(x, params)
-        value, aux = outputs[0].astype(self.layout.dtype), outputs[1]
-        value = value if self.sign == 1 else -value
-        if self.constrained is not None:
-            shift, weight = params[-2:]
-            gaps = self._flat(outputs).gaps(shift)
-            value += jnp.sum(weight * gaps * (shift + gaps / 2))
+    def _call(self, x: Vector, params: Params, lagrangian: Any) -> tuple[Evaluation, Any, Any]:
+        """Return the evaluation without its derivatives, the residuals and aux."""
+        raised, objective, dtype = None, None, self.layout.dtype
         if self.has_checks:
-            failed = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
-            value = jnp.where(failed, -jnp.inf, jnp.where(value == -jnp.inf, jnp.nan, value))
-        return value, aux
+            error, outputs = checkify.checkify(self.as_written)(x, params)
+            raised = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
+        else:
+            outputs = self.as_written(x, params)
+        fun, aux, roots, limited = outputs
+        fun = fun.astype(dtype) if self.sign == 1 else -fun.astype(dtype)
+        roots = roots.astype(dtype) if self.is_squares else None
+        if self.constraints:
+            limited = Limited(*(self.constrained.flatten(a).astype(dtype) for a in limited))
+        if lagrangian is not None:
+            objective, fun = fun, lagrangian.value(fun, limited)
+            roots = lagrangian.residuals(roots, limited) if self.is_squares else None
+        if self.has_checks:
+            fun = jnp.where(raised, jnp.nan, fun)
+        return Evaluation(x, fun, None, None, objective, limited, raised), roots, aux
 
-    def value(self, x: Vector, params: Params) -> Scalar:
-        return self.call(x, params)[0]
+    def value(self, x: Vector, params: Params, lagrangian: Any = None) -> Scalar:
+        return self._call(x, params, lagrangian)[0].fun
 
-    def value_and_grad(self, x: Vector, params: Params) -> tuple[Scalar, Vector]:
-        """It is differentiated once, however many times the solver's code asks for it."""
-        value, grad = jaxpr_as_fun(self.gradient)(x, *params)
-        return value, grad
+    def residuals(self, x: Vector, params: Params, lagrangian: Any = None) -> Vector:
+        """Return the vector whose squared length is twice the value, up to a constant."""
+        return self._call(x, params, lagrangian)[1]
+
+    def aux(self, x: Vector, params: Params) -> Any:
+        return self._call(x, params, None)[2]
+
+    def limited(self, x: Vector, params: Params) -> Limited:
+        return self._call(x, params, None)[0].limited
+
+    def value_and_grad(
+        self, x: Vector, params: Params, lagrangian: Any = None
+    ) -> tuple[Scalar, Vector]:
+        return self.evaluate(x, params, lagrangian)[1:3]
+
+    def evaluate(
+        self, x: Vector, params: Params, lagrangian: Any = None, jacobian: bool = False
+    ) -> Evaluation:
+        """It is differentiated once, however many times it is asked for."""
+        closed, shapes = self.jacobian if jacobian else self.gradient
+        inputs = jax.tree.leaves((x, params, lagrangian or self.plain))
+        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     @functools.cached_property
-    def gradient(self) -> Any:
-        """The trace of the value and the gradient: by reverse mode, unless a loop forbids it."""
+    def gradient(self) -> tuple[Any, Evaluation]:
+        """The trace of `evaluate`, and its shapes: by reverse mode, unless a loop forbids it."""
 
-        def forward(x: Vector, params: Params) -> tuple[Scalar, Vector]:
-            return jax.jacfwd(lambda x: (self.value(x, params),) * 2, has_aux=True)(x)[::-1]
+        def by(mode: Callable[..., Any], x: Vector, *rest: Any) -> Evaluation:
+            def value(x: Vector) -> tuple[Scalar, Evaluation]:
+                return (found := self._call(x, *rest)[0]).fun, found
 
+            grad, found = mode(value, has_aux=True)(x)
+            return found._replace(grad=grad)
+
+        try:
+            return self._trace(functools.partial(by, jax.grad))
+        except _NOT_DIFFERENTIABLE:
+            if not self._uses("while"):
+                raise
+        return self._trace(functools.partial(by, jax.jacfwd))
+
+    @functools.cached_property
+    def jacobian(self) -> tuple[Any, Evaluation]:
+        """The same for a sum of squares, with the factor of its Jacobian."""
+
+        def evaluate(x: Vector, params: Params, lagrangian: Any) -> Evaluation:
+            def parts(x: Vector) -> Any:
+                found, roots, _ = self._call(x, params, lagrangian)
+                linear = lagrangian and lagrangian.linear_term(found.limited)
+                return (roots, linear), (found, roots)
+
+            (columns, linear), (found, roots) = self.columns(parts, x)
+            grad = jnp.sum(columns * roots, axis=1)
+            factor = gram_schmidt(jnp.concatenate([columns, roots[None]]), x.size)[1]
+            return found._replace(grad=grad if linear is None else grad + linear, factor=factor)
+
+        return self._trace(evaluate)
+
+    def columns(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Matrix, Any]:
+        """Differentiate `function`, which has an aux, with a row for each variable."""
+
+        def along(v: Vector) -> Any:
+            return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
+
+        if self.has_forward_mode:
+            return jax.vmap(along, out_axes=(0, None))(np.eye(x.size, dtype=x.dtype))
+        rows, aux = jax.jacrev(function, has_aux=True)(x)
+        return jax.tree.map(jnp.transpose, rows), aux
+
+    @functools.cached_property
+    def has_forward_mode(self) -> bool:
+        def along(x: Vector, params: Params) -> Any:
+            return jax.jvp(lambda x: self.value(x, params, self.plain), (x,), (x,))
+
+        return not self.has_custom_rule or self.traced(along) is not None
+
+    def _trace(self, function: Callable[..., Evaluation]) -> tuple[Any, Evaluation]:
         with no_mesh():
-            try:
-                closed = jax.make_jaxpr(jax.value_and_grad(self.value))(*self.example)
-            except _NOT_DIFFERENTIABLE:
-                if not self._uses("while"):
-                    raise
-                closed = jax.make_jaxpr(forward)(*self.example)
-        return own_copy(closed)
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*self.example, self.plain)
+        return own_copy(closed), shapes
+
+    @property
+    def derivative(self) -> Any:
+        """The trace that the default method evaluates. It shows what any derivative is like."""
+        by_columns = self.is_squares and self.layout.size <= MAX_JACOBIAN
+        return (self.jacobian if by_columns else self.gradient)[0]
 
     def guarded(self, function: Callable[..., T], *args: Any) -> T:
         """Return `function(*args)`, which evaluates the objective. Every evaluation comes here."""
@@ -144,7 +235,7 @@ class Program:
 
     @functools.cached_property
     def factorisations(self) -> int:
-        return max(map(guard.factorisations, (self.jaxpr, self.gradient.jaxpr)))
+        return max(map(guard.factorisations, (self.jaxpr, self.derivative.jaxpr)))
 
     @functools.cached_property
     def has_checks(self) -> bool:
@@ -154,7 +245,7 @@ class Program:
     @functools.cached_property
     def calls_back(self) -> bool:
         """Whether the objective runs Python code, and so can raise an error as it is evaluated."""
-        return any(name.endswith("callback") for name in primitives(self.gradient.jaxpr))
+        return any(name.endswith("callback") for name in primitives(self.derivative.jaxpr))
 
     @functools.cached_property
     def has_custom_rule(self) -> bool:
@@ -180,9 +271,7 @@ class Program:
 
     def cached(self, key: Any, build: Callable[[], T]) -> T:
         """Return `build()`, made once for each `key`. It is freed with the program."""
-        if key not in self._compiled:
-            self._compiled[key] = build()
-        return self._compiled[key]
+        return self.code.get(key, build)
 
     def jit(self, function: Callable[..., Any], *static: Any, **options: Any) -> Any:
         """Return `function(self, *static, ...)`, compiled on first use with XLA's `options`."""
@@ -191,9 +280,9 @@ class Program:
             lambda: jax.jit(functools.partial(function, self, *static), compiler_options=options),
         )
 
-    def release(self) -> None:
-        """Free the compiled code now. It refers back to the program, so it would linger."""
-        self._compiled = {}
+
+#: What the solver's code is given. It is the program only for a method that calls the objective.
+Problem = Program | Interface
 
 
 def no_mesh() -> Any:

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import map_arrays
-from jaxdescent.objective.variables.layout import namespace
 from jaxdescent.search import merge
 
 

@@ -22,7 +22,7 @@ class Sampler:
             self._params = jax.device_put(terrain.params)
         most = _LANES if jax.default_backend() == "cpu" else _LANES * _GROUPS
         self._lanes = sizing.evaluations(program, min(most, max_lanes or most))
-        self._values = program.jit(_values, **compiler.for_pool(program))
+        self._values = program.jit(_values, **compiler.options(jax.default_backend()))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         size = _GROUPS * self._lanes

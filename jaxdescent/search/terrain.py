@@ -10,20 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, vecmat
+from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or
 from jaxdescent.base.pytree import on_host
 from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.drivers.slices import RAISED, quiet
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box, make_box
-from jaxdescent.verdict.curvature import model
+from jaxdescent.verdict import curvature, probes
+from jaxdescent.verdict.candidate import Candidate
+from jaxdescent.verdict.curvature import Model
 
 # Where a segment is sampled. The shares are irregular, so that they miss the minima of a lattice.
 _SHARES = (0.0, 0.002, 0.006, 0.11, 0.382, 0.83, 0.994, 0.998, 1.0)
-# The rungs of a walk away from a point: in Newton steps, and in widths of the region.
-_NEWTON_RUNGS = (1.0, 2.0, 4.0, 8.0, 16.0)
-_FLAT_RUNGS = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
 _STRIDE = 0.1  # In widths: a variable that can move so far and leave f as it is has no say.
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**11, 2**8
 
@@ -36,16 +35,14 @@ class Terrain:
     params: Params
     own: tuple[bool, ...]
     bounds: Any
-    differ: bool | None = None
+    multipliers: Any = None
 
     def of_lagrangians(self, multipliers: Any, runs: np.ndarray) -> "Terrain":
-        """Under constraints, add a row for each of `runs` that makes f its Lagrangian."""
+        """Under constraints, make f the Lagrangian of each of `runs`."""
         if multipliers is None:
             return self
-        program, far = self.program, 2.0**20  # So great a shift leaves a penalty that is linear.
-        rows = program.sign * program.constrained.flatten(on_host(multipliers))[runs]
-        params = (*self.params[:-2], far * np.sign(rows), np.abs(rows) / far)
-        return Terrain(program, params, (*self.own[:-2], True, True), self.bounds, self._differ)
+        rows = self.program.sign * self.program.constrained.flatten(on_host(multipliers))[runs]
+        return dataclasses.replace(self, multipliers=rows.astype(self.program.layout.dtype))
 
     def compare(
         self, runs: np.ndarray, worse: np.ndarray, better: np.ndarray
@@ -58,8 +55,6 @@ class Terrain:
 
     @functools.cached_property
     def _differ(self) -> bool:
-        if self.differ is not None:
-            return self.differ
         rows = (np.asarray(leaf) for leaf in itertools.compress(self.params, self.own))
         return any(np.any(leaf != leaf[:1]) for leaf in rows)
 
@@ -91,9 +86,10 @@ class Terrain:
             block = np.resize(part, size)
             pairs = zip(params, self.own, strict=True)
             data = tuple(leaf[runs[block]] if own else leaf for leaf, own in pairs)
+            multipliers = None if self.multipliers is None else self.multipliers[runs[block]]
             try:
                 points = (row[block].astype(layout.dtype) for row in rows)
-                return np.asarray(ask(data, box, *points))[: len(part)]
+                return np.asarray(ask(data, box, multipliers, *points))[: len(part)]
             except RAISED:  # Where the objective raises, the answer is no.
                 if not self.program.calls_back:
                     raise
@@ -114,8 +110,9 @@ def _each(
     box: Box | None,
     *rows: jax.Array,
 ) -> jax.Array:
-    def one(params: Params, *row: Vector) -> Scalar:
-        return question(Objective(program, params, box), *row)
+    def one(params: Params, multipliers: Any, *row: Vector) -> Scalar:
+        lagrangian = program.plain and program.plain._replace(linear=multipliers)
+        return question(Objective(program, params, box, lagrangian), *row)
 
     axes = tuple(0 if has_axis else None for has_axis in own)
     return jax.vmap(one, (axes, *[0] * len(rows)))(params, *rows)
@@ -150,35 +147,25 @@ def _compare(objective: Objective, worse: Vector, better: Vector) -> Vector:
 
 
 def _inspect(objective: Objective, x: Vector, width: Vector, spared: Vector) -> Vector:
-    """Whether f falls much further than a minimum near x would allow, without first rising.
+    """Whether the audit finds f much lower than a minimum near x would allow.
 
-    The walks go both ways along the direction of least curvature, and along the Newton step. Beside
-    a minimum, however flat, f can fall by at most twice the gain that the Hessian predicts. The
-    sign of the curvature alone would not do: it is noise along a valley of minima.
+    Beside a minimum, however flat, f can fall by at most twice the gain that the Hessian predicts.
 
     The second answer is whether idle variables, the `spared` aside, leave f level on one side. The
     rest are which variables are idle.
     """
-    fun, grad = objective.value_and_grad(x)
-    box = objective.box
-    free = jnp.ones(x.shape, bool) if box is None else box.free(x, grad)
-    local = model(objective, x, fun, jnp.where(free, grad, 0), free, width)
-    spans = local.spans(width)
-    sound = jnp.abs(local.curvatures) > 8 * objective.eps
-    k = jnp.argmin(jnp.where(spans > 0, local.curvatures, jnp.inf))
-    flattest, step = spans[k] * local.basis[k], vecmat(local.steps * sound, local.basis)
-    flat = jnp.array(_FLAT_RUNGS, x.dtype)[:, None] * flattest
-    newton = jnp.array(_NEWTON_RUNGS, x.dtype)[:, None] * step
-    grain = objective.eps * jnp.where(free, x, 0)
-    noise = 8 * objective.eps * jnp.abs(fun) + 16 * dot(local.bends * grain, grain)
+    (fun, grad), box, eps = objective.value_and_grad(x), objective.box, objective.eps
+    point = Candidate.of(objective.program, box, x, fun, grad, _STRIDE / probes.FAR * width, fun)
+    model = Model.of(point, curvature.exact(objective, point, x.size <= curvature.MAX_DENSE)[0])
+    noise = 8 * eps * jnp.abs(fun) + 4 * model.cost(eps * jnp.where(point.free, x, 0))
+    gain = finite_or(dot(model.gains, model.hessian.curvatures > 8 * eps), 0)
+    falls = probes.run(objective, model._replace(floor=16 * (gain + noise))).fun < fun
     # Far from a tail's own scale, its derivatives overstate what a stride would change.
-    say = jnp.abs(grad) * width + local.bends * width * width
-    idle = (say <= objective.eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)
+    effect = jnp.abs(grad) * width + model.hessian.diagonal * width * width
+    idle = (effect <= eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)
     stride = jnp.where(idle & (spared == 0), jnp.where(grad > 0, -_STRIDE, _STRIDE) * width, 0)
-    moves = jnp.concatenate([flat, -flat, newton, jnp.stack([stride, -stride])])
-    rise = jax.lax.map(lambda move: objective.value(_inside(objective, x + move)), moves) - fun
-    walks = rise[:-2].reshape(3, -1)
-    reached = jnp.cumsum(~(walks <= noise), axis=1) == 0
-    falls = jnp.any(reached & (walks < -16 * (finite_or(dot(local.gains, sound), 0) + noise)))
-    level = jnp.any(stride != 0) & jnp.any(rise[-2:] <= noise)
+    ends = jax.lax.map(
+        lambda move: objective.value(point.moved(move)), jnp.stack([stride, -stride])
+    )
+    level = jnp.any(stride != 0) & jnp.any(ends - fun <= noise)
     return jnp.concatenate([jnp.stack([falls, level]), idle])

@@ -18,6 +18,7 @@ class Halving(Step):
 
     initial: Any = 2.0
     decrease: Any = 0.5
+    calls_objective = False
 
     def check(self) -> None:
         require("initial", self.initial, lambda v: 0 < v < float("inf"), "positive")

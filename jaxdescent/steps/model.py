@@ -21,6 +21,8 @@ class Nonmonotone(Step):
     and then, so a monotone test would undo them.
     """
 
+    calls_objective = False
+
     def length(self, line: Line) -> Scalar:
         return jnp.ones_like(line.slope)
 
@@ -43,6 +45,7 @@ class Relaxed(Nonmonotone):
 
     gamma: Any = 0.0
     diagnostics = ("a0", "s")
+    calls_objective = False
 
     def check(self) -> None:
         require("gamma", self.gamma, lambda v: 0 <= v < 1, "at least 0 and below 1")

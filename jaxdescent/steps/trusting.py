@@ -20,6 +20,7 @@ class Trusting(Step):
 
     patience = 8
     trusts = True
+    calls_objective = False
 
     def begin(self, line: Line, state: tuple[()]) -> tuple[Scalar, tuple[()]]:
         return jnp.ones_like(line.slope), state

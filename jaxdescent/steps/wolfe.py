@@ -37,6 +37,7 @@ class Wolfe(Step):
     c2: Any = 0.9
     unit: bool = static(default=True)
     patience = 50
+    calls_objective = False
 
     def check(self) -> None:
         require("c1", self.c1, lambda v: 0 < v < 0.5, "between 0 and 0.5")

@@ -1,126 +1,112 @@
-"""The default stopping rule: a second-order check of a lane whose method has run out of progress.
+"""The default stopping rule: is the point where a method has stopped a minimum?
 
 A small step proves nothing, since a badly scaled problem gives small steps far from its minimum.
-So the audit builds a quadratic model, puts it to the objective, and applies the checks below. If a
-probe finds a lower point, the lane starts again from there, with the Hessian's diagonal as its
-scale. The comparisons are between values of f, so the units of f and of each variable drop out.
+So the audit builds a quadratic model, puts it to the objective, and applies the checks below. The
+comparisons are between values of f, so the units of f and of each variable drop out.
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or
-from jaxdescent.base.pytree import pytree
-from jaxdescent.objective.evaluation import Objective
+from jaxdescent.base.linalg import Scalar, dot, finite_or
 from jaxdescent.results.status import Diagnosis
-from jaxdescent.verdict.curvature import takes_part
-from jaxdescent.verdict.probes import Seen, is_plain, probe
-from jaxdescent.verdict.site import Halt, Site
+from jaxdescent.verdict.candidate import spans, takes_part
+from jaxdescent.verdict.curvature import Model
+from jaxdescent.verdict.probes import Probes, has_zero_slope
 
 
-@pytree
-class Finding:
-    """Whether the lane is at a minimum; if it `improves`, `x` is a lower point, with `fun`."""
+class Verdict(NamedTuple):
+    """Whether the point is a minimum, and whether the probes have found a lower one."""
 
     converged: Scalar
     improves: Scalar
     diagnosis: Scalar
     undetermined: jax.Array
-    x: Vector
-    fun: Scalar
-    scale: Vector
-    calls: Vector
 
 
-def glance(objective: Objective, halt: Halt) -> tuple[Scalar, Vector]:
-    """Whether the point is plainly an isolated minimum, and the calls that `audit` would count.
-
-    Most points are, and then the audit, which takes seconds to compile, is never needed.
-    """
-    site = Site.of(objective, halt)
-    plain = is_plain(objective, site) & ~jnp.any(site.model.unsure)
-    return plain, jnp.stack([jnp.int32(1), jnp.int32(1), site.model.products])
+def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
+    """Whether every curvature is confirmed and nothing is left to gain. Then no check can fail."""
+    settled = jnp.all(seen.confirmed) & ~jnp.any(model.hessian.unsure)
+    return settled & (jnp.sum(model.gains) <= model.negligible)
 
 
-def audit(objective: Objective, halt: Halt) -> Finding:
-    """Examine the point where a lane has stopped."""
-    site = Site.of(objective, halt)
-    seen, local = probe(objective, site), site.model
-    improves = seen.fun < site.fun
-    if halt.audited is not None:  # The last lower point may have been noise.
-        improves &= site.fun < halt.audited
+def verdict(model: Model, seen: Probes, previous: Any) -> Verdict:
+    """Judge by the finished probes. A lower point counts only if f is below `previous`."""
+    improves = (seen.fun < model.point.fun) & (model.point.fun < previous)
     converged = ~improves
-    for check in (little_is_left, no_way_down, above_the_noise):
-        converged &= check(site, seen)
-    soft = takes_part(local.basis * jnp.sqrt(local.diagonal)) & ~seen.firm[:, None]
-    undetermined = converged & (jnp.any(soft, axis=0) | local.unsure)
+    for check in (little_is_left, no_concave_descent, above_the_noise):
+        converged &= check(model, seen)
+    flat = takes_part(model.hessian.basis * jnp.sqrt(model.scale)) & ~seen.confirmed[:, None]
+    undetermined = converged & (jnp.any(flat, axis=0) | model.hessian.unsure)
     diagnosis = jnp.int32(Diagnosis.NOISE)
     for holds, kind in (
         (seen.slope < 0, Diagnosis.GRADIENT),
         (seen.slope > 0, Diagnosis.KINK),
-        (is_pole(site, seen), Diagnosis.POLE),
+        (is_pole(model, seen), Diagnosis.POLE),
         (improves, Diagnosis.IMPROVABLE),
         (converged, Diagnosis.ISOLATED),
         (jnp.any(undetermined), Diagnosis.FLAT),
     ):
         diagnosis = jnp.where(holds, jnp.int32(kind), diagnosis)
-    calls = jnp.stack([seen.evaluations, seen.evaluations, local.products])
-    lower = seen.x, seen.fun, 1 / local.diagonal
-    return Finding(converged, improves, diagnosis, undetermined, *lower, calls)
+    return Verdict(converged, improves, diagnosis, undetermined)
 
 
-def _gain(site: Site, seen: Seen) -> Scalar:
-    """What f could still lose. Where the curvature is not to be trusted, only within reach."""
-    local = site.model
-    nearby = jnp.minimum(local.gains, jnp.abs(local.slopes) * site.spans)
-    return jnp.sum(jnp.where(seen.firm, local.gains, nearby))
+def _gain(model: Model, seen: Probes) -> Scalar:
+    """What f could still lose. Where the curvature is not confirmed, only within one extent."""
+    nearby = jnp.minimum(model.gains, jnp.abs(model.slopes) * model.spans)
+    return jnp.sum(jnp.where(seen.confirmed, model.gains, nearby))
 
 
-def _unseen(site: Site) -> Scalar:
+def _unseen(model: Model) -> Scalar:
     """Changes that the line searches, too, put down to rounding."""
-    return site.rounding + site.bottom + site.fine ** (2 / 3) * jnp.abs(site.fun)
+    point = model.point
+    return point.rounding + model.floor + point.strict_eps ** (2 / 3) * jnp.abs(point.fun)
 
 
-def little_is_left(site: Site, seen: Seen) -> Scalar:
-    """The model promises no more than rounding and noise would hide.
+def little_is_left(model: Model, seen: Probes) -> Scalar:
+    """The model predicts no more gain than rounding and noise would hide.
 
-    Cancellation can hide more than the probes beside x show. If the Newton step removes the
-    gradient and f does not notice, half the digits of f will do.
+    Cancellation can hide more than the probes beside x show. So if the Newton step removes the
+    gradient and f does not fall, a gain of √eps (|f| + the decrease) is allowed.
     """
-    gain = _gain(site, seen)
-    hidden = seen.levels & (gain <= site.fine**0.5 * (jnp.abs(site.fun) + site.fallen))
-    return hidden | (gain <= _unseen(site) + site.coarseness + 4 * seen.noise)
+    point, gain = model.point, _gain(model, seen)
+    hidden = gain <= point.strict_eps**0.5 * (jnp.abs(point.fun) + point.decrease)
+    plain = gain <= _unseen(model) + model.spacing_error + 4 * seen.noise
+    return (seen.stationary & hidden) | plain
 
 
-def no_way_down(site: Site, seen: Seen) -> Scalar:
-    """Where f is concave and sloping, it is no excuse that x is too coarse to follow it."""
-    local = site.model
-    concave = local.broken | (local.relative < -0.01)
-    gain = jnp.sum(jnp.where(concave & ~seen.firm, local.gains, 0))
-    return jnp.minimum(gain, _gain(site, seen)) <= _unseen(site) + site.fine * site.fallen
+def no_concave_descent(model: Model, seen: Probes) -> Scalar:
+    """Reject negative curvature with a slope, even if the step is below the spacing of x."""
+    point, concave = model.point, ~model.hessian.finite | (model.relative < -0.01)
+    gain = jnp.sum(jnp.where(concave & ~seen.confirmed, model.gains, 0))
+    allowed = _unseen(model) + point.strict_eps * point.decrease
+    return jnp.minimum(gain, _gain(model, seen)) <= allowed
 
 
-def above_the_noise(site: Site, seen: Seen) -> Scalar:
+def above_the_noise(model: Model, seen: Probes) -> Scalar:
     """A dip in the noise is no minimum: either f rises clearly all round, or it has little noise.
 
-    Little is four good digits of f. Near f = 0 it is eps of a fall of ordinary size, or what three
-    quarters of the digits of x are worth along the weakest firm direction.
+    Little is 1e-4 |f|. Near f = 0 it is eps times a decrease of ordinary size, or the effect of a
+    relative error of eps^¾ in x along the weakest confirmed direction.
 
-    A slope of exactly zero may have been rounded away. Then the rise must stand out close to x,
-    since far off the noise itself can grow like a bowl.
+    A slope of exactly zero may be due to rounding. Then the rise must exceed the noise close to x,
+    since further off the noise itself can grow like a quadratic.
     """
-    local = site.model
-    weakest = jnp.min(jnp.where(seen.firm, finite_or(local.relative, 1), 1))
-    quiet = 1e-4 * jnp.abs(site.fun) + site.fine * jnp.minimum(site.fallen, 1e3) + site.rounding
-    quiet += weakest * local.cost(site.fine**0.75 * site.x)
-    close = local.spans(jnp.maximum(site.extent, 1)) / 256
-    faint = jnp.any((close > 0) & (local.curvatures * close * close < seen.noise))
-    clear = jnp.all(seen.firm) & ~(faint & site.has_zero_slope)
-    return clear | (seen.noise + _gain(site, seen) <= quiet)
+    point, hessian, eps = model.point, model.hessian, model.point.strict_eps
+    weakest = jnp.min(jnp.where(seen.confirmed, finite_or(model.relative, 1), 1))
+    little = 1e-4 * jnp.abs(point.fun) + eps * jnp.minimum(point.decrease, 1e3) + point.rounding
+    little += weakest * model.cost(eps**0.75 * point.x)
+    close = spans(hessian.basis, jnp.maximum(point.extent, 1)) / 256
+    faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))
+    clear = jnp.all(seen.confirmed) & ~(faint & has_zero_slope(model))
+    return clear | (seen.noise + _gain(model, seen) <= little)
 
 
-def is_pole(site: Site, seen: Seen) -> Scalar:
-    """Whether f is concave, and the least move of x changes it by a fair part of its whole fall."""
-    least = jnp.maximum(site.grain, site.eps**2 * site.extent)
-    steep = dot(jnp.abs(site.grad), least) > 4 * site.fine**0.5 * site.fallen
-    return steep & ~no_way_down(site, seen)
+def is_pole(model: Model, seen: Probes) -> Scalar:
+    """Whether f is concave, and the least move of x changes it by 4 √eps of its whole decrease."""
+    point = model.point
+    least = jnp.maximum(model.resolution, point.eps**2 * point.extent)
+    steep = dot(jnp.abs(point.grad), least) > 4 * point.strict_eps**0.5 * point.decrease
+    return steep & ~no_concave_descent(model, seen)

@@ -41,7 +41,7 @@ class Stop:
 
     def met(
         self, sign: int, fun: Scalar, grad: Vector, step: Vector, previous: Scalar, stepped: Scalar
-    ) -> list[tuple[Scalar, int]]:
+    ) -> list[tuple[Any, int]]:
         """Return (whether it holds, status) for each of the user's rules.
 
         `previous` is f before `step`, if the run has `stepped`. `sign` is -1 when maximising.

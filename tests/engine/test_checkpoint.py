@@ -47,7 +47,7 @@ def slow(monkeypatch):
 
     def slice_(stage, task, state, count, budget):
         time.sleep(0.01)
-        return run(stage, task, state, count, 400 if stage.shapes.slots.size > 128 else 8)
+        return run(stage, task, state, count, 400 if stage.backend.block == 1 else 8)
 
     monkeypatch.setattr(slices.Stage, "slice", slice_)
 

@@ -22,7 +22,7 @@ EVERY = {name: method for name, method in METHODS.items() if not name.startswith
 
 @pytest.fixture(autouse=True)
 def no_cpu_kernel(monkeypatch):
-    """Saves compiling the CPU's branch, which an export for accelerators drops."""
+    """Saves tracing a kernel, which an export for accelerators drops."""
     monkeypatch.setenv("JAXDESCENT_KERNEL", "0")
 
 
@@ -94,5 +94,5 @@ def test_an_accelerator_gets_a_wider_pool(monkeypatch):
         return widths.setdefault(args[-1], width(*args))
 
     monkeypatch.setattr(sizing, "width", noting)
-    jax.eval_shape(lambda x: jd.minimize_batch(fun, x, gtol=1e-3).x, np.zeros((10**5, 3)))
+    assert not faults(lambda x: jd.minimize_batch(fun, x, gtol=1e-3).x, np.zeros((10**5, 3)))
     assert widths["gpu"] >= 16 * widths["cpu"]

@@ -23,7 +23,7 @@ def sliced(monkeypatch):
 
     def noting(stage, task, state, *rest):
         after = run(stage, task, state, *rest)
-        seen.append((after.slots.size, getattr(state.lanes.x, "is_deleted", bool)()))
+        seen.append((after.slots.size, getattr(state.slots, "is_deleted", bool)()))
         return after
 
     monkeypatch.setattr(slices.Stage, "slice", noting)
@@ -45,9 +45,9 @@ def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, 
     chex.assert_trees_all_equal(again, r)
 
 
-def test_the_same_under_jit_with_no_trial_on_a_cpu(monkeypatch):
+def test_the_same_under_jit_with_no_kernel(monkeypatch):
     monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
-    monkeypatch.delattr(fusion, "tried")
+    monkeypatch.delattr(fusion, "fused")
     solve = jax.jit(lambda x: jd.minimize_batch(rosenbrock, x, gtol=1e-8))
     assert_allclose(solve(STARTS).x, 1, atol=1e-6)
     text = str(solve.trace(STARTS).jaxpr)

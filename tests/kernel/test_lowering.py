@@ -1,7 +1,5 @@
 """Compiling a loop as one CPU kernel must change nothing but its speed."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax.scipy import special
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import pool
+from jaxdescent.engine.backends import pool, serial
 from jaxdescent.kernel import fusion, lowering
 
 X = np.linspace(0.1, 0.9, 6)
@@ -68,7 +66,7 @@ def test_sines_and_cosines_agree_with_the_c_library(dtype):
 
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "sd", "gasdm", "oa-bfgs1"])
 def test_cheap_objectives_never_reach_the_pool(monkeypatch, method):
-    monkeypatch.delattr(pool, "descend_all")
+    monkeypatch.delattr(pool, "advance")
     fun = jd.problems.get("lennard_jones", 6).fun
     r = jd.minimize_batch(fun, X[None] * 2, method, gtol=1e-4, key=jax.random.key(0))
     assert_allclose(r.fun, -1)
@@ -143,10 +141,7 @@ def test_an_inner_loop_reads_the_counter_of_its_own_turn():
     ],
 )
 def test_a_default_method_and_its_audit_fit_in_a_kernel(objective, size, options, monkeypatch):
-    def traced_only(function, *args):
-        kernels.append(jax.eval_shape(functools.partial(function, fusion.fused), *args))
-
-    kernels = []
-    monkeypatch.setattr(fusion, "tried", traced_only)
-    jax.eval_shape(lambda x: jd.minimize_batch(objective, x, **options).x, np.ones((20, size)))
-    assert kernels
+    monkeypatch.delattr(pool, "advance")
+    monkeypatch.delattr(serial, "sweep")
+    solve = jax.jit(lambda x: jd.minimize_batch(objective, x, **options).x)
+    assert "xla_metadata" in str(solve.trace(np.ones((20, size))).jaxpr)

@@ -1,34 +1,118 @@
-"""Which engine an objective gets on a CPU."""
+"""Which back end a call gets. That follows from the trace and the sizes, so its bits repeat."""
+
+import enum
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxdescent.base.jaxprs import equations
-from jaxdescent.engine.backends import tuning
+from jaxdescent.engine.backends import pool, serial, sizing, tuning
+from jaxdescent.engine.backends.packing import packed_shapes
+from jaxdescent.engine.backends.work import Shapes, Work, split, stacked
 from jaxdescent.kernel.lowering import largest_operation, work_of
+from jaxdescent.lane import protocol
+from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Program
 
 # Past this many numbers in one operation, launches cost little and XLA's libraries are faster.
 _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
-_FEW = 16
+_FEW = 16  # Starts.
+# A fit takes few ticks, so only a chunk of so many starts earns back a kernel of its own.
+_LONG_FIT = 2**14
+_MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
 
-def suits(program: Program) -> bool:
-    """Whether the objective would gain from being run as one kernel, and the default device can."""
-    if not tuning.of(jax.default_backend()).kernel or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return False
+class Kind(enum.Enum):
+    KERNEL = "One lane at a time, with the objective inlined."
+    STEPPED = "The objective for a block of lanes, and the solver for each, as two programs."
+    POOL = "Everything under vmap."
+
+
+class Backend(NamedTuple):
+    """`width` lanes, of which `block` are evaluated at once. If `native`, its loops are kernels."""
+
+    kind: Kind
+    width: int
+    block: int
+    native: bool
+    settings: tuning.Tuning
+
+    @property
+    def advance(self) -> Callable[..., Work]:
+        """`(problem, batched, task, work, count, last)`: the last is a budget or evaluations."""
+        if self.kind is Kind.POOL:
+            return functools.partial(pool.advance, self.settings)
+        return serial.advance if self.kind is Kind.KERNEL else serial.sweep
+
+    @property
+    def review_all(self) -> Callable[..., Any]:
+        return (pool if self.kind is Kind.POOL else serial).review_all
+
+    @property
+    def floor(self) -> int:
+        """The width to which a pool drains next, or 0."""
+        return self.settings.narrower(self.width) if self.kind is Kind.POOL else 0
+
+    def narrower(self) -> "Backend | None":
+        return self._replace(width=self.floor, block=self.floor) if self.floor else None
+
+    def shapes(self, one: Shapes, size: int) -> Work:
+        """Those of the state for `size` starts."""
+        parts, number, pending = (*split(one.lane), one.outcome), jnp.int32.dtype, None
+        if self.kind is not Kind.POOL:
+            *parts, query = map(packed_shapes, (*parts, one.query))
+        each = jax.ShapeDtypeStruct((self.width,), number)
+        if self.kind is Kind.STEPPED:
+            count, asked = jax.ShapeDtypeStruct((), number), each.update(dtype=bool)
+            pending = serial.Pending(stacked(query, self.width), each, count, asked)
+        lanes, memory = stacked(parts[:2], self.width)
+        done, history = stacked((parts[2], one.history), size)
+        return Work(lanes, memory, each, each, each.update(shape=(3,)), done, history, pending)
+
+
+def backends(
+    program: Program, task: Task, size: int, platform: str, reuses: bool
+) -> Iterator[Backend]:
+    """Yield those for `size` runs like `task`, best first. XLA may refuse all but the last.
+
+    `reuses` says whether a solver that is compiled apart can serve later calls.
+    """
+    settings, one = tuning.of(platform), Shapes.of(program, task)
+    native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
+    is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < _LONG_FIT
+    places = sizing.places(one, size) if protocol.reviews(program, task) else 1
+    if native and is_cheap(program) and not (steps and is_short_fit):
+        yield Backend(Kind.KERNEL, places, 1, True, settings)
+    in_turns = size == 1 or (settings.serial and _takes_turns(program, size, native))
+    if steps:
+        width, block = sizing.steps(program, task, one, size, in_turns)
+        yield Backend(Kind.STEPPED, width, block, True, settings)
+    if in_turns:
+        yield Backend(Kind.KERNEL, places, 1, False, settings)
+    else:
+        width = sizing.width(program, task, one, size, platform)
+        yield Backend(Kind.POOL, width, width, False, settings)
+
+
+def is_cheap(program: Program) -> bool:
+    """Whether the objective would gain from being part of a kernel."""
 
     def small() -> bool:
         return not program.is_long and largest_operation(program.jaxpr) <= _MAX_OPERATION
 
-    return program.cached(suits, small)
+    return program.cached(is_cheap, small)
 
 
-def takes_turns(program: Program, count: int) -> bool:
-    """Whether a CPU core should take `count` runs one at a time, though not in a kernel.
+def _takes_turns(program: Program, count: int, native: bool) -> bool:
+    """Whether a CPU core should evaluate `count` runs one at a time.
 
-    A pool shares the cost of launching each operation, and makes matrix products out of products
+    `vmap` shares the cost of launching each operation, and makes matrix products out of products
     with a vector. With few runs, or with other operations that are large anyway, it gains nothing.
     """
     if program.factorisations:
@@ -40,4 +124,4 @@ def takes_turns(program: Program, count: int) -> bool:
     other, product = map(max, terms)
     if product > max(_MAX_OPERATION, _PRODUCTS_RULE * other):
         return False
-    return (count <= _FEW and tuning.of("cpu").kernel) or max(other, product) > _MAX_OPERATION
+    return (count <= _FEW and native) or max(other, product) > _MAX_OPERATION

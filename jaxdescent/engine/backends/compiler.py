@@ -1,11 +1,15 @@
-"""XLA's options for the CPU programs that we compile ourselves, outside any `jit` of the user's."""
+"""The programs that we compile ourselves, outside any `jit` of the user's, and XLA's options."""
 
 import functools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 
-from jaxdescent.objective.program import Program
+from jaxdescent.base.modes import inherited
+from jaxdescent.kernel import fusion
 
 # Leave `xla_cpu_copy_insertion_use_region_analysis` off: it miscompiles some nested loops.
 
@@ -15,38 +19,70 @@ _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVI
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # Summing in blocks of 32 prevents vectorising. A kernel's sums are too short to need it.
 _PLAIN_SUMS = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
-# The default code generator can take minutes over the Hessian of an unrolled loop.
+# The older code generator, which JAX 0.10 still has, compiles a long objective far sooner.
 _QUICK_CODE = ("xla_cpu_use_fusion_emitters", False)
 # It takes a sixth off the compiling, and can add a third to the running.
 _LIGHT_PASSES = ("xla_backend_optimization_level", 1)
 
 
-def for_brief_use() -> dict[str, Any]:
-    """What to add for code that runs too little to repay more care: an audit, or a single run."""
-    return dict(_known(_LIGHT_PASSES))
-
-
-def for_kernel() -> dict[str, Any]:
-    return dict(_known(_OWN_SUMS, _WIDE_VECTORS, _PLAIN_SUMS))
-
-
-def for_turns() -> dict[str, Any]:
-    return dict(_known(_OWN_SUMS, _QUICK_CODE))
-
-
-def for_pool(program: Program) -> dict[str, Any]:
-    return dict(_known(_OWN_SUMS)) | for_one_run(program) if jax.default_backend() == "cpu" else {}
-
-
-def for_one_run(program: Program) -> dict[str, Any]:
-    return dict(_known(_QUICK_CODE)) if program.is_long and jax.default_backend() == "cpu" else {}
+def options(platform: str, native: bool = False, brief: bool = False) -> dict[str, Any]:
+    """`native` is for a kernel, and `brief` for code that runs too little to repay more care."""
+    wanted = (_WIDE_VECTORS, _PLAIN_SUMS) if native else (_QUICK_CODE,)
+    wanted = (_OWN_SUMS, *wanted, *[_LIGHT_PASSES] * brief) if platform == "cpu" else ()
+    return dict(filter(_is_known, wanted))
 
 
 @functools.cache
-def _known(*options: tuple[str, Any]) -> tuple[tuple[str, Any], ...]:
-    """Those of `options` that this version of XLA accepts."""
+def _is_known(option: tuple[str, Any]) -> bool:
+    """Whether this version of XLA accepts it."""
     try:
-        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return () if len(options) == 1 else sum(map(_known, options), ())
-    return options
+        return False
+    return True
+
+
+class Compiled:
+    """A function that is compiled when it is first needed, or ahead of that on another thread.
+
+    Args:
+        forms: Its `jax.jit` forms. If XLA refuses one as a kernel, the next serves.
+        args: The shapes of its arguments. None leaves the compiling to each call.
+    """
+
+    def __init__(self, forms: list[Any], args: Any) -> None:
+        self._forms, self._args, self._lock = forms, args, threading.RLock()
+        self._future: Future[Any] | None = None
+        self._code: Callable[..., Any] | None = forms[-1] if args is None else None
+
+    def begin(self) -> "Compiled":
+        """Trace it here, and leave XLA to compile it while Python goes on."""
+        with self._lock:
+            while self._code is None and self._future is None:
+                try:
+                    lowered = self._forms[0].lower(*self._args)
+                except fusion.REFUSALS as refusal:
+                    self._drop(refusal)
+                    continue
+                thread = ThreadPoolExecutor(1, "jaxdescent-compiler")
+                self._future = thread.submit(inherited(lowered.compile))
+                thread.shutdown(wait=False)
+        return self
+
+    def ready(self) -> Callable[..., Any]:
+        with self._lock:
+            while self._code is None:
+                future: Any = self.begin()._future
+                try:
+                    self._code, self._forms = future.result(), []
+                except fusion.REFUSALS as refusal:
+                    self._drop(refusal)
+        return self._code
+
+    def _drop(self, refusal: Exception) -> None:
+        if len(self._forms) == 1:
+            raise refusal
+        self._forms, self._future = self._forms[1:], None
+
+    def __call__(self, *args: Any) -> Any:
+        return (self._code or self.ready())(*args)

@@ -1,10 +1,9 @@
-"""A fixed number of live lanes, refilled from a queue of starts.
+"""A fixed number of lanes under `vmap`, refilled from a queue of starts.
 
 Work follows the sum of the runs' lengths and not the longest, and the solver's memory follows the
 pool's width and not the number of starts.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -14,162 +13,106 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import select
 from jaxdescent.engine.backends.tuning import Tuning
-from jaxdescent.engine.backends.work import Work, outcome, unfinished
-from jaxdescent.lane import recording
-from jaxdescent.lane.review import Review, stages, thoroughly
-from jaxdescent.lane.state import Lane, start
+from jaxdescent.engine.backends.work import Work, joined, outcome, split
+from jaxdescent.lane import protocol, recording
+from jaxdescent.lane.state import Lane, Phase, asks
 from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
-from jaxdescent.lane.tick import tick
-from jaxdescent.objective.program import Program
-from jaxdescent.results.history import History
-from jaxdescent.results.status import RUNNING
+from jaxdescent.objective.program import Problem, Program
 
 # The pool is refilled once this share of its lanes has stopped. Refills are then frequent when
 # runs are short and rare when they are long, with no period to tune.
 _IDLE_SHARE = 4
 
-_EMPTY = 0  # Any status that is neither running nor waiting for the audit.
-
 
 def advance(
-    program: Program, settings: Tuning, batched: Batched, task: Task, pool: Work, count: Scalar
+    settings: Tuning, program: Program, batched: Batched, task: Task, pool: Work, *limits: Scalar
 ) -> Work:
-    """Work on the first `count` starts until they have ended."""
-    floor = settings.narrower(pool.slots.size)
+    """Run the first `count` starts until a review or a narrowing is due, or for `budget` ticks.
 
-    def descend(pool: Work) -> Work:
-        pool = dataclasses.replace(pool, ticks=jnp.int32(0))
-        return descend_all(program, settings, batched, task, pool, count, jnp.int32(2**31 - 1))
+    `limits` are those two. Where the budget ends changes no result.
+    """
+    (count, budget), width = limits, pool.slots.size
+    floor, in_axes = settings.narrower(width), axes(task, batched)
+    jacobian = task.method.parts()[0].needs_residuals
 
-    def round_(pool: Work) -> Work:
-        pool = descend(pool)
-        lanes = pool.lanes
-        for review in stages(task, thoroughly):
-            lanes = review_all(program, batched, review, task, lanes, pool.slots)
-        return dataclasses.replace(pool, lanes=lanes, due=jnp.int32(pool.slots.size))
+    def tick(task: Task, lane: Lane) -> Any:
+        query = protocol.ask(program, task, lane)
+        found = protocol.evaluate(program, jacobian, task.params, query)
+        return protocol.tell(program, task, lane, found)
 
-    if task.reviewed:
-        pool = jax.lax.while_loop(lambda pool: unfinished(pool, count, floor), round_, pool)
-    else:
-        pool = descend(pool)
-    return (
-        advance(program, settings, batched, task, narrowed(floor, pool), count) if floor else pool
-    )
+    def round_(state: tuple[Work, Scalar]) -> tuple[Work, Scalar]:
+        pool = _retire(batched, task, state[0])
+        (queued, due, ticks), phases = pool.counts, pool.phases
+        is_due, waits = _asking(phases) <= due, ~asks(phases) & (phases != Phase.IDLE.value)
+        goes_on = pool.unfinished(count, floor) & (ticks < budget) & ~(is_due & jnp.any(waits))
+        vacant = (phases == Phase.IDLE.value) & is_due & goes_on
+        offered = queued + jnp.cumsum(vacant, dtype=jnp.int32) - 1
+        taken = vacant & (offered < count)
+        # A lane with no start is still evaluated, so it is put at the first, which has been tried.
+        idle = (phases == Phase.IDLE.value) & ~taken
+        slots = jnp.where(taken, offered, jnp.where(idle, 0, pool.slots))
+        tasks = take(task, batched, slots)
+        fresh = jax.vmap(functools.partial(protocol.start, program), (in_axes,))(tasks)
+        fresh = fresh._replace(phase=jnp.where(idle, Phase.IDLE.value, fresh.phase))
+        lanes = jax.vmap(select)(taken | idle, fresh, joined(pool.lanes, pool.memory))
+        next_due = jnp.maximum(_asking(lanes.phase) - max(width // _IDLE_SHARE, 1), floor)
+        due = jnp.where(is_due & goes_on, next_due, due)
+
+        def tick_all(_: Any, state: Any) -> Any:
+            lanes, rows = jax.vmap(tick, (in_axes, 0))(tasks, state[0])
+            return lanes, recording.record(task, state[1], rows, slots), state[2] + 1
+
+        lanes, history, ticks = jax.lax.while_loop(
+            lambda state: goes_on & (_asking(state[0].phase) > due) & (state[2] < budget),
+            functools.partial(jax.lax.fori_loop, 0, settings.ticks, tick_all),
+            (lanes, pool.history, ticks),
+        )
+        counts = jnp.stack([jnp.minimum(offered[-1] + 1, count), due, ticks])
+        return Work(*split(lanes), lanes.phase, slots, counts, pool.done, history), goes_on
+
+    first = pool._replace(counts=pool.counts * jnp.array([1, 1, 0], jnp.int32)), jnp.bool(True)
+    return jax.lax.while_loop(lambda state: state[1], round_, first)[0]
 
 
-def descend_all(
-    program: Program,
-    settings: Tuning,
-    batched: Batched,
-    task: Task,
-    pool: Work,
-    count: Scalar,
-    budget: Scalar,
-) -> Work:
-    """Run starts until an audit or a narrowing is due. Where the budget ends changes no result."""
-    floor = settings.narrower(pool.slots.size)
+def _asking(phases: jax.Array) -> Scalar:
+    return jnp.sum(asks(phases), dtype=jnp.int32)
 
-    def round_(pool: Work) -> Work:
-        pool = _refill(program, batched, task, _retire(batched, task, pool), count)
-        pool = dataclasses.replace(pool, due=jnp.maximum(pool.due, floor))
-        return _tick_until_due(program, settings.ticks, batched, task, pool, budget)
 
-    def goes_on(pool: Work) -> Scalar:
-        audits = (_running(pool.lanes) <= pool.due) & jnp.any(pool.lanes.status < 0)
-        return unfinished(pool, count, floor) & (pool.ticks < budget) & ~audits
-
-    return jax.lax.while_loop(goes_on, round_, pool)
+def _retire(batched: Batched, task: Task, pool: Work) -> Work:
+    """Write out every run as it stands, and free the lanes of those that have ended."""
+    targets = jnp.where(pool.phases == Phase.IDLE.value, batch_size(task, batched), pool.slots)
+    rows = jax.vmap(functools.partial(outcome, task))(joined(pool.lanes, pool.memory))
+    done = jax.tree.map(lambda old, new: old.at[targets].set(new, mode="drop"), pool.done, rows)
+    phases = jnp.where(pool.phases == Phase.DONE.value, Phase.IDLE.value, pool.phases)
+    return pool._replace(phases=phases, done=done)
 
 
 def narrowed(width: int, pool: Work) -> Work:
     """Move the last runs into `width` lanes, so that they no longer pay for the idle ones."""
-    kept = jnp.argsort(pool.slots)[:width]
-    lanes, slots = jax.tree.map(lambda leaf: leaf[kept], (pool.lanes, pool.slots))
-    return dataclasses.replace(pool, lanes=lanes, slots=slots, due=jnp.int32(width))
-
-
-def _running(lanes: Lane) -> Scalar:
-    return jnp.sum(lanes.status == RUNNING, dtype=jnp.int32)
-
-
-def _tasks(task: Task, batched: Batched, slots: jax.Array) -> Task:
-    """The lanes' own tasks. A lane with no start has the first one's, which has been tried."""
-    return take(task, batched, jnp.where(slots < batch_size(task, batched), slots, 0))
-
-
-def _refill(program: Program, batched: Batched, task: Task, pool: Work, count: Scalar) -> Work:
-    size, is_due = batch_size(task, batched), _running(pool.lanes) <= pool.due
-    vacant = (pool.slots == size) & is_due
-    offered = pool.queued + jnp.cumsum(vacant, dtype=jnp.int32) - 1
-    slots = jnp.where(vacant & (offered < count), offered, pool.slots)
-    fresh = jax.vmap(functools.partial(start, program), (axes(task, batched),))(
-        _tasks(task, batched, slots)
-    )
-    # A lane with no start is still evaluated, so it too is put at a point inside its box.
-    fresh = dataclasses.replace(fresh, status=jnp.where(slots < size, fresh.status, _EMPTY))
-    lanes = jax.vmap(select)(vacant | (slots == size), fresh, pool.lanes)
-    running = _running(lanes)
-    due = jnp.where(is_due, running - jnp.maximum(slots.size // _IDLE_SHARE, 1), pool.due)
-    queued = jnp.minimum(offered[-1] + 1, count)
-    return Work(lanes, slots, queued, pool.done, due, pool.ticks)
-
-
-def _tick_until_due(
-    program: Program, stretch: int, batched: Batched, task: Task, pool: Work, budget: Scalar
-) -> Work:
-    tasks = _tasks(task, batched, pool.slots)
-    tick_all = jax.vmap(functools.partial(tick, program), (axes(task, batched), 0))
-
-    def advance_all(carry: tuple[Lane, History | None, Scalar]) -> tuple[Any, ...]:
-        lanes, rows = tick_all(tasks, carry[0])
-        return lanes, recording.record(task, carry[1], rows, pool.slots), carry[2] + 1
-
-    def advance_far(carry: tuple[Lane, History | None, Scalar]) -> tuple[Any, ...]:
-        return jax.lax.fori_loop(0, stretch, lambda _, carry: advance_all(carry), carry)
-
-    lanes, rows, ticks = jax.lax.while_loop(
-        lambda carry: (_running(carry[0]) > pool.due) & (carry[2] < budget),
-        advance_far if stretch > 1 else advance_all,
-        (pool.lanes, pool.done.history, pool.ticks),
-    )
-    done = dataclasses.replace(pool.done, history=rows)
-    return dataclasses.replace(pool, lanes=lanes, done=done, ticks=ticks)
+    kept = jnp.argsort(pool.phases == Phase.IDLE.value)[:width]
+    own = jax.tree.map(lambda leaf: leaf[kept], pool[:4])
+    return Work(*own, pool.counts.at[1].set(width), *pool[5:])
 
 
 def review_all(
-    program: Program, batched: Batched, review: Review, task: Task, lanes: Lane, slots: jax.Array
-) -> Lane:
-    """Audit the lanes that wait for it, as many at a time as usually stop between refills."""
+    problem: Problem, batched: Batched, review: protocol.Review, task: Task, *state: Any
+) -> tuple[Lane, jax.Array]:
+    """Review the lanes that wait for it, as many at a time as usually stop between refills."""
+    lanes, phases, slots = state
     room = max(slots.size // _IDLE_SHARE, 1)
 
-    def some(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
-        lanes, waiting = carry
+    def some(lanes: Lane) -> Lane:
+        waiting = lanes.at(review.phase)
         place = jnp.cumsum(waiting, dtype=jnp.int32) - 1
         picks = jnp.searchsorted(place, jnp.arange(room, dtype=jnp.int32))
-        # Spare places repeat the first lane, which cannot make the audit's loops any longer.
+        # Spare places repeat the first lane, which cannot make the review's loops any longer.
         picks = jnp.where(jnp.arange(room) <= place[-1], picks, picks[0])
-        # The audit neither reads nor changes a method's own state, which may be large.
-        slim = dataclasses.replace(lanes, direction_state=None, step_state=None)
-        found = jax.vmap(functools.partial(review, program), (axes(task, batched), 0))(
-            _tasks(task, batched, slots[picks]), jax.tree.map(lambda leaf: leaf[picks], slim)
+        found = jax.vmap(functools.partial(review.function, problem), (axes(task, batched), 0))(
+            take(task, batched, slots[picks]), jax.tree.map(lambda leaf: leaf[picks], lanes)
         )
         found = jax.tree.map(lambda leaf: leaf[jnp.clip(place, 0, room - 1)], found)
-        slim = jax.vmap(select)(waiting & (place < room), found, slim)
-        own = {"direction_state": lanes.direction_state, "step_state": lanes.step_state}
-        return dataclasses.replace(slim, **own), waiting & (place >= room)
+        return jax.vmap(select)(waiting & (place < room), found, lanes)
 
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), some, (lanes, lanes.status < 0))[0]
-
-
-def _retire(batched: Batched, task: Task, pool: Work) -> Work:
-    """Write out the lanes that have ended, and free their slots."""
-    size = batch_size(task, batched)
-    ended = (pool.lanes.status != RUNNING) & (pool.lanes.status >= 0)
-    targets = jnp.where(ended, pool.slots, size)
-    done = jax.tree.map(
-        lambda column, new: column.at[targets].set(new, mode="drop"),
-        dataclasses.replace(pool.done, history=None),
-        jax.vmap(functools.partial(outcome, task))(pool.lanes),
-    )
-    done = dataclasses.replace(done, history=pool.done.history)
-    return dataclasses.replace(pool, slots=jnp.where(ended, size, pool.slots), done=done)
+    lanes = lanes._replace(phase=phases)
+    lanes = jax.lax.while_loop(lambda lanes: jnp.any(lanes.at(review.phase)), some, lanes)
+    return lanes, lanes.phase

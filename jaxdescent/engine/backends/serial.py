@@ -1,159 +1,180 @@
-"""One lane at a time: the engine for a single start, and for most objectives on a CPU core.
+"""One lane at a time, on a CPU core.
 
-With no `vmap`, branches are real, no lane idles, and the state stays in the first-level cache. For
-a cheap objective, `fuse` compiles the descent as one native function and the audit as another.
-Apart they compile in less time, and from the host side by side.
+With no `vmap`, branches are real, no lane idles, and the state stays in the first-level cache. Each
+loop here can be compiled as one native function.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar
-from jaxdescent.engine.backends import sizing
-from jaxdescent.engine.backends.work import Outcome, Work, outcome, unfinished
-from jaxdescent.lane import recording
-from jaxdescent.lane.review import Review, stages, thoroughly
-from jaxdescent.lane.state import Lane, start
-from jaxdescent.lane.task import Batched, Task, batch_size, take
-from jaxdescent.lane.tick import tick
-from jaxdescent.objective.program import Program
-from jaxdescent.results.history import History
-from jaxdescent.results.status import RUNNING
+from jaxdescent.base.linalg import Scalar, row_of
+from jaxdescent.base.pytree import like
+from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
+from jaxdescent.engine.backends.work import Work, joined, outcome, split
+from jaxdescent.lane import protocol, recording
+from jaxdescent.lane.state import Lane, Phase, asks
+from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.objective.program import Problem, Program
 
-Carry = tuple[Lane, History | None]
-Fuse = Callable[[Callable[..., Any]], Callable[..., Any]]
+Rows = tuple[Packed, Packed]  # One lane, and its method's memory.
 
 
-def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
-    return function
+class Pending(NamedTuple):
+    """The first `count` of the `queries` await their evaluation.
 
+    They are in the order of the lanes that have `asked`, and belong to the starts `slots`.
+    """
 
-def alone(program: Program, task: Task) -> Outcome:
-    """Run one task to its end."""
-    sizing.require_memory(program, task, lanes=1, runs=1)
-    carry = jax.lax.while_loop(
-        lambda carry: (carry[0].status == RUNNING) | (carry[0].status < 0),
-        lambda carry: leg(program, unfused, thoroughly, task, carry, None),
-        (start(program, task), recording.blank(task)),
-    )
-    return outcome(task, *carry)
-
-
-def leg(
-    program: Program, fuse: Fuse, review: Review, task: Task, carry: Carry, until: Scalar | None
-) -> Carry:
-    """Tick until the lane stops or has had `until` ticks, and review it if it waits for that."""
-
-    def reviewed(task: Task, lane: Lane) -> Lane:
-        for stage in stages(task, review):
-            waiting = functools.partial(stage, program, task)
-            lane = jax.lax.cond(lane.status < 0, waiting, lambda a: a, lane)
-        return lane
-
-    lane, rows = fuse(functools.partial(_descend, program))(until, task, carry)
-    return fuse(reviewed)(task, lane) if task.reviewed else lane, rows
+    queries: Packed
+    slots: jax.Array
+    count: Scalar
+    asked: jax.Array
 
 
 def advance(
-    program: Program, fuse: Fuse, batched: Batched, task: Task, work: Work, count: Scalar
-) -> Work:
-    """Work on the first `count` starts until they have ended."""
-
-    def descend(work: Work) -> Work:
-        descent = fuse(functools.partial(descend_all, program, batched))
-        return descent(task, work, count, jnp.int32(2**31 - 1))
-
-    def round_(work: Work) -> Work:
-        work = descend(work)
-        lanes = work.lanes
-        for review in stages(task, thoroughly):
-            each = fuse(functools.partial(review_all, program, batched, review))
-            lanes = each(task, lanes, work.slots)
-        return dataclasses.replace(work, lanes=lanes)
-
-    if not task.reviewed:
-        return descend(work)
-    return jax.lax.while_loop(lambda work: unfinished(work, count), round_, work)
-
-
-def descend_all(
     program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
 ) -> Work:
-    """Run starts in each lane until one waits there for the audit, or the budget is spent."""
-    size = batch_size(task, batched)
+    """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
+    jacobian = task.method.parts()[0].needs_residuals
 
-    def ready(place: Work) -> Scalar:
-        free = jnp.where(place.slots == size, place.queued < count, place.lanes.status >= 0)
-        return free & (place.ticks < budget)
+    def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
+        def step(state: Any) -> Any:
+            lane, history, ticks = state
+            query = protocol.ask(program, one, lane)
+            found = protocol.evaluate(program, jacobian, one.params, query)
+            lane, row = protocol.tell(program, one, lane, found, asked=True)
+            return lane, recording.record(task, history, row, slot), ticks + 1
 
-    def visit(place: Work) -> Work:
-        vacant = place.slots == size
-        slot = jnp.where(vacant, place.queued, place.slots)
-        one = take(task, batched, slot)
-        first = jax.lax.cond(vacant, lambda: start(program, one), lambda: place.lanes)
-        until = first.ticks + jnp.minimum(budget - place.ticks, 2**30)
-        lane, rows = _descend(program, until, one, (first, place.done.history), slot)
-        status = jnp.where(lane.status < 0, RUNNING, lane.status)
-        found = dataclasses.replace(outcome(one, lane), status=status)
-        done = _with_row(dataclasses.replace(place.done, history=None), slot, found)
-        return dataclasses.replace(
-            place,
-            lanes=lane,
-            slots=jnp.where(status == RUNNING, slot, size),
-            queued=place.queued + vacant,
-            done=dataclasses.replace(done, history=rows),
-            ticks=jnp.minimum(place.ticks + lane.ticks - first.ticks, 2**30),
+        lane, history, ticks = jax.lax.while_loop(
+            lambda state: asks(state[0].phase) & (state[2] < budget),
+            step,
+            (joined(*unpack(rows)), work.history, work.counts[2]),
         )
+        return _rows(lane, rows), work._replace(history=history, counts=_put(work.counts, 2, ticks))
 
-    # The lanes are scanned, not updated in place: XLA would copy them all for each one it wrote.
-    def fill(rest: Work, own: Any) -> tuple[Work, Any]:
-        place = jax.lax.while_loop(ready, visit, _holding(rest, *own))
-        return _holding(place, None, None), (place.lanes, place.slots)
-
-    rest = dataclasses.replace(_holding(work, None, None), due=jnp.int32(work.slots.size))
-    rest, own = jax.lax.scan(fill, rest, (work.lanes, work.slots))
-    return _holding(rest, *own)
+    work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
+    return _run_all(program, batched, task, work, count, budget, run)
 
 
-def _holding(work: Work, lanes: Any, slots: Any) -> Work:
-    return dataclasses.replace(work, lanes=lanes, slots=slots)
+def sweep(
+    problem: Problem, batched: Batched, task: Task, work: Work, count: Scalar, found: Packed
+) -> Work:
+    """Tell each lane that has asked the next row of `found`, and collect the new queries."""
+
+    def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
+        (pending, told), no_row = work.pending, recording.no_row(task)
+        asked = _row(pending.asked, k)
+
+        def tell(rows: Rows) -> Any:
+            lane, evaluation = joined(*unpack(rows)), unpack(_row(found, told))
+            lane, row = protocol.tell(problem, one, lane, evaluation, asked=True)
+            return _rows(lane, rows), row, told + 1
+
+        rows, row, told = jax.lax.cond(asked, tell, lambda rows: (rows, no_row, told), rows)
+        lane = unpack(rows[0])
+        new, asking = pack(protocol.ask(problem, one, lane)), asks(lane.phase)
+        queue = _put(pending[:2], pending.count, (new, slot))
+        pending = Pending(*queue, pending.count + asking, _put(pending.asked, k, asking))
+        history = recording.record(task, work.history, row, slot)
+        return rows, work._replace(history=history, pending=(pending, told))
+
+    work = work._replace(pending=(work.pending._replace(count=jnp.int32(0)), jnp.int32(0)))
+    work = _run_all(problem, batched, task, work, count, None, run)
+    return work._replace(pending=work.pending[0], counts=_put(work.counts, 2, jnp.int32(1)))
+
+
+def _run_all(
+    problem: Problem,
+    batched: Batched,
+    task: Task,
+    work: Work,
+    count: Scalar,
+    budget: Scalar | None,
+    run: Callable[..., tuple[Rows, Work]],
+) -> Work:
+    """Give a start to each lane that has none, `run` it, and write out its outcome."""
+
+    def wanted(phase: Scalar, work: Work) -> Scalar:
+        vacant = (phase == Phase.IDLE.value) & (work.counts[0] < count)
+        in_time = budget is None or work.counts[2] < budget
+        return (asks(phase) | (phase == Phase.DONE.value) | vacant) & in_time
+
+    def visit(k: Scalar, work: Work) -> tuple[Scalar, Work]:
+        queued, rows = work.counts[0], _row((work.lanes, work.memory), k)
+
+        def fresh() -> Any:
+            return (
+                _rows(protocol.start(problem, take(task, batched, queued)), rows),
+                queued,
+                queued + 1,
+            )
+
+        # XLA updates an array in place only if it can see that each read comes first. It cannot
+        # move a read past a branch, so all that is read here goes through this one.
+        slot, vacant = _row(work.slots, k), _row(work.phases, k) == Phase.IDLE.value
+        rows, slot, queued = jax.lax.cond(vacant, fresh, lambda: (rows, slot, queued))
+        one = take(task, batched, slot)
+        rows, work = run(k, one, slot, rows, work)
+        lane = joined(*unpack(rows))
+        ended = lane.at(Phase.DONE)
+        own = *rows, jnp.where(ended, Phase.IDLE.value, lane.phase), slot
+        done = _put(work.done, slot, packed_like(work.done, outcome(one, lane)))
+        counts = _put(work.counts, 0, queued)
+        return k + ~ended, Work(*_put(work[:4], k, own), counts, done, *work[6:])
+
+    return _each(lambda k, work: wanted(_row(work.phases, k), work), visit, work, work.phases.size)
 
 
 def review_all(
-    program: Program, batched: Batched, review: Review, task: Task, lanes: Lane, slots: Any
-) -> Lane:
-    """Audit the lanes that wait for it."""
+    problem: Problem, batched: Batched, review: protocol.Review, task: Task, *state: Any
+) -> tuple[Packed, jax.Array]:
+    """Review the lanes that wait for it. `state` is the lanes, their phases and their slots."""
+    lanes, phases, slots = state
 
-    def visit(lane: Lane, slot: Scalar) -> Lane:
-        return review(program, take(task, batched, slot), lane)
+    def waits(k: Scalar, state: Any) -> Scalar:
+        return _row(state[1], k) == review.phase.value
 
-    def each(own: tuple[Lane, Scalar]) -> Lane:
-        return jax.lax.cond(own[0].status < 0, visit, lambda lane, _: lane, *own)
+    def reviewed(row: Packed, slot: Scalar) -> tuple[Packed, Scalar]:
+        lane = review.function(problem, take(task, batched, slot), unpack(row))
+        return packed_like(row, lane), lane.phase
 
-    return jax.lax.map(each, (lanes, slots))
+    def visit(k: Scalar, state: Any) -> tuple[Scalar, Any]:
+        row, phase = _row(state, k)
+        new = jax.lax.cond(waits(k, state), reviewed, lambda *_: (row, phase), row, _row(slots, k))
+        return k + 1, _put(state, k, new)
+
+    if phases.size == 1:
+        return visit(jnp.int32(0), (lanes, phases))[1]
+    return _each(waits, visit, (lanes, phases), phases.size)
 
 
-def _with_row(tree: Any, k: Scalar, row: Any) -> Any:
+def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, width: int) -> Any:
+    """Call `visit(k, state)`, which returns the next k, for each lane k that is `wanted`."""
+
+    def first(k: Scalar, state: Any) -> tuple[Scalar, Any]:
+        if width == 1:
+            return k + ~wanted(k, state), state
+        return jax.lax.while_loop(
+            lambda k: (k < width) & ~wanted(k, state), lambda k: k + 1, k
+        ), state
+
+    begun = first(jnp.int32(0), state)
+    return jax.lax.while_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]
+
+
+def _rows(lane: Lane, model: Rows) -> Rows:
+    return like(packed_like(model, split(lane)), model)
+
+
+def _row(tree: Any, k: Any) -> Any:
+    return jax.tree.map(lambda rows: row_of(rows, k), tree)
+
+
+def _put(tree: Any, k: Any, row: Any) -> Any:
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
         return jax.lax.dynamic_update_index_in_dim(rows, new, k, 0, allow_negative_indices=False)
 
     return jax.tree.map(write, tree, row)
-
-
-def _descend(program: Program, until: Scalar | None, task: Task, carry: Carry, *run: Any) -> Carry:
-    """Tick until the lane stops or has had `until` ticks."""
-
-    def running(carry: Carry) -> Scalar:
-        return (carry[0].status == RUNNING) & (until is None or carry[0].ticks < until)
-
-    def step(carry: Carry) -> Carry:
-        # Stating what the loop has just tested lets XLA drop the code for a lane that has ended.
-        lane, row = tick(program, task, dataclasses.replace(carry[0], status=jnp.int32(RUNNING)))
-        return lane, recording.record(task, carry[1], row, *run)
-
-    return jax.lax.while_loop(running, step, carry)

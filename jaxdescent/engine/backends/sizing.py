@@ -1,22 +1,24 @@
 """How wide a pool should be, and whether a request fits in memory."""
 
 import functools
+import itertools
 import math
+import operator
 import os
 from pathlib import Path
 from typing import Any
 
 import jax
+from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxdescent.base.jaxprs import equations
 from jaxdescent.engine.backends import tuning
-from jaxdescent.lane import recording
-from jaxdescent.lane.state import start
-from jaxdescent.lane.task import Batched, Task, take
-from jaxdescent.objective.program import Program, no_mesh
+from jaxdescent.engine.backends.work import Shapes
+from jaxdescent.lane.task import Task
+from jaxdescent.objective.program import Program
 
-# The bytes and the number of the runs that wait together for the serial engine's audit.
-_WAITING = (2**20, 2048)
+# The bytes and the number of the runs that wait together for a review.
+_WAITING = (2**21, 2048)
+_BLOCK = 32  # Lanes that the stepped back end evaluates at once.
 
 # A tick holds the state, its successor and their temporaries.
 _STATE_COPIES = 4
@@ -28,33 +30,27 @@ def nbytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def working_bytes(jaxpr: Any) -> int:
-    """The largest array that one evaluation makes."""
-    return max(_sizes(jaxpr))
-
-
-def _sizes(jaxpr: Any) -> list[int]:
-    avals = (variable.aval for e in equations(jaxpr) for variable in e.outvars)
-    return [1, *(nbytes(aval) for aval in avals if hasattr(aval, "shape"))]
-
-
 def evaluations(program: Program, most: int, room: float | None = None) -> int:
     """How many evaluations of the objective, from 1 to `most`, fit in `room` bytes at once."""
     if room is None:
         room = min(_WORKING_SHARE * _memory(), tuning.of(jax.default_backend()).working_bytes)
-    copies = 1 + program.is_squares * program.layout.size  # Each column of a Jacobian is one.
-    bound = program.cached(_sizes, lambda: sum(_sizes(program.gradient.jaxpr)))
-    if most == 1 or bound * copies * most <= room:
-        return most
-    each = program.cached(_compiled_bytes, lambda: _compiled_bytes(program) or bound)
-    return int(max(1, min(most, room // (each * copies))))
+    if most == 1:
+        return 1
+    each = program.cached(_live_bytes, lambda: _live_bytes(program.derivative.jaxpr))
+    return int(max(1, min(most, room // each)))
 
 
-def _compiled_bytes(program: Program) -> int:
-    """What XLA needs for one gradient, after it has fused what it can."""
-    with jax.core.eval_context(), no_mesh():
-        stats = jax.jit(program.value_and_grad).lower(*program.example).compile().memory_analysis()
-    return max(stats.temp_size_in_bytes, working_bytes(program.gradient.jaxpr)) if stats else 0
+def _live_bytes(jaxpr: Any) -> int:
+    """The most bytes that are alive at once, if the operations run one by one in their order."""
+    last = {v: k for k, e in enumerate(jaxpr.eqns) for v in e.invars if not isinstance(v, Literal)}
+    change, inside = [0] * (len(jaxpr.eqns) + 1), [0] * len(jaxpr.eqns)
+    for k, equation in enumerate(jaxpr.eqns):
+        inside[k] = max(map(_live_bytes, jaxprs_in_params(equation.params)), default=0)
+        for variable in equation.outvars:
+            size = nbytes(variable.aval) if hasattr(variable.aval, "shape") else 0
+            change[k] += size
+            change[last.get(variable, k) + 1] -= size
+    return max(map(operator.add, itertools.accumulate(change), inside), default=0) + 1
 
 
 def threads(program: Program, most: int) -> int:
@@ -68,37 +64,39 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def footprint(program: Program, task: Task) -> tuple[int, int]:
-    """Return the bytes of one lane's state and of one run's history."""
-    lane, rows = jax.eval_shape(lambda task: (start(program, task), recording.blank(task)), task)
-    return nbytes(lane), nbytes(rows)
-
-
-def width(program: Program, batched: Batched, task: Task, count: int, backend: str) -> int:
-    """Return the number of lanes for a queue of `count` starts."""
-    one = jax.eval_shape(lambda task: take(task, batched, 0), task)
-    state = footprint(program, one)[0]
-    settings = tuning.of(backend)
+def width(program: Program, task: Task, one: Shapes, count: int, platform: str) -> int:
+    """Return the number of lanes of a pool for a queue of `count` starts."""
+    state, settings = nbytes(one.lane), tuning.of(platform)
     (least, most), aim = settings.lanes, min(settings.state_bytes, _memory() // 32)
     lanes = int(min(max(aim // state, least if state < 2**20 else 1), most, count))
-    if backend == "cpu" or jax.default_backend() != "cpu":  # Else it is traced, and never run.
+    if platform == "cpu" or jax.default_backend() != "cpu":  # Else it is exported, and not run.
         lanes = evaluations(program, min(lanes, task.max_lanes or lanes))
-    lanes = count if lanes == count else 2 ** int(math.log2(lanes))
-    require_memory(program, one, lanes, count)
+    lanes = count if lanes == count else _power_of_two(lanes)
+    require_memory(program, task, lanes, count)
     return lanes
 
 
-def places(program: Program, batched: Batched, task: Task, count: int) -> int:
-    """Return the number of lanes of the serial engine: the runs that wait for one audit."""
-    one = jax.eval_shape(lambda task: take(task, batched, 0), task)
-    require_memory(program, one, 1, count)
-    most = min(count, _WAITING[1]) if task.reviewed else 1
-    return max(1, min(_WAITING[0] // footprint(program, one)[0], most))
+def places(one: Shapes, count: int) -> int:
+    """Return the number of lanes that a kernel fills before they are reviewed together."""
+    return max(1, min(_WAITING[0] // nbytes(one.lane), _WAITING[1], count))
+
+
+def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool) -> tuple[int, int]:
+    """Return the lanes of the stepped back end, and how many of them are evaluated at once."""
+    most = _power_of_two(min(places(one, count), task.max_lanes or count))
+    block = 1 if in_turns else _power_of_two(evaluations(program, min(_BLOCK, most)))
+    # More lanes share the host's work. But a tick cannot be cut short, and an error ends them all.
+    blocks = 16 if in_turns else 4 if count < 4096 or program.calls_back else 32
+    return min(blocks * block, most), block
+
+
+def _power_of_two(count: int) -> int:
+    return 1 << (count.bit_length() - 1)
 
 
 def require_memory(program: Program, task: Task, lanes: int, runs: int) -> None:
     """Refuse `runs` runs like `task`, `lanes` at a time, if they cannot fit."""
-    state, rows = footprint(program, task)
+    state, rows = map(nbytes, Shapes.of(program, task)[:2])
     state, rows, limit = _STATE_COPIES * state * lanes, 2 * rows * runs, _memory()
     if state + rows <= limit:
         return

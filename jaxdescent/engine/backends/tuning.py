@@ -18,7 +18,6 @@ class Tuning:
         working_bytes: The most that a pool's evaluations may take, if the device has room.
         ticks: The ticks between two tests of whether to go on.
         narrowing: The factor by which a draining pool narrows, or 0.
-        kept_bytes: Up to this size a first state is kept for reuse. Larger ones are donated.
         seconds: The length of a slice, between two looks at the progress and at Ctrl-C.
     """
 
@@ -31,7 +30,6 @@ class Tuning:
     working_bytes: float
     ticks: int
     narrowing: int
-    kept_bytes: int
     seconds: float
 
     def narrower(self, width: int) -> int:
@@ -50,7 +48,6 @@ CPU = Tuning(
     working_bytes=2**27,
     ticks=1,
     narrowing=0,
-    kept_bytes=2**22,
     seconds=0.2,
 )
 # Many lanes hide the latency of a launch. The test of a `while` loop is read back to the host
@@ -65,7 +62,6 @@ ACCELERATOR = Tuning(
     working_bytes=float("inf"),
     ticks=4,
     narrowing=16,
-    kept_bytes=0,
     seconds=0.5,
 )
 

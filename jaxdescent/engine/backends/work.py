@@ -1,24 +1,29 @@
 """The state of a queue of starts as it is worked off, and what is kept of each run."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.base.jaxprs import type_key
 from jaxdescent.base.linalg import Scalar, Vector
+from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import pytree
-from jaxdescent.lane import recording
-from jaxdescent.lane.state import Lane, start
-from jaxdescent.lane.task import Batched, Task, batch_size, take
+from jaxdescent.engine.backends.packing import unpack
+from jaxdescent.lane import protocol, recording
+from jaxdescent.lane.state import Lane, Phase
+from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.tracing.programs import solvers
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING
 
 
 @pytree
 class Outcome:
-    """A result over flat vectors."""
+    """A result over flat vectors. Checkpoints hold it by the names of its fields."""
 
     x: Vector
     fun: Scalar
@@ -33,69 +38,97 @@ class Outcome:
     diagnosis: Any
     undetermined: Any
     standing: Any
+    factor: Any
 
 
-def outcome(task: Task, lane: Lane, rows: History | None = None) -> Outcome:
-    values, gradients, products = lane.calls.T
-    work = (lane.nit, lane.ticks + values, lane.ticks + gradients, products)
-    counts = task.method.parts()[1].counts(lane.step_state)
-    found = lane.diagnosis, lane.undetermined, lane.penalty and lane.penalty.standing
-    point = lane.penalty or lane
-    return Outcome(point.x, point.fun, point.grad, lane.status, *work, counts, rows, *found)
+def outcome(task: Task, lane: Lane) -> Outcome:
+    """Without its history. A run that has not ended has the status `RUNNING`."""
+    values, gradients, products = lane.calls
+    status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
+    point = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
+    return Outcome(
+        *(point if lane.outer is None else lane.outer.last[:3]),
+        *(status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
+        *(task.method.parts()[1].counts(lane.step_state), None),
+        *((lane.audit.diagnosis, lane.audit.undetermined) if lane.audit else (None, None)),
+        standing=lane.outer and lane.outer.last.feasibility,
+        factor=lane.factor[:, :-1] if task.keeps_factor else None,
+    )
 
 
-@pytree
-class Work:
-    """An engine's whole state, so that the host can run it a little at a time.
+def split(lane: Lane) -> tuple[Lane, Any]:
+    """Set apart the method's own state, which may be large, and which no review needs."""
+    memory = lane.direction_state, lane.step_state
+    return lane._replace(direction_state=None, step_state=None), memory
+
+
+def joined(lane: Lane, memory: Any) -> Lane:
+    return lane._replace(direction_state=memory[0], step_state=memory[1])
+
+
+class Work(NamedTuple):
+    """A back end's whole state, so that the host can run it a little at a time.
 
     Attributes:
-        lanes: The runs in progress.
-        slots: The start that each lane is running, or the number of starts if it has none.
-        queued: The next start to take.
-        done: Every start's outcome so far. One that has not ended has the status `RUNNING`.
-        due: The running lanes at or below which a pool stops ticking, to refill.
-        ticks: Ticks since the host last called.
+        lanes: The runs in progress, with the `memory` of their method and their `phases`.
+        slots: The start that each lane is running.
+        counts: The starts taken; the asking lanes at or below which reviews and refills are due;
+            and the ticks of the last call.
+        done: The outcome so far of each start that has been taken, with its `history`.
+        pending: The points that the stepped back end has asked for.
     """
 
-    lanes: Lane
-    slots: jax.Array
-    queued: Scalar
-    done: Outcome
-    due: Scalar
-    ticks: Scalar
+    lanes: Any
+    memory: Any
+    phases: Any
+    slots: Any
+    counts: Any
+    done: Any
+    history: History | None
+    pending: Any = None
+
+    @property
+    def outcomes(self) -> Outcome:
+        return dataclasses.replace(unpack(self.done), history=self.history)
+
+    def unfinished(self, count: Any, floor: int = 0) -> Any:
+        """Whether any of the first `count` starts has yet to begin, or more than `floor` to end."""
+        return (self.counts[0] < count) | ((self.phases != Phase.IDLE.value).sum() > floor)
 
 
-def shapes_of(program: Program, batched: Batched, width: int, task: Task) -> Work:
-    """Return the shapes of the state with `width` lanes."""
+class Shapes(NamedTuple):
+    """Those of one run."""
 
-    def build(task: Task) -> Work:
-        size, one = batch_size(task, batched), take(task, batched, 0)
-        lane, count = start(program, one), jnp.int32(0)
-        done = jax.vmap(lambda: outcome(one, lane, recording.blank(one)), axis_size=size)()
-        lanes, slots = jax.vmap(lambda: (lane, count), axis_size=width)()
-        return Work(lanes, slots, count, done, count, count)
+    lane: Lane
+    history: History | None
+    outcome: Outcome
+    query: protocol.Query
 
-    return jax.eval_shape(build, task)
+    @classmethod
+    def of(cls, program: Program, task: Task) -> "Shapes":
+        own = task.calls_objective
+        problem = program if own else program.interface
+        task = task if own else dataclasses.replace(task, params=())
+
+        def build(task: Task) -> Shapes:
+            lane = protocol.start(problem, task)
+            query = protocol.Query(lane.x, lane.outer and protocol.ask(problem, task, lane)[1])
+            return cls(lane, recording.blank(task), outcome(task, lane), query)
+
+        key = cls, program.interface, type_key(task), *numerics().values()
+        return (program.code if own else solvers).get(key, lambda: jax.eval_shape(build, task))
+
+
+def stacked(tree: Any, count: int) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), tree)
 
 
 def empty(like: Work, xp: Any) -> Work:
     """Return the state before any start is taken, in NumPy or JAX arrays."""
-    slots, zero = _full(like.slots, like.done.fun.size, xp), _full(like.ticks, 0, xp)
-    return Work(_full(like.lanes, 0, xp), slots, zero, unbegun(like.done, xp), zero, zero)
-
-
-def unbegun(like: Outcome, xp: Any) -> Outcome:
-    return dataclasses.replace(
-        _full(dataclasses.replace(like, history=None), 0, xp),
-        status=_full(like.status, RUNNING, xp),
+    work = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), like._replace(history=None))
+    full = functools.partial(xp.full, dtype=jnp.int32)
+    return work._replace(
+        phases=full(like.phases.shape, Phase.IDLE.value),
+        counts=xp.array([0, like.phases.size, 0], jnp.int32),
         history=recording.unused(like.history, xp),
     )
-
-
-def _full(tree: Any, value: Any, xp: Any) -> Any:
-    return jax.tree.map(lambda leaf: xp.full(leaf.shape, value, leaf.dtype), tree)
-
-
-def unfinished(work: Work, count: Any, floor: int = 0) -> Any:
-    """Whether any of the first `count` starts has yet to begin, or more than `floor` to end."""
-    return (work.queued < count) | ((work.slots < count).sum() > floor)

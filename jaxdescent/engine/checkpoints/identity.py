@@ -14,6 +14,7 @@ from jaxdescent.objective.tracing.digest import digest
 from jaxdescent.objective.tracing.signature import Signature
 
 _SAMPLES = 4
+_TRACE_FORM = 2  # Raise it whenever our own code changes the trace of an objective's derivative.
 
 
 def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -> dict[str, Any]:
@@ -23,7 +24,7 @@ def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -
         "the function called": kind,
         "the precision": str(layout.dtype),
         "the starts (or the key that draws them)": (task.x0, layout.shapes, layout.moving),
-        "the data": task.params,
+        "the data": (*task.params, *_stored_zeros(program)),
         "bounds": box and (box.lower, box.upper),
         "method": task.method,
         "key": task.key,
@@ -34,11 +35,16 @@ def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -
     }
     return {
         "inputs": {name: digest(value) for name, value in inputs.items()},
-        "objective": digest(Signature.of(program.gradient)),
-        "software": [jax.__version__, importlib.metadata.version("jaxdescent")],
+        "objective": digest(Signature.of(program.derivative)),
+        "software": [jax.__version__, importlib.metadata.version("jaxdescent"), _TRACE_FORM],
         "opaque": program.calls_back,
         "values": lambda: _values(program, batched, task),
     }
+
+
+def _stored_zeros(program: Program) -> list[np.ndarray]:
+    """In the stored format, the hash of the data takes in two zeros for each constraint."""
+    return [np.zeros(program.constraints, program.layout.dtype)] * (2 if program.constraints else 0)
 
 
 def completed(call: dict[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.engine.backends.work import Outcome, Work, outcome, unbegun
+from jaxdescent.engine.backends.packing import packed_like, unpack
+from jaxdescent.engine.backends.work import Outcome, Work
 from jaxdescent.engine.drivers import slices
-from jaxdescent.engine.drivers.plan import SMALL_LEAF
+from jaxdescent.lane import recording
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status
@@ -20,6 +21,7 @@ from jaxdescent.results.status import RUNNING, Status
 #: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome. Until
 #: they have all ended, "engine" is the state that works on its starts "queue".
 Part = dict[str, Any]
+_SMALL_LEAF = 2**15  # Numbers.
 
 
 @dataclasses.dataclass
@@ -61,7 +63,9 @@ class Batch:
     def restore(self, chunk: int, part: Part) -> None:
         """Take over what a checkpoint holds of a chunk, unless that does not fit."""
         rows = _rows(self.done, self.chunks[chunk])
-        if (saved := _filled(rows, part["runs"])) is None:
+        # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
+        unknown = {} if rows.factor is None else {"factor": np.full_like(rows.factor, np.nan)}
+        if (saved := _filled(rows, unknown | part["runs"])) is None:
             return
         _write(self.done, self.chunks[chunk], saved)
         if not self.skip and Status.RAISED in rows.status:  # Run again, it raises its error.
@@ -82,8 +86,8 @@ class Batch:
             if "RESOURCE_EXHAUSTED" in str(error):
                 engine, shared = self._narrower(engine, shared, device, error)
                 continue
-            # An error ends a whole pool, so its lanes then run one by one.
-            suspects, queue = np.split(queue, [engine.widths[0]])
+            # An error ends all the lanes, so they then run one by one.
+            suspects, queue = np.split(queue, [engine.first.backend.width])
             alone = slices.engine(self.program, self.batched, shared, 1, device)
             for start in suspects[:, None]:
                 if self.stop.is_set():
@@ -95,16 +99,18 @@ class Batch:
         return queue[self.done.status[queue] == RUNNING]
 
     def _state(self, chunk: int, engine: slices.Engine) -> Work | None:
-        """The saved state of a chunk. It does not fit if it comes from another kind of device."""
-        if (part := self.resumed.get(chunk)) is None:
+        """The saved state of a chunk. It does not fit if another back end or version wrote it."""
+        part = self.resumed.get(chunk)
+        if part is None or part["size"] != engine.size:
             return None
-        if (width := len(part["engine"]["slots"])) not in engine.widths:
+        if (stage := engine.stages.get(len(part["engine"]["slots"]))) is None:
             return None
-        state = _filled(_slim(engine.stage(width).shapes), part["engine"])
-        if state is None or part["size"] != engine.size:
+        like = stage().shapes
+        if (state := _filled(jax.eval_shape(_slim, like), part["engine"])) is None:
             return None
         rows = _rows(self.done, _padded(part["queue"], engine.size))
-        return dataclasses.replace(state, done=rows)
+        done = dataclasses.replace(rows, history=None)
+        return packed_like(like, state._replace(done=done, history=rows.history))
 
     def _drain(
         self,
@@ -125,28 +131,25 @@ class Batch:
                 if self.stop.is_set():
                     break
                 if time.monotonic() - saved > (self.interval or math.inf):
-                    self._keep(chunk, queue, state)
+                    self._keep(chunk, queue, state, engine.size)
                     saved = time.monotonic()
         except slices.RAISED as raised:
             if not (self.program.calls_back or "RESOURCE_EXHAUSTED" in str(raised)):
                 raise
             error = raised
-        if not getattr(state.done.fun, "is_deleted", bool)():  # A failed slice may have taken it.
-            self._keep(chunk, queue, state)
+        if not any(getattr(leaf, "is_deleted", bool)() for leaf in jax.tree.leaves(state)):
+            self._keep(chunk, queue, state, engine.size)  # Else a failed slice has taken it.
         return error
 
-    def _keep(self, chunk: int, queue: np.ndarray, state: Work) -> None:
+    def _keep(self, chunk: int, queue: np.ndarray, state: Work, size: int) -> None:
         """Copy out the runs that have ended, and the points that the others have reached."""
-        _write(self.done, queue, jax.tree.map(lambda a: np.asarray(a)[: len(queue)], state.done))
-        slots, slim = np.array(state.slots), None
-        if (live := slots < len(queue)).any() or np.array(state.queued) < len(queue):
-            slim = jax.tree.map(np.array, _slim(state))
-            lanes = _rows(slim.lanes, live & (slim.lanes.ticks > 0))
-            lanes.status[lanes.status < 0] = RUNNING
-            lanes.grad[np.isinf(lanes.progress.size) & (lanes.status == RUNNING)] = np.nan
-            runs = queue[slots[live & (slim.lanes.ticks > 0)]]
-            _write(dataclasses.replace(self.done, history=None), runs, outcome(self.task, lanes))
-        self._post(chunk, {"queue": queue, "size": len(state.done.fun), "engine": _named(slim)})
+        taken = queue[: np.array(state.counts)[0]]
+        rows = jax.tree.map(lambda a: np.asarray(a)[: len(taken)], state[5:7])
+        _write(self.done, taken, state._replace(done=rows[0], history=rows[1]).outcomes)
+        slim = None
+        if self.interval is not None and RUNNING in self.done.status[queue]:
+            slim = _slim(jax.tree.map(np.array, state._replace(done=None, history=None)))
+        self._post(chunk, {"queue": queue, "size": size, "engine": _named(slim)})
 
     def _post(self, chunk: int, part: Part) -> None:
         if self.interval is not None:
@@ -158,13 +161,13 @@ class Batch:
     def _narrower(
         self, engine: slices.Engine, shared: Task, device: Any, error: Exception
     ) -> tuple[slices.Engine, Task]:
-        if not engine.pooled or engine.widths[0] == 1:
+        if (block := engine.first.backend.block) == 1:
             raise MemoryError(
                 "The device ran out of memory with one run at a time. Make the objective smaller: "
                 "sum over the data in blocks with jax.lax.map and jax.checkpoint, or use float32. "
                 "On a CPU, max_lanes=1 keeps to one core."
             ) from error
-        shared = dataclasses.replace(shared, max_lanes=max(engine.widths[0] // 4, 1))
+        shared = dataclasses.replace(shared, max_lanes=max(block // 4, 1))
         return slices.engine(self.program, self.batched, shared, engine.size, device), shared
 
     def _fail(self, chunk: int, start: int, error: Exception) -> None:
@@ -200,7 +203,9 @@ def blank(like: Outcome, total: int) -> Outcome:
             rows[:] = row
         return rows
 
-    return jax.tree.map(column, unbegun(like, np))
+    row = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    unbegun = {"status": row.status + RUNNING, "history": recording.unused(like.history, np)}
+    return jax.tree.map(column, dataclasses.replace(row, **unbegun))
 
 
 def placed(task: Task, which: Sequence[bool], device: Any) -> Task:
@@ -210,7 +215,7 @@ def placed(task: Task, which: Sequence[bool], device: Any) -> Task:
         if isinstance(leaf, jax.Array):
             wanted &= leaf.devices() != {device}
         elif device.platform == "cpu":
-            wanted &= np.size(leaf) > SMALL_LEAF
+            wanted &= np.size(leaf) > _SMALL_LEAF
         return jax.device_put(leaf, device) if wanted else leaf
 
     leaves, treedef = jax.tree.flatten(task)
@@ -230,8 +235,9 @@ def _write(tree: Any, index: Any, rows: Any) -> None:
         column[index] = new
 
 
-def _slim(state: Any) -> Any:
-    return dataclasses.replace(state, done=None)
+def _slim(state: Work) -> Work:
+    """What a checkpoint needs beside the runs' outcomes."""
+    return unpack(state._replace(done=None, history=None))
 
 
 def _named(tree: Any) -> dict[str, Any]:

@@ -16,15 +16,16 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
+from jaxdescent.base.pytree import on_host
 from jaxdescent.engine.backends import sizing, tuning
-from jaxdescent.engine.backends.work import Outcome, shapes_of
+from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
 from jaxdescent.engine.drivers import slices, threads
 from jaxdescent.engine.drivers.batch import Batch, blank, placed
 from jaxdescent.engine.drivers.plan import Plan, plan
 from jaxdescent.engine.drivers.team import Team
-from jaxdescent.lane.task import Batched, Task, batch_size
+from jaxdescent.lane.task import Batched, Task, batch_size, example
 from jaxdescent.objective.program import Program
 
 _POLL_SECONDS = 0.1
@@ -79,6 +80,21 @@ def run(
     return batch
 
 
+def alone(program: Program, batched: Batched, task: Task, team: Team) -> tuple[Any, bool]:
+    """Work off a batch of one on this thread. Return its outcome, and whether Ctrl-C came first."""
+    device = team.devices[0] if len(set(team.devices)) == 1 or team.home is None else None
+    engine, last, interrupted = slices.engine(program, batched, task, 1, device), None, False
+    task = placed(task, [True] * len(batched), device) if device else task
+    try:
+        for state, _ in dataclasses.replace(engine, retries=False).drain(task, 1, None):
+            last = state
+    except KeyboardInterrupt:
+        interrupted = True
+    if last is None or not np.asarray(last.counts)[0]:
+        return None, interrupted
+    return on_host(last._replace(lanes=None, memory=None, pending=None)).outcomes, interrupted
+
+
 def _prepare(
     program: Program, batched: Batched, task: Task, team: Team
 ) -> tuple[tuple[Any, ...], Plan, Outcome]:
@@ -90,8 +106,8 @@ def _prepare(
         most = 1 if program.factorisations > 1 else most
         devices = devices[: sizing.threads(program, min(most, task.max_lanes or most))]
     workers = len(team.devices if team.is_spread else devices)
-    rows = shapes_of(program, batched, 1, task).done
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    one = Shapes.of(program, example(task, batched))
+    row = dataclasses.replace(one.outcome, history=one.history)
     return devices, plan(program, batched, task, workers, settings), row
 
 
@@ -104,7 +120,7 @@ def _work(
     store: Checkpoint | None,
     report: Callable[[int], None],
 ) -> None:
-    program, task, queue = batch.program, batch.task, iter(chunks)
+    program, task, queue = batch.program, dataclasses.replace(batch.task, room=0), iter(chunks)
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import jax
 
-from jaxdescent.engine.backends import choice, sizing
+from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.backends.tuning import Tuning
-from jaxdescent.lane.task import Batched, Task, batch_size, take
+from jaxdescent.engine.backends.work import Shapes
+from jaxdescent.lane.task import Batched, Task, batch_size, example
 from jaxdescent.objective.program import Program
 
-_LEAST_CHUNK = 256
-SMALL_LEAF = 2**15  # Numbers.
+_SIZES = (1, 16, 256, 1024, 4096)
+_MAX_PADDED = 2**22  # Bytes.
 
 
 class Plan(NamedTuple):
@@ -34,15 +35,16 @@ class Plan(NamedTuple):
 
 
 def plan(program: Program, batched: Batched, task: Task, workers: int, settings: Tuning) -> Plan:
-    total, one = batch_size(task, batched), jax.eval_shape(lambda t: take(t, batched, 0), task)
-    total = max(total, task.room)
+    total, one = max(batch_size(task, batched), task.room), example(task, batched)
     workers = min(workers, total)
     sizing.require_memory(program, one, lanes=workers, runs=total)
     own = [leaf for leaf, has_axis in zip(jax.tree.leaves(one), batched, strict=True) if has_axis]
-    each = sizing.nbytes(own) + 2 * sizing.nbytes(one.x0) + sizing.footprint(program, one)[1]
+    each = sizing.nbytes((own, Shapes.of(program, one)[1:3]))
     most = max(1, min(settings.chunk_starts, settings.chunk_bytes // each))
-    size = length = math.ceil(total / (workers * math.ceil(total / (workers * most))))
-    # Powers of two let batches of similar size share one compilation. A kernel skips the padding.
-    if settings.kernel and choice.suits(program):
-        size = max(size, min(_LEAST_CHUNK, SMALL_LEAF // each))
-    return Plan(workers, length, min(2 ** math.ceil(math.log2(size)), most))
+    length = math.ceil(total / (workers * math.ceil(total / (workers * most))))
+    # Chunks are padded to a few sizes, which share their code. Only a pool works on the padding.
+    size = 2 ** math.ceil(math.log2(length))
+    if settings.kernel:
+        rounded = next((s for s in _SIZES if s >= max(length, min(total, 2))), size)
+        size = rounded if rounded * each <= _MAX_PADDED else size
+    return Plan(workers, length, min(size, most))

@@ -1,31 +1,32 @@
-"""The compiled loops for a chunk of starts, which Python drives a slice of time at a time."""
+"""A back end's compiled programs for a chunk of starts, which Python drives a slice at a time."""
 
 import contextlib
 import dataclasses
 import functools
 import logging
-import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdescent.base.jaxprs import abstract
-from jaxdescent.base.modes import inherited
-from jaxdescent.engine.backends import choice, compiler, pool, serial, sizing, tuning
-from jaxdescent.engine.backends.work import Work, empty, shapes_of
+from jaxdescent.base.jaxprs import abstract, type_key
+from jaxdescent.base.modes import numerics
+from jaxdescent.engine.backends import choice, compiler, pool, sizing, stepped
+from jaxdescent.engine.backends.choice import Backend, Kind
+from jaxdescent.engine.backends.compiler import Compiled
+from jaxdescent.engine.backends.work import Shapes, Work, empty
 from jaxdescent.kernel import fusion
-from jaxdescent.lane import review
-from jaxdescent.lane.task import Batched, Task
+from jaxdescent.lane import protocol
+from jaxdescent.lane.state import Phase, asks
+from jaxdescent.lane.task import Batched, Task, axes, example, for_reviews, marks, without_params
 from jaxdescent.objective.program import Program
-from jaxdescent.results.status import RUNNING
+from jaxdescent.objective.tracing.programs import solvers
 
 # What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
 RAISED = (jax.errors.JaxRuntimeError, ValueError)
+_NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
 @dataclasses.dataclass
@@ -35,39 +36,111 @@ class Pace:
     seconds: float
     budget: int = 4
 
-    def note(self, ticks: int, began: float) -> None:
-        """A slice that began at `began` has spent its whole budget of `ticks`."""
-        fitting = self.seconds * ticks / (time.perf_counter() - began)
+    def note(self, ticks: int, seconds: float) -> None:
+        fitting = self.seconds * ticks / seconds
         self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
 
 
-@dataclasses.dataclass
 class Stage:
-    """The code for one number of lanes.
+    """The code of one back end, for tasks like `task` on `device`.
 
-    Attributes:
-        reviews: Each returns a compiled audit. The thorough one is compiled once a run needs it.
-        floor: The number of lanes of the next stage, or 0.
+    What does not depend on the objective is shared with every other objective of the same sizes.
     """
 
-    descend: Callable[..., Work]
-    reviews: list[Callable[[], Callable[..., Any]]]
-    shapes: Work
-    floor: int
-    pace: Pace
+    def __init__(
+        self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
+    ) -> None:
+        self.backend, self._device = backend, device
+        self.pace, size = Pace(backend.settings.seconds), len(task.x0)
+        self.shapes = backend.shapes(Shapes.of(program, example(task, batched)), size)
+        # A state that is given away could not be tried again after an error, or kept on Ctrl-C.
+        self._donates = size > 1 and not program.calls_back
+        build, in_axes = functools.partial(self._compiled, program), axes(task, batched)
+        state, native, self.evaluate = self.shapes, backend.native, None
+        if backend.kind is Kind.STEPPED:
+            own = tuple(axis is not None for axis in in_axes.params)
+            fixed = program, task.method.parts()[0].needs_residuals, own, backend.block
+            evaluate = functools.partial(stepped.evaluate_all, *fixed)
+            self.evaluate = Compiled(
+                [self._jit(evaluate, False, True)], device and (task.params, *state.pending[:3])
+            ).begin()
+            self._unevaluated = stepped.blank(*fixed[:2], backend.width, np)
+            found, brief = jax.tree.map(abstract, self._unevaluated), size <= 256
+            args = without_params(task), state, _NUMBER, found
+            self.advance = build(backend.advance, without_params(in_axes), args, [native], brief)
+        else:
+            args = task, state, _NUMBER, _NUMBER
+            self.advance = build(backend.advance, in_axes, args, [native], False, shared=False)
+        self.reviews: dict[Phase, Compiled] = {}
+        for review in protocol.reviews(program, task):
+            shared = review.phase is not Phase.EXACT_HESSIAN
+            view = for_reviews if shared else lambda task: task
+            forms = [True] * (native and (shared or choice.is_cheap(program))) + [False]
+            args = view(task), state.lanes, state.phases, state.slots
+            code = build(
+                backend.review_all, view(in_axes), args, forms, True, review, shared=shared
+            )
+            self.reviews[review.phase] = code
+        # Few runs need a full audit, but beside a long objective it costs no time to compile.
+        rare = Phase.EXACT_HESSIAN, *[Phase.FULL_AUDIT] * (size == 1 or not program.is_long)
+        usual = [code for phase, code in self.reviews.items() if phase not in rare]
+        for code in [code.begin() for code in (self.advance, *usual, self.evaluate) if code]:
+            code.ready()
 
-    def slice(self, task: Task, state: Any, count: int, budget: int) -> Work:
-        state = dataclasses.replace(state, ticks=np.int32(0))
-        state = self.descend(task, state, np.int32(count), np.int32(budget))
-        status = np.array(state.lanes.status)
-        if status.min() >= 0 or np.count_nonzero(status == RUNNING) > np.array(state.due):
-            return state
-        lanes = state.lanes
-        for compiled in self.reviews:
-            lanes = compiled()(task, lanes, state.slots)
-            if np.array(lanes.status).min() >= 0:
-                break
-        return dataclasses.replace(state, lanes=lanes, due=np.int32(status.size))
+    def _jit(self, function: Callable[..., Any], native: bool, brief: bool, **more: Any) -> Any:
+        platform = self._device.platform if self._device else jax.default_backend()
+        if self._device:
+            more["in_shardings"] = jax.sharding.make_single_device_sharding(self._device)
+        options = compiler.options(platform, native, brief)
+        function = fusion.fused(function) if native else function
+        return jax.jit(function, compiler_options=options, **more)
+
+    def _compiled(
+        self,
+        program: Program,
+        loop: Callable[..., Any],
+        in_axes: Task,
+        args: tuple[Any, ...],
+        natives: list[bool],
+        brief: bool,
+        *static: Any,
+        shared: bool = True,
+    ) -> Compiled:
+        """`loop(problem, batched, *static, *args)`, which updates `args[1]`."""
+        fixed = program.interface if shared else program, marks(in_axes, args[0]), *static
+        donated = (1,) * self._donates
+
+        def build() -> Compiled:
+            function = functools.partial(loop, *fixed)
+            forms = [self._jit(function, n, brief, donate_argnums=donated) for n in natives]
+            return Compiled(forms, self._device and args)
+
+        key = loop, fixed, type_key(args), *natives, brief, donated, self._device
+        return solvers.get((*key, *numerics().values()), build) if shared else build()
+
+    def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
+        """Advance and review in turns, for `budget` ticks or until no lane of this width is left."""
+        bare, reviewed, limit = without_params(task), for_reviews(task), np.int32(count)
+        ticks, floor = 0, self.backend.floor
+        while True:
+            if self.evaluate is None:
+                state = self.advance(task, state, limit, np.int32(budget - ticks))
+            else:
+                asked = state.pending[:3]
+                found = self.evaluate(task.params, *asked) if asked[2] else self._unevaluated
+                state = self.advance(bare, state, limit, found)
+            phases, (queued, due, spent) = np.array(state.phases), np.array(state.counts)
+            is_due, ticks = np.count_nonzero(asks(phases)) <= due, ticks + spent
+            for phase, review in self.reviews.items():
+                if is_due and phase.value in phases:
+                    own = task if phase is Phase.EXACT_HESSIAN else reviewed
+                    lanes, after = review(own, state.lanes, state.phases, state.slots)
+                    state, phases = state._replace(lanes=lanes, phases=after), np.array(after)
+                    if due < phases.size:  # A pool refills after its reviews.
+                        state = state._replace(counts=np.int32([queued, phases.size, spent]))
+            live = np.count_nonzero(phases != Phase.IDLE.value)
+            if ticks >= budget or (queued >= count and live <= floor):
+                return state
 
 
 @dataclasses.dataclass
@@ -75,19 +148,17 @@ class Engine:
     """The code for chunks of `size` starts on one device.
 
     Attributes:
-        stage: Returns the code for a number of lanes.
-        widths: The number that a chunk begins with, and those to which it narrows.
-        pooled: Whether all the lanes are evaluated at once.
+        stages: By number of lanes: that with which a chunk begins, and those to which it narrows.
         retries: Whether the objective can raise an error, so that a slice may be tried again.
-        blank: The first state, on the device, if it is small enough to keep.
     """
 
-    stage: Callable[[int], Stage]
+    stages: dict[int, Callable[[], Stage]]
     size: int
-    widths: list[int]
-    pooled: bool
     retries: bool
-    blank: Work | None
+
+    @property
+    def first(self) -> Stage:
+        return next(iter(self.stages.values()))()
 
     def drain(self, task: Task, count: int, state: Work | None) -> Iterator[tuple[Work, int]]:
         """Work on the first `count` starts. Yield the state, and the runs ended, after each slice.
@@ -95,16 +166,20 @@ class Engine:
         The next slice may reuse a state's memory. If the objective raises, the last state is that
         of the tick before, whatever the timing.
         """
-        state, most = state or self.blank or empty(self.stage(self.widths[0]).shapes, np), 2**30
+        state, most, spent = state or empty(self.first.shapes, np), 2**30, None
         while True:
-            live, queued = np.count_nonzero(np.array(state.slots) < count), np.array(state.queued)
+            live = np.count_nonzero(np.array(state.phases) != Phase.IDLE.value)
+            queued = np.array(state.counts)[0]
             yield state, (ended := int(queued - live))
             if ended >= count:
                 return
-            stage = self.stage(state.slots.size)
-            if queued >= count and live <= stage.floor:
-                state = _narrowed(stage.floor, state)
+            stage = self.stages[state.slots.size]()
+            if queued >= count and live <= (width := stage.backend.floor):
+                slim = _narrow(width, state._replace(done=None, history=None))
+                state, spent = slim._replace(done=state.done, history=state.history), None
                 continue
+            if spent is not None:
+                stage.pace.note(*spent)
             budget, began = min(stage.pace.budget, most), time.perf_counter()
             try:
                 state = stage.slice(task, state, count, budget)
@@ -112,22 +187,18 @@ class Engine:
                 if budget == 1 or not self.retries:
                     raise
                 most = budget // 2
-                continue
-            if (ticks := int(np.array(state.ticks))) >= budget:
-                stage.pace.note(ticks, began)
-
-
-def _narrowed(width: int, state: Work) -> Work:
-    nothing: Any = None
-    slim = _narrow(width, dataclasses.replace(state, done=nothing))
-    return dataclasses.replace(slim, done=state.done)
+            else:
+                spent = budget, time.perf_counter() - began
 
 
 _narrow = jax.jit(pool.narrowed, static_argnums=0)
 
 
 def engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> Engine:
-    """Return the code for `size` starts like those of `task`: kernels, if possible."""
+    """Return the code for `size` starts like those of `task`.
+
+    With no `device`, it runs wherever its inputs are, even across a mesh.
+    """
     leaves, treedef = jax.tree.flatten(task)
     types = [
         jax.ShapeDtypeStruct((size, *leaf.shape[1:]), abstract(leaf).dtype)
@@ -135,83 +206,28 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
         else abstract(leaf)
         for leaf, own in zip(leaves, batched, strict=True)
     ]
-    like, settings = jax.tree.unflatten(treedef, types), tuning.of(device.platform)
-    build = functools.partial(_build, program, batched, like, size, device)
+    like = jax.tree.unflatten(treedef, types)
+    platform = device.platform if device else jax.default_backend()
+
+    def build(backend: Backend | None) -> Engine:
+        stages = {}
+        while backend is not None:
+            stage = functools.partial(Stage, program, batched, like, backend, device)
+            stages[backend.width], backend = functools.cache(stage), backend.narrower()
+        made = Engine(stages, size, program.calls_back)
+        return made.first and made
 
     def best() -> Engine:
-        on_cpu = device.platform == "cpu"
-        if settings.kernel and choice.suits(program):
-            with contextlib.suppress(*fusion.REFUSALS):
-                return build(serial, fusion.fused, compiler.for_kernel())
-        if size == 1 or (settings.serial and choice.takes_turns(program, size)):
-            return build(serial, serial.unfused, compiler.for_turns() if on_cpu else None)
-        return build(pool, serial.unfused, compiler.for_pool(program) if on_cpu else None)
+        one = example(like, batched)
+        sizing.require_memory(program, one, 1, size)
+        for backend in choice.backends(program, one, size, platform, reuses=True):
+            if backend.native and device:
+                with contextlib.suppress(*fusion.REFUSALS):
+                    return build(backend)
+        return build(backend)
 
-    return program.cached((engine, batched, treedef, *types, device, settings), best)
-
-
-def _build(
-    program: Program,
-    batched: Batched,
-    task: Task,
-    size: int,
-    device: Any,
-    kind: ModuleType,
-    fuse: serial.Fuse,
-    options: Any,
-) -> Engine:
-    settings, pooled = tuning.of(device.platform), kind is pool
-    if pooled:
-        width = sizing.width(program, batched, task, size, device.platform)
-    else:
-        width = sizing.places(program, batched, task, size)
-    first, count = shapes_of(program, batched, width, task), abstract(np.int32(0))
-    here, lock = jax.sharding.make_single_device_sharding(device), threading.RLock()
-    is_small = sizing.nbytes(first) <= settings.kept_bytes
-    donated = () if is_small or program.calls_back else (1,)
-
-    def once(function: Callable[..., Any]) -> Callable[..., Any]:
-        """Several threads may want the same code at the same time."""
-        cached = functools.cache(function)
-
-        def shared(*args: Any) -> Any:
-            with lock:
-                return cached(*args)
-
-        return shared
-
-    def lowered(function: Callable[..., Any], *args: Any, **more: Any) -> Any:
-        placing: dict[str, Any] = {"in_shardings": here, "donate_argnums": donated}
-        chosen = None if options is None else options | more
-        return jax.jit(function, **placing, compiler_options=chosen).lower(task, *args)
-
-    def audit(how: review.Review, shapes: Work) -> Callable[..., Any]:
-        function = functools.partial(kind.review_all, program, batched, how)
-        args, brief = (shapes.lanes, shapes.slots), compiler.for_brief_use()
-        with contextlib.suppress(*fusion.REFUSALS):
-            return lowered(fuse(function), *args, **brief).compile()
-        return lowered(function, *args, **brief).compile()
-
-    @once
-    def stage(lanes: int) -> Stage:
-        shapes = first if lanes == width else shapes_of(program, batched, lanes, task)
-        depths = review.stages(task, *review.audits(program))
-        reviews = [once(functools.partial(audit, how, shapes)) for how in depths]
-        descend = fuse(functools.partial(kind.descend_all, program, *[settings] * pooled, batched))
-        with ThreadPoolExecutor(1) as other:  # XLA compiles one while Python traces the next.
-            descent = lowered(descend, shapes, count, count)
-            compiling = other.submit(inherited(descent.compile))
-            for quick in reviews[: len(review.stages(task, review.audits(program)[0]))]:
-                quick()
-        floor = settings.narrower(lanes) * pooled
-        return Stage(compiling.result(), reviews, shapes, floor, Pace(settings.seconds))
-
-    stage(width)
-    blank = jax.device_put(empty(first, np), here) if is_small else None
-    widths = [width]
-    while pooled and (floor := settings.narrower(widths[-1])):
-        widths.append(floor)
-    return Engine(stage, size, widths, pooled, program.calls_back, blank)
+    key = engine, batched, treedef, *types, device, choice.tuning.of(platform)
+    return program.cached(key, best)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
-"""Choose the engine for a solve inside the user's `jit`, `vmap` or `grad`."""
+"""Run a back end to its end inside the user's `jit`, `vmap` or `grad`."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable
@@ -10,69 +11,81 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
-from jaxdescent.engine.backends import choice, pool, serial, sizing, tuning
-from jaxdescent.engine.backends.work import Outcome, Work, empty, shapes_of
+from jaxdescent.base.platforms import by_platform
+from jaxdescent.engine.backends import choice, pool, sizing, stepped
+from jaxdescent.engine.backends.choice import Backend, Kind
+from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
 from jaxdescent.kernel import fusion
-from jaxdescent.lane.task import Batched, Task, batch_size
+from jaxdescent.lane import protocol
+from jaxdescent.lane.task import Batched, Task, axes, batch_size, example
 from jaxdescent.objective.program import Program
 
 
-def one(program: Program, task: Task) -> Outcome:
-    """Run one task. Under `vmap` it becomes a batch, so that no lane waits for the slowest."""
-    alone = functools.partial(serial.alone, program)
-    return _with_vmap_rule(alone, functools.partial(many, program))(task)
-
-
-def many(program: Program, batched: Batched, task: Task) -> Outcome:
-    """Run a batch: on a CPU as one kernel if the objective suits it, and otherwise in a pool."""
+def run(program: Program, batched: Batched, task: Task) -> Outcome:
+    """Run a batch. Under `vmap` it becomes a larger one, so that no lane waits for the slowest."""
     count = batch_size(task, batched)
 
-    def run(advance: Callable[..., Work], width: int, task: Task) -> Outcome:
-        work = empty(shapes_of(program, batched, width, task), jnp)
-        return advance(batched, task, work, jnp.int32(count)).done
+    @jax.custom_batching.custom_vmap
+    def solve(task: Task) -> Outcome:
+        return by_platform(functools.partial(_best, program, batched), task)
 
-    def pooled(backend: str, task: Task) -> Outcome:
-        width = sizing.width(program, batched, task, count, backend)
-        return run(functools.partial(pool.advance, program, tuning.of(backend)), width, task)
-
-    def in_turn(fuse: serial.Fuse, task: Task) -> Outcome:
-        places = sizing.places(program, batched, task, count)
-        return run(functools.partial(serial.advance, program, fuse), places, task)
-
-    def best(task: Task) -> Outcome:
-        on_cpu: Callable[[Task], Outcome] = functools.partial(pooled, "cpu")
-        if tuning.of(jax.default_backend()).serial and choice.takes_turns(program, count):
-            on_cpu = functools.partial(in_turn, serial.unfused)
-        if choice.suits(program):
-            on_cpu = fusion.tried(in_turn, task) or on_cpu
-        return jax.lax.platform_dependent(
-            task, cpu=on_cpu, default=functools.partial(pooled, "gpu")
-        )
-
-    def nested(outer: Batched, task: Task) -> Outcome:
-        """Batches of batches are one batch. What differs only along one axis is repeated."""
-        size, (leaves, treedef) = batch_size(task, outer), jax.tree.flatten(task)
+    @solve.def_vmap
+    @relaxed()
+    def nested(size: int, in_batched: list[Task], task: Task) -> tuple[Outcome, Any]:
+        """What differs only along one of the two axes is repeated."""
+        outer, (leaves, treedef) = jax.tree.leaves(in_batched), jax.tree.flatten(task)
         rows = [np.repeat(np.arange(size), count), np.tile(np.arange(count), size)]
         flat = [
             jax.lax.collapse(leaf, 0, 2) if a and b else leaf[rows[b]] if a or b else leaf
             for leaf, a, b in zip(leaves, outer, batched, strict=True)
         ]
         both = tuple(map(operator.or_, outer, batched))
-        done = many(program, both, jax.tree.unflatten(treedef, flat))
-        return jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), done)
-
-    return _with_vmap_rule(best, nested)(task)
-
-
-def _with_vmap_rule(
-    function: Callable[[Task], Outcome], rule: Callable[[Batched, Task], Outcome]
-) -> Callable[[Task], Outcome]:
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    @relaxed()
-    def batch(size: int, in_batched: list[Task], task: Task) -> tuple[Outcome, Any]:
-        done = rule(tuple(jax.tree.leaves(in_batched)), task)
+        done = run(program, both, jax.tree.unflatten(treedef, flat))
+        done = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), done)
         return done, jax.tree.map(lambda _: True, done)
 
-    return wrapped
+    return solve(task)
+
+
+def _best(program: Program, batched: Batched, platform: str, task: Task) -> Outcome:
+    one, count = example(task, batched), batch_size(task, batched)
+    sizing.require_memory(program, one, 1, count)
+    for backend in choice.backends(program, one, count, platform, reuses=False):
+        with contextlib.suppress(*fusion.REFUSALS if backend.native else ()):
+            work = empty(backend.shapes(Shapes.of(program, one), count), jnp)
+            return _drain(program, batched, backend, task, work, jnp.int32(count)).outcomes
+    raise AssertionError("The last back end is never refused.")
+
+
+def _drain(
+    program: Program, batched: Batched, backend: Backend, task: Task, work: Work, count: Any
+) -> Work:
+    narrower, jacobian = backend.narrower(), task.method.parts()[0].needs_residuals
+
+    def compiled(loop: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        function = functools.partial(loop, program, batched, *static)
+        return fusion.fused(function, foreign=True) if backend.native else function
+
+    def evaluated(work: Work) -> Any:
+        own = tuple(axis is not None for axis in axes(task, batched).params)
+        evaluate = functools.partial(stepped.evaluate_all, program, jacobian, own, backend.block)
+        return jax.lax.cond(
+            work.pending.count > 0,
+            lambda: evaluate(task.params, *work.pending[:3]),
+            lambda: stepped.blank(program, jacobian, backend.width, jnp),
+        )
+
+    def round_(work: Work) -> Work:
+        last = evaluated(work) if backend.kind is Kind.STEPPED else jnp.int32(2**31 - 1)
+        work = compiled(backend.advance)(task, work, count, last)
+        for review in protocol.reviews(program, task):
+            state = work.lanes, work.phases, work.slots
+            lanes, phases = compiled(backend.review_all, review)(task, *state)
+            work = work._replace(lanes=lanes, phases=phases)
+        return work._replace(counts=work.counts.at[1].set(backend.width))
+
+    floor = backend.floor
+    work = jax.lax.while_loop(lambda work: work.unfinished(count, floor), round_, work)
+    if narrower is None:
+        return work
+    return _drain(program, batched, narrower, task, pool.narrowed(floor, work), count)

@@ -12,7 +12,6 @@ from jaxdescent.base.linalg import Scalar, Vector, dot
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_key, is_traced, pytree, static, under_transform
 from jaxdescent.lane.method import Direction, Line, Method, Point, Step
-from jaxdescent.objective.evaluation import Objective
 
 
 @relaxed()
@@ -135,7 +134,7 @@ class FromOptax(Method):
 def _value_fn(point: Point) -> Callable[[Any], Scalar]:
     """The objective for optax's line searches: within the box, and with a rule for both modes."""
     program, box = point.objective.program, point.objective.box
-    objective = Objective(program, point.objective.params)  # Apart from the lane's counts.
+    objective = point.objective.uncounted()
 
     def inside(x: Vector) -> Vector:
         return x if box is None else box.clip(x)

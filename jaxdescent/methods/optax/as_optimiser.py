@@ -1,6 +1,5 @@
 """`to_optax`: a method as an optax transformation, for a loop that the user runs."""
 
-import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -15,7 +14,8 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import select
 from jaxdescent.lane import line
 from jaxdescent.lane.method import Method, Point
-from jaxdescent.lane.state import Lane, start
+from jaxdescent.lane.protocol import start
+from jaxdescent.lane.state import Lane
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
 from jaxdescent.objective.evaluation import Objective
@@ -23,6 +23,7 @@ from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.layout import Layout
+from jaxdescent.objective.variables.moves import position
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.status import RUNNING, Status
 from jaxdescent.verdict.stopping import Stop
@@ -142,7 +143,7 @@ def _placeholder(params: Any) -> Scalar:
 
 
 def _task(method: Method, x: Vector, data: Params, key: Any) -> Task:
-    return Task(x, data, None, method, Stop(), key)
+    return Task(x, data, None, method, Stop(gtol=0), key)
 
 
 def _init(program: Program, method: Method, params: Any, key: Any) -> DescentState:
@@ -177,9 +178,11 @@ def _update(
         return line.aimed(lane, jnp.where(line.usable(task, lane) & goes_on, lane.length, 0))
 
     def try_length(lane: Lane) -> Lane:
-        tried = line.attempt(program, task, lane)
-        after = line.retried(task, dataclasses.replace(lane, ticks=lane.ticks + 1), tried.trial)
-        taken = dataclasses.replace(after, length=lane.length, nit=lane.nit + 1)
+        there = position(program, None, x, lane.direction, lane.length)
+        found = program.guarded(program.evaluate, there, data)
+        tried = line.attempt(program.eps, task, lane, found)
+        after = line.retried(task, lane._replace(ticks=lane.ticks + 1), tried.trial)
+        taken = after._replace(length=lane.length, nit=lane.nit + 1)
         if method.parts()[1].redraws:
             redrawn = functools.partial(line.begun, task, point(after))
             after = jax.lax.cond(tried.accepted, lambda lane: lane, redrawn, after)
@@ -191,11 +194,11 @@ def _update(
         lane = jax.lax.while_loop(lambda at: (at.nit == 0) & (at.length != 0), try_length, lane)
         again = (lane.nit == 0) & (lane.age > 0) & guarded  # Once more, from a reset direction.
         status = jnp.where(again, lane.status, Status.STALLED).astype(jnp.int32)
-        return dataclasses.replace(lane, age=lane.nit * (lane.age + 1), status=status)
+        return lane._replace(age=lane.nit * (lane.age + 1), status=status)
 
     known = {"fun": fun, "grad": grad, "ceiling": ceiling, "age": state.age}
     memory = {"direction_state": state.direction, "step_state": state.step}
-    lane = dataclasses.replace(start(program, task), **known, **memory)
+    lane = start(program, task)._replace(**known, **memory)
     lane = jax.lax.while_loop(lambda lane: lane.status == RUNNING, search, lane)
     moved, kept = lane.nit > 0, (lane.direction_state, lane.step_state)
     change = jnp.where(moved, lane.length * lane.direction, 0)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Vector
+from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.pytree import is_traced
 
 
@@ -51,6 +51,39 @@ class Limited(NamedTuple):
         above, below = self.values - self.upper, self.values - self.lower
         inside = jnp.where(jnp.isnan(self.values), jnp.nan, -shift)
         return jnp.where(above >= -shift, above, jnp.where(below <= -shift, below, inside))
+
+
+class Lagrangian(NamedTuple):
+    """The coefficients of F = `objective`·f + `linear`·c + Σ ρ d (s + d/2).
+
+    s is the `shift`, ρ the `weight`, and d are the gaps of the constraints c. The sum is the
+    augmented Lagrangian of Powell, Hestenes and Rockafellar, whose multipliers are ρ s. The other
+    two let the same compiled code give the gradient of f alone, or of one constraint.
+    """
+
+    objective: Scalar
+    linear: Vector
+    shift: Vector
+    weight: Vector
+
+    @classmethod
+    def plain(cls, count: int, dtype: Any) -> "Lagrangian":
+        """F = f."""
+        zeros: Any = np.zeros(count, dtype)
+        return cls(zeros.sum() + dtype.type(1), zeros, zeros, zeros)
+
+    def linear_term(self, limited: Limited) -> Scalar:
+        return jnp.sum(self.linear * jnp.where(self.linear == 0, 0, limited.values))
+
+    def value(self, fun: Scalar, limited: Limited) -> Scalar:
+        gaps = limited.gaps(self.shift)
+        penalty = jnp.sum(self.weight * gaps * (self.shift + gaps / 2))
+        return self.objective * fun + self.linear_term(limited) + penalty
+
+    def residuals(self, roots: Vector, limited: Limited) -> Vector:
+        """For f = ½‖`roots`‖², those whose squares give F, less a constant and the linear term."""
+        penalty = jnp.sqrt(self.weight) * (self.shift + limited.gaps(self.shift))
+        return jnp.hstack([jnp.sqrt(self.objective) * roots, penalty])
 
 
 @dataclasses.dataclass(frozen=True)

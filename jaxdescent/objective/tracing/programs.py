@@ -1,53 +1,29 @@
 """Find the `Program` that computes what a new trace computes, so that its code is used again."""
 
-import collections
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from jaxdescent.base.cache import Recent
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import is_inexact, is_traced, under_transform
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.signature import Signature
 
-_MAX_PROGRAMS = 32
-
-
-class _Recent:
-    """The entries used last. The bound keeps a stream of new closures from filling the memory."""
-
-    def __init__(self, release: Callable[[Any], None]) -> None:
-        self._entries: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-        self._lock, self._release = threading.RLock(), release
-
-    def get(self, key: Any, build: Callable[[], Any]) -> Any:
-        with self._lock:
-            found = self._entries.pop(key, None)
-            if found is not None:  # Under the new key, which JAX's own caches match by identity.
-                self._entries[key] = found
-                return found
-        made = build()
-        with self._lock:
-            made = self._entries.setdefault(key, made)
-            while len(self._entries) > _MAX_PROGRAMS:
-                self._release(self._entries.popitem(last=False)[1])
-        return made
-
-    def clear(self) -> None:
-        with self._lock:
-            self._entries.clear()
-
-
-_programs, _derivatives = _Recent(Program.release), _Recent(lambda _: None)
+# A program's code refers back to it, so it would linger unless it were dropped at once.
+_programs = Recent(32, lambda program: program.code.clear())
+_derivatives = Recent(32)
+#: The solver's compiled code, which depends on no objective.
+solvers = Recent(256)
 
 
 def forget() -> None:
-    """Drop every program, so that the next call is a first one."""
+    """Drop all compiled code, so that the next call is a first one."""
     _programs.clear()
+    solvers.clear()
 
 
 def find(signature: Signature, context: Any, build: Callable[[], Program]) -> Program:
@@ -73,7 +49,7 @@ def _rules(program: Program, of_params: bool) -> tuple[Any, ...] | None:
 
         return jax.grad(value)({k: p for k, p in enumerate(params) if is_inexact(p)})
 
-    traces = [program.gradient]
+    traces = [program.derivative]
     if of_params and program.example[1]:
         traces += filter(None, [program.traced(by_params)])
     if is_traced([closed.consts for closed in traces]):

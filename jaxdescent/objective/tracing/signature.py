@@ -152,8 +152,11 @@ def _alike(a: Any, b: Any, live: bool, depth: int) -> bool:
         return Signature.of(a) == Signature.of(b)
     if isinstance(a, Jaxpr):
         return Signature(a, ()) == Signature(b, ())
+    if isinstance(a, jax.core.Tracer):  # Left over in a closure, it can lend only its type.
+        return jax.typeof(a) == jax.typeof(b)
     if is_array(a):
         return not live and content(a) == content(b)
+    live &= not isinstance(a, jax.tree_util.PyTreeDef)  # Its lists of keys never change.
     ours, theirs = _parts(a, live), _parts(b, live)
     if ours is None or theirs is None:
         return a.__hash__ is not None and (a == b) is True

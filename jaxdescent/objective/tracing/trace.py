@@ -21,7 +21,6 @@ from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.constants import embeds, opened, own_copy
 from jaxdescent.objective.tracing.signature import Signature, content
 from jaxdescent.objective.variables.arguments import Arguments
-from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.objective.variables.start import Start
 
 # The jaxpr, the arrays compiled in, those passed at each call, the outputs' shapes, the signature.
@@ -42,13 +41,15 @@ class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
-    up to `room` starts share their compiled code.
+    up to `room` starts share their compiled code. If `factored`, the aux of a least-squares method's
+    result is the triangular factor R of the Jacobian at x.
     """
 
     program: Program
     data: Params
     own: tuple[bool, ...]
     room: int = 0
+    factored: bool = False
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
         """Return the program's params for `start`, and which of them have a row for each run."""
@@ -140,8 +141,6 @@ def _trace(
             found = traced()
     jaxpr, embedded, captured, shapes, signature = found
     layout = layout.widened(shapes[0].dtype)
-    if constraints is not None:  # No penalty, until a lane puts in its own.
-        captured = captured + [np.zeros(Layout.of(shapes[3][0]).size, layout.dtype)] * 2
     context = jax.tree.structure(shapes), layout, (*types, *map(abstract, captured))
     program = programs.find(
         signature,

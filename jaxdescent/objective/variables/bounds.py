@@ -42,9 +42,13 @@ class Box:
         """Which variables sit on a bound that `direction` points through."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
 
-    def free(self, x: Vector, grad: Vector) -> jax.Array:
-        """Which variables are outside the active set."""
-        return ~self.blocks(x, -grad) & (self.lower < self.upper)
+    def free(self, x: Vector, grad: Vector, tolerance: Any = 0) -> jax.Array:
+        """Which variables are outside the active set.
+
+        A bound is active if -`grad` points through it, and x is within `tolerance` of it.
+        """
+        room = jnp.where(grad > 0, x - self.lower, self.upper - x)
+        return ~((room <= tolerance) & (jnp.abs(grad) > 0)) & (self.lower < self.upper)
 
     def reach(self, x: Vector, direction: Vector) -> Scalar:
         """The step length at which the first variable meets a bound."""

@@ -10,15 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.linalg import namespace
+
 
 def cast(array: Any, dtype: Any) -> Any:
     """`astype` that never copies without need."""
     return array if array.dtype == dtype else array.astype(dtype)
-
-
-def namespace(*arrays: Any) -> Any:
-    """NumPy for data on the host, so that handling it compiles nothing."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,26 +1,33 @@
 """Where a step lands, and the least step that matters."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, Vector, finite_or
-from jaxdescent.objective.program import Program
+from jaxdescent.base.linalg import Vector, finite_or
+from jaxdescent.objective.program import Problem
 from jaxdescent.objective.variables.bounds import Box
 
 
 def position(
-    program: Program, box: Box | None, x: Vector, direction: Vector, length: Scalar
+    problem: Problem, box: Box | None, x: Vector, direction: Vector, length: Any
 ) -> Vector:
     """The point at `length` along `direction` from x, projected into the box."""
     if box is None:
-        return program.layout.round(jnp.where(length == 0, x, x + length * direction))
-    return program.layout.round(box.clip(x + finite_or(length * direction, 0)))
+        return problem.layout.round(jnp.where(length == 0, x, x + length * direction))
+    return problem.layout.round(box.clip(x + finite_or(length * direction, 0)))
 
 
-def resolution(program: Program, x0: Vector, x: Vector) -> Vector:
+def resolution(problem: Problem, x0: Vector, x: Vector) -> Vector:
     """The least change of each variable that matters.
 
     A variable that heads for zero would never stop changing relative to itself, so its start, up
     to 1, sets a floor.
     """
-    floor = program.eps**0.5 * jnp.minimum(jnp.abs(x0), 1)
-    return 2 * program.eps * jnp.maximum(jnp.abs(x), floor)
+    floor = problem.eps**0.5 * jnp.minimum(jnp.abs(x0), 1)
+    return 2 * problem.eps * jnp.maximum(jnp.abs(x), floor)
+
+
+def typical_size(x0: Vector, x: Vector) -> Vector:
+    """max(|x|, min(|x0|, 1)). A start at zero tells no size, and counts as 1."""
+    return jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.minimum(jnp.abs(x0), 1)))

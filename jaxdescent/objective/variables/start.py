@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import is_array, is_key
 from jaxdescent.objective.variables import fixing
-from jaxdescent.objective.variables.layout import Layout, cast, namespace
+from jaxdescent.objective.variables.layout import Layout, cast
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,48 @@
+"""Code that differs by platform, without tracing it for platforms that are never used."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from jaxdescent.base.modes import inherited
+
+_primitive = Primitive("by_platform")
+_primitive.multiple_results = True
+
+
+def by_platform(function: Callable[..., Any], *args: Any) -> Any:
+    """Return `function(platform, *args)`, where that is "cpu", or "gpu" for any accelerator.
+
+    `jax.lax.platform_dependent` traces every branch at once. This traces that of the default
+    platform, and the other only if it is lowered, as by `jax.export`. It has no derivative.
+    """
+    home = "cpu" if jax.default_backend() == "cpu" else "gpu"
+    closed, shapes = jax.make_jaxpr(functools.partial(function, home), return_shape=True)(*args)
+    (leaves, treedef), jaxpr, count = jax.tree.flatten(args), closed.jaxpr, len(closed.consts)
+
+    @inherited
+    def branch(platform: str, *operands: Any) -> list[Any]:
+        if platform == home:
+            return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+        return jax.tree.leaves(function(platform, *jax.tree.unflatten(treedef, operands[count:])))
+
+    outputs = _primitive.bind(*closed.consts, *leaves, jaxpr=jaxpr, home=home, branch=branch)
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def _run(platform: str | None, *operands: Any, jaxpr: Any, home: str, branch: Any) -> list[Any]:
+    return branch(platform or home, *operands)
+
+
+def _types(*_: Any, jaxpr: Any, **__: Any) -> tuple[list[Any], Any]:
+    return [variable.aval for variable in jaxpr.outvars], jaxpr.effects
+
+
+_primitive.def_impl(functools.partial(_run, None))
+_primitive.def_effectful_abstract_eval(_types)
+mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, "gpu")))
+mlir.register_lowering(_primitive, mlir.lower_fun(functools.partial(_run, "cpu")), platform="cpu")

@@ -1,0 +1,51 @@
+"""The objective's half of the stepped back end, whose other half is `serial.sweep`."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.engine.backends.packing import Packed, pack, packed_shapes, unpack
+from jaxdescent.engine.backends.work import stacked
+from jaxdescent.lane import protocol
+from jaxdescent.objective.program import Params, Program
+
+
+def evaluate_all(
+    program: Program, jacobian: bool, own: tuple[bool, ...], block: int, params: Params, *asked: Any
+) -> Packed:
+    """Evaluate the first `count` queries, `block` at a time, where `count` is at least 1.
+
+    `asked` is the queries, their starts and `count`. `own` marks the params with a row a start.
+    """
+    queries, slots, count = asked
+
+    def one(data: Params, query: Packed) -> Packed:
+        return pack(protocol.evaluate(program, jacobian, data, unpack(query)))
+
+    def some(first: Any) -> Packed:
+        # A block that is not full repeats its last query.
+        rows = first if block == 1 else jnp.minimum(first + jnp.arange(block), count - 1)
+        query, slot = jax.tree.map(lambda leaf: leaf[rows], (queries, slots))
+        data = tuple(p[slot] if mine else p for p, mine in zip(params, own, strict=True))
+        if block == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(data, query))
+        return jax.vmap(one, (tuple(0 if mine else None for mine in own), 0))(data, query)
+
+    if block == slots.size:
+        return some(0)
+
+    def fill(k: Any, found: Packed) -> Packed:
+        write = functools.partial(
+            jax.lax.dynamic_update_slice_in_dim, start_index=k * block, axis=0
+        )
+        return jax.tree.map(write, found, some(k * block))
+
+    return jax.lax.fori_loop(0, -(-count // block), fill, blank(program, jacobian, slots.size, jnp))
+
+
+def blank(program: Program, jacobian: bool, width: int, xp: Any) -> Packed:
+    """Room for the evaluations of `width` lanes."""
+    row = packed_shapes((program.jacobian if jacobian else program.gradient)[1])
+    return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), stacked(row, width))

@@ -1,0 +1,166 @@
+"""The audit as phases of a lane: measure the Hessian, probe, and act on the verdict.
+
+The `quick_audit` measures by differences, and then reads the first of the probes, which most points
+pass as strict minima. Only the others need the `full_audit`, and only those whose curvature it
+cannot confirm need an `exact_hessian`. So from the host, these two are seldom compiled.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat
+from jaxdescent.base.pytree import first_of, select
+from jaxdescent.lane import line, outer
+from jaxdescent.lane.state import Lane, Phase
+from jaxdescent.lane.task import Task
+from jaxdescent.objective.program import Evaluation, Problem, Program
+from jaxdescent.objective.variables.moves import position, typical_size
+from jaxdescent.results.status import RUNNING, Diagnosis, Status
+from jaxdescent.verdict import audit, curvature, probes, subspace
+from jaxdescent.verdict.candidate import Candidate, spans
+from jaxdescent.verdict.curvature import Hessian, Model
+from jaxdescent.verdict.differences import Differences, Stage
+
+_LONGER = 8  # A probe can refute a difference only if it is several times as long.
+
+
+class Audit(NamedTuple):
+    """The state of a lane's audit.
+
+    Attributes:
+        point: The point asked for, with `fun` and `grad` once they are known.
+        probing: Whether that is a probe's, at `steps`.
+        in_full: Whether the full audit has taken over.
+        previous: f at the last audit, which found a lower point.
+        moved: Whether an audit has moved x in this descent.
+    """
+
+    point: Vector
+    fun: Scalar
+    grad: Vector
+    steps: Vector
+    probing: Any
+    in_full: Any
+    differences: Any
+    hessian: Hessian
+    seen: probes.Probes
+    previous: Any
+    moved: Any
+    diagnosis: Any
+    undetermined: Any
+
+    @classmethod
+    def before(cls, task: Task, x: Vector, squares: bool) -> "Audit":
+        k = x.size if squares or x.size <= curvature.MAX_DENSE else subspace.DIRECTIONS
+        each, no, hessian = jnp.zeros(k, x.dtype), np.False_, jnp.zeros((k, x.size), x.dtype)
+        return cls(
+            *(x, x[0], x, each, no, no),
+            None if task.exact else Differences.before(x, k, squares),
+            *(Hessian.along(hessian), probes.Probes.before(x, x[0], each > 0)),
+            *(np.array(np.inf, x.dtype), no, np.int32(0), np.zeros(x.size, bool)),
+        )
+
+
+def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Audit]:
+    """Take in a point. Differences follow one another, and all else goes to a review."""
+    a = lane.audit._replace(fun=found.fun, grad=found.grad)
+    if task.exact:
+        return jnp.int32(Phase.FULL_AUDIT), a
+    change = found.grad - lane.grad + 0 * found.fun
+    differences, more = a.differences.record(a.hessian, change, problem.eps)
+    aimed = _aimed(problem, task, lane, a._replace(differences=differences))
+    cases = [(more, Phase.AUDIT_POINT), (a.in_full, Phase.FULL_AUDIT)]
+    return first_of(cases, Phase.QUICK_AUDIT), aimed._replace(
+        point=select(more, aimed.point, a.point)
+    )
+
+
+def _aimed(problem: Problem, task: Task, lane: Lane, a: Audit) -> Audit:
+    """Ask for the point of the next difference."""
+    length, way = a.differences.move(a.hessian, task.box, lane.x, typical_size(task.x0, lane.x))
+    point = position(problem, task.box, lane.x, way, length)
+    return a._replace(point=point, differences=a.differences._replace(length=length))
+
+
+def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
+    return Candidate.of(problem, task.box, lane.x, lane.fun, lane.grad, task.x0, lane.ceiling)
+
+
+def _model(point: Candidate, a: Audit) -> Model:
+    if a.differences is None:
+        return Model.of(point, a.hessian)
+    shortest = _LONGER * a.differences.stretch * spans(a.hessian.basis, point.size)
+    return Model.of(point, a.hessian, jnp.where(a.hessian.is_exact, 0, shortest))
+
+
+def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
+    """Decide what to measure next, and end the run if the first probe shows a strict minimum."""
+    a, point = lane.audit, _candidate(problem, task, lane)
+    measured = a.differences.next_stage(point, a.hessian, lane.factor)
+    differences, hessian = select(a.probing, (a.differences, a.hessian), measured)
+    was_probe, a = a.probing, a._replace(differences=differences, hessian=hessian)
+    model = _model(point, a)
+    seen, sample = probes.first(model), probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
+    converged = audit.is_strict_minimum(model, probes.read_curvature(model, seen, sample)[0])
+    converged &= was_probe & (lane.status != Status.INFEASIBLE)
+
+    steps = finite_or(probes.curvature_steps(model, seen), 0)
+    probe = {"steps": steps, "point": point.moved(vecmat(steps, hessian.basis)), "seen": seen}
+    probing = a._replace(**probe, probing=True, in_full=was_probe)
+    a = select(differences.at(Stage.MEASURED), probing, _aimed(problem, task, lane, a))
+    waits = [(was_probe, Phase.FULL_AUDIT), (differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
+    return lane._replace(
+        phase=first_of([(converged, Phase.DONE), *waits], Phase.AUDIT_POINT),
+        status=first_of([(converged, Status.CONVERGED)], lane.status),
+        audit=a._replace(diagnosis=first_of([(converged, Diagnosis.ISOLATED)], a.diagnosis)),
+    )
+
+
+def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
+    objective, point = outer.objective(program, task, lane), _candidate(program, task, lane)
+    hessian, products = curvature.exact(objective, point, lane.audit.steps.size == lane.x.size)
+    return lane._replace(
+        phase=jnp.int32(Phase.FULL_AUDIT),
+        audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.True_),
+        calls=lane.calls + products * np.array([0, 0, 1], np.int32),
+    )
+
+
+def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
+    """Read a probe and propose the next. After the last, end the run or send it on."""
+    a = lane.audit
+    model = _model(_candidate(problem, task, lane), a)
+    seen = probes.read(model, a.seen, probes.Sample.of(model, a.steps, a.point, a.fun, a.grad))
+    seen = select(a.probing, seen, probes.first(model))
+    steps, point = probes.propose(model, seen)
+    probing = a._replace(seen=seen, steps=steps, point=point, probing=True)
+    probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
+
+    verdict = audit.verdict(model, seen, a.previous)
+    at_pole = verdict.diagnosis == Diagnosis.POLE.value
+    ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
+    status, found = first_of(ends, lane.status), verdict[2:]
+    ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=Audit(*a[:-2], *found))
+    # At an infeasible point, the audit serves only to find a way down.
+    goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
+    judged = select(goes_on, _resumed(task, lane, model, seen), ended)
+    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed)
+    judged = select(is_sure, judged, lane._replace(phase=jnp.int32(Phase.EXACT_HESSIAN)))
+    return select(seen.at(probes.Stage.DONE), judged, probing)
+
+
+def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
+    """Descend from the lowest point, with the Hessian's diagonal as the scale."""
+    a = lane.audit._replace(probing=False, in_full=False)
+    if a.differences is not None:
+        a = a._replace(differences=a.differences._replace(stage=jnp.int32(Stage.NOT_BEGUN)))
+    lane = lane._replace(status=jnp.int32(RUNNING), audit=a)
+    if not task.method.safeguard:  # A published rule takes no step but its own.
+        return lane._replace(
+            phase=first_of([(line.usable(task, lane), Phase.SEARCH)], Phase.RESTART)
+        )
+    lower = {"x": seen.x, "fun": seen.fun, "scale": 1 / model.scale, "nit": lane.nit + 1}
+    a = a._replace(previous=lane.fun, moved=True)
+    return lane._replace(phase=jnp.int32(Phase.START), audit=a, **lower)

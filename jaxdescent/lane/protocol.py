@@ -1,0 +1,134 @@
+"""What a back end does with a lane: `start` it, `ask` it for a point, and `tell` it the evaluation.
+
+None of this depends on the objective, unless the method calls the objective itself.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import Vector
+from jaxdescent.base.pytree import first_of
+from jaxdescent.lane import audit, outer
+from jaxdescent.lane.method import Point
+from jaxdescent.lane.state import Lane, Phase, Progress, asks, descends
+from jaxdescent.lane.task import Task
+from jaxdescent.lane.tick import tick
+from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.program import Evaluation, Params, Problem, Program
+from jaxdescent.objective.variables.moves import position
+from jaxdescent.results.history import History
+from jaxdescent.results.status import RUNNING, Status
+from jaxdescent.verdict.stopping import Stop
+
+
+class Query(NamedTuple):
+    """A point, and under constraints the function that is wanted there."""
+
+    x: Vector
+    lagrangian: Any
+
+
+class Review(NamedTuple):
+    """`function(problem, task, lane)` moves a lane on from `phase`."""
+
+    phase: Phase
+    function: Callable[[Any, Task, Lane], Lane]
+
+
+def reviews(problem: Problem, task: Task) -> list[Review]:
+    """Those that the task may need, in the order in which a lane meets them."""
+    found = [Review(Phase.MULTIPLIERS, outer.update)] * bool(problem.constraints)
+    if task.stop.default:
+        found += [Review(Phase.QUICK_AUDIT, audit.quick_audit)] * (not task.exact)
+        found.append(Review(Phase.EXACT_HESSIAN, audit.exact_hessian))
+        found.append(Review(Phase.FULL_AUDIT, audit.full_audit))
+    return found
+
+
+def start(problem: Problem, task: Task) -> Lane:
+    """Return a lane at the task's start. Nothing is evaluated."""
+    x = task.x0 if task.box is None else task.box.clip(task.x0)
+    (direction, step), n = task.method.parts(), x.size
+    zeros, zero, count = np.zeros(n, x.dtype), np.zeros((), x.dtype), np.int32(0)
+    factor = np.zeros((n, n + 1), x.dtype) if direction.needs_residuals else None
+    known = task.method.safeguard, task.key, Objective(problem, task.params, task.box)
+    point = Point(x, x[0], x, x, x, jnp.int32(0), x, None, *known, {}, factor=factor)
+    shapes = jax.eval_shape(lambda: direction.init(point))
+    lane: Any = Lane
+    return lane(
+        phase=np.int32(Phase.MULTIPLIER_POINT if problem.constraints else Phase.START),
+        status=np.int32(RUNNING),
+        **{"x": x, "fun": zero, "grad": zeros, "factor": factor},
+        **{"direction": zeros, "slope": zero, "length": zero},
+        direction_state=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+        step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
+        scale=zeros if task.stop.default or problem.constraints else None,
+        ceiling=zero,
+        progress=Progress(zero, zero, count),  # type: ignore[arg-type]
+        **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
+        calls=np.zeros(3, np.int32),
+        audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
+        outer=outer.Outer.before(x, problem.constraints) if problem.constraints else None,
+    )
+
+
+def ask(problem: Problem, task: Task, lane: Lane) -> Query:
+    """Return the next point. A lane that wants none gets x, where the objective is safe to call."""
+    length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
+    x = position(problem, task.box, lane.x, lane.direction, length)
+    if lane.audit is not None:
+        x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
+    return Query(x, None) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
+
+
+def evaluate(program: Program, jacobian: bool, params: Params, query: Query) -> Evaluation:
+    def once(params: Params, query: Query) -> Evaluation:
+        return program.evaluate(query.x, params, query.lagrangian, jacobian)
+
+    return program.guarded(once, params, query)
+
+
+def tell(
+    problem: Problem, task: Task, lane: Lane, evaluation: Evaluation, asked: Any = None
+) -> tuple[Lane, History | None]:
+    """Advance a lane by the point that it asked for. Also returns the history's row for that.
+
+    A lane that wants no point is left as it is. `asked=True` says that this one does.
+    """
+    asked = asks(lane.phase) if asked is None else asked
+    descending = asked if lane.audit is lane.outer is None else descends(lane.phase)
+    own = task
+    if lane.outer is not None:  # The user's rules apply to the outer iteration.
+        own = dataclasses.replace(task, stop=Stop(max_steps=task.stop.max_steps))
+    descent = lane._replace(audit=None, outer=None)
+    after, row = tick(outer.objective(problem, task, lane), own, descent, evaluation, descending)
+    after = after._replace(audit=lane.audit, outer=lane.outer, ticks=lane.ticks + asked)
+
+    if lane.outer is not None:
+        after = outer.after_tick(task, lane, after)
+        row = row and dataclasses.replace(row, fun=evaluation.objective)
+        after = _when(Phase.MULTIPLIER_POINT, outer.record, problem, task, lane, evaluation, after)
+    elif lane.audit is not None:
+        reasons = Status.STALLED, Status.MAX_STEPS, Status.NO_STEP
+        doubtful = descending & jnp.any(after.status == np.array(reasons, np.int32))
+        after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
+    if lane.audit is not None:
+        after = _when(Phase.AUDIT_POINT, audit.record, problem, task, lane, evaluation, after)
+    return after, row
+
+
+def _when(phase: Phase, record: Callable[..., Any], *args: Any) -> Lane:
+    """If the lane asked in `phase`, let `record` give the new phase and its own part of the lane."""
+    problem, task, lane, evaluation, after = args
+    name = "audit" if phase == Phase.AUDIT_POINT else "outer"
+    next_phase, part = jax.lax.cond(
+        lane.at(phase),
+        lambda: record(problem, task, after, evaluation),
+        lambda: (after.phase, getattr(after, name)),
+    )
+    return after._replace(phase=next_phase, **{name: part})

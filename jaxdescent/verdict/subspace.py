@@ -1,0 +1,139 @@
+"""For many variables: find the few directions that decide whether a point is a minimum.
+
+The search takes one Hessian-vector product at a time. It estimates the diagonal, as the scaling
+that gives the rows of H unit length, and then solves two scaled systems by conjugate gradients. The
+first gives the Newton step. The gradient may have no part along a flat or concave direction, so the
+second has a pseudorandom right side, and can end with no residual only if there is none.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
+from jaxdescent.base.pytree import select
+from jaxdescent.verdict.candidate import Candidate, irregular, takes_part
+
+Product = Callable[[Vector], Vector]
+
+DIRECTIONS = 3
+_SWEEPS, _SAMPLES = 6, 4  # Of the estimate of the diagonal.
+_NEWTON_STEPS, _FLAT_STEPS, _FLAT_RESIDUAL = 50, 400, 1e-3
+
+
+class Stage(enum.IntEnum):
+    DIAGONAL, NEWTON, FLATTEST, DONE = range(4)
+
+
+class Search(NamedTuple):
+    """The next product is wanted along `unit` · `direction`.
+
+    Attributes:
+        count: The products of this stage.
+        flattest: The direction of `least` curvature so far.
+        newton: The solution of the first system.
+    """
+
+    stage: Scalar
+    count: Scalar
+    diagonal: Vector
+    unit: Vector
+    direction: Vector
+    solution: Vector
+    residual: Vector
+    flattest: Vector
+    least: Scalar
+    newton: Vector
+
+
+def begin(x: Vector) -> Search:
+    zeros, stage = jnp.zeros_like(x), jnp.int32(Stage.DIAGONAL)
+    first = stage, jnp.int32(0), zeros, zeros + 1, jnp.sign(irregular(x.size, 1, x.dtype))
+    return Search(*first, zeros, zeros, zeros, jnp.array(jnp.inf, x.dtype), zeros)
+
+
+def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Search, Scalar]:
+    """Take in a product, and say if the stage has ended. A curvature below `floor` ends a solve."""
+    image, s = finite_or(image, 0), s._replace(count=s.count + 1)
+    scaled = s.unit * image + 8 * eps * s.direction
+    squares, extent = dot(s.residual, s.residual), dot(s.direction, s.direction)
+    curvature = dot(s.direction, scaled) / extent
+    length = finite_or(squares / extent / jnp.maximum(jnp.abs(curvature), eps), 0)
+    left = dot(residual := s.residual - length * scaled, residual)
+    solved = s._replace(
+        solution=s.solution + length * s.direction,
+        residual=residual,
+        direction=residual + left / squares * s.direction,
+        flattest=jnp.where(curvature < s.least, s.direction, s.flattest),
+        least=jnp.fmin(curvature, s.least),
+    )
+    is_first, is_newton = s.stage == Stage.DIAGONAL.value, s.stage == Stage.NEWTON.value
+    goes_on = s.count < jnp.where(is_newton, _NEWTON_STEPS, _FLAT_STEPS)
+    goes_on &= (curvature > floor) & (left > jnp.where(is_newton, eps**1.5, _FLAT_RESIDUAL))
+    ended = jnp.where(is_first, s.count == _SWEEPS * _SAMPLES, ~goes_on)
+    return select(is_first, _equilibrated(s, image), solved), ended
+
+
+def _equilibrated(s: Search, image: Vector) -> Search:
+    """`solution` sums the samples of a sweep."""
+    total, is_whole = s.solution + jnp.abs(image) / _SAMPLES, s.count % _SAMPLES == 0
+    diagonal = jnp.where(is_whole, total / s.unit, s.diagonal)
+    return s._replace(
+        diagonal=diagonal,
+        unit=jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1),
+        direction=jnp.sign(irregular(image.size, s.count + 1, image.dtype)),
+        solution=jnp.where(is_whole, 0, total),
+    )
+
+
+def next_stage(point: Candidate, s: Search) -> Search:
+    diagonal = finite_or(s.diagonal, 0)
+    unit = point.free * jax.lax.rsqrt(point.positive(diagonal))
+    downhill = finite_or(-unit * point.grad / largest(unit * point.grad), 0)
+    other = point.free * irregular(unit.size, 0, unit.dtype)
+    side = jnp.where(s.stage == Stage.DIAGONAL.value, downhill, other)
+    begun = s.stage, jnp.int32(0), diagonal, unit, side, 0 * side, side, s.flattest, s.least
+    following = select(s.stage == Stage.FLATTEST.value, s, Search(*begun, s.solution))
+    return following._replace(stage=s.stage + 1)
+
+
+def run(point: Candidate, product: Product) -> tuple[Search, Scalar]:
+    """Do the whole search. Also returns the number of products."""
+
+    def step(state: tuple[Search, Scalar]) -> tuple[Search, Scalar]:
+        s, products = state
+        s, ended = advance(s, product(point.free * s.unit * s.direction), point.eps)
+        return jax.lax.cond(ended, lambda: next_stage(point, s), lambda: s), products + 1
+
+    first = begin(point.x), jnp.int32(0)
+    return jax.lax.while_loop(lambda state: state[0].stage != Stage.DONE.value, step, first)
+
+
+def equilibrate(product: Product, x: Vector) -> Vector:
+    """The estimate of the diagonal alone."""
+
+    def step(_: Scalar, s: Search) -> Search:
+        return _equilibrated(s._replace(count=s.count + 1), product(s.unit * s.direction))
+
+    return jax.lax.fori_loop(0, _SWEEPS * _SAMPLES, step, begin(x)).diagonal
+
+
+def directions(point: Candidate, s: Search) -> tuple[Matrix, jax.Array]:
+    """Return the three directions, and the variables that may be flat along another.
+
+    They are the Newton step, the flattest, and one that moves the variables too weak to change f.
+    """
+    # Where no curvature is negative, the second solve is a step of inverse iteration. That finds
+    # the direction of a narrow valley to eps, and a comparison of curvatures only to √eps.
+    flattest = jnp.where(s.least > 0, s.solution, s.flattest)
+    unsure = (dot(s.residual, s.residual) > _FLAT_RESIDUAL) & takes_part(flattest)
+    extent = jnp.maximum(point.extent, 1)
+    effect = jnp.abs(point.grad) * extent + s.diagonal * extent * extent
+    weak = point.free & (effect <= point.eps**0.5 * jnp.abs(point.fun))
+    back = weak * jnp.where(point.x == 0, extent, -point.x)
+    rows = jnp.stack([s.unit * s.newton, s.unit * flattest, back])
+    sizes = jnp.max(jnp.abs(rows) / point.units(s.diagonal), axis=1, keepdims=True)
+    return finite_or(rows / sizes, 0), unsure
