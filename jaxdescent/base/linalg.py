@@ -95,6 +95,11 @@ def diagonal_of(matrix: Matrix) -> Vector:
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=0)
 
 
+def zeros(shape: Any, dtype: Any) -> Any:
+    """A NumPy constant, which adds no operation to a trace, unless it is too large to embed."""
+    return (np if np.prod(shape) <= 4096 else jnp).zeros(shape, dtype)
+
+
 def finite_or(value: jax.Array, fallback: Any) -> jax.Array:
     return jnp.where(jnp.isfinite(value), value, fallback)
 

@@ -46,11 +46,23 @@ def pytree(cls: type[T]) -> type[T]:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """Choose between two pytrees of one structure. The dtypes are those of `if_false`."""
-    return jax.tree.map(
-        lambda a, b: b if a is b else jnp.where(condition, a, b).astype(jnp.result_type(b)),
-        if_true,
-        if_false,
-    )
+
+    def one(a: Any, b: Any) -> Any:
+        if a is b:
+            return b
+        if np.ndim(condition) == 0 and jax.typeof(a) == jax.typeof(b):  # Far quicker to trace.
+            return jax.lax.select(condition, a, b)
+        return jnp.where(condition, a, b).astype(jnp.result_type(b))
+
+    return jax.tree.map(one, if_true, if_false)
+
+
+def choose(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`jax.lax.cond` without a branch: both are computed.
+
+    The barrier keeps XLA from computing the condition again for each leaf.
+    """
+    return select(jax.lax.optimization_barrier(condition), if_true(), if_false())
 
 
 def first_of(cases: list[tuple[Any, Any]], default: Any) -> jax.Array:

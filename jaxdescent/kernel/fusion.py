@@ -9,6 +9,7 @@ So a loop is marked only if every operation in it is known to work (see `lowerin
 is always met where it can be caught, and there is always another way to run it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -49,7 +50,7 @@ def fused(function: Callable[..., Any], foreign: bool = False) -> Callable[..., 
             given = iter(operands)
             inputs = [next(given) if jnp.size(x) else jnp.zeros(x.shape, x.dtype) for x in leaves]
             read = [_peek(x) for x, own in zip(inputs, looped, strict=True) if x.size and not own]
-            return jnp.stack(read), simple(*jax.tree.unflatten(treedef, inputs))
+            return functools.reduce(jax.lax.add, read), simple(*jax.tree.unflatten(treedef, inputs))
 
         operands = jax.lax.optimization_barrier([x for x in leaves if jnp.size(x)])
         if foreign:

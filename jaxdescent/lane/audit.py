@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat
+from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat, zeros
 from jaxdescent.base.pytree import first_of, select
 from jaxdescent.lane import line, outer
 from jaxdescent.lane.state import Lane, Phase
@@ -32,7 +32,7 @@ class Audit(NamedTuple):
     Attributes:
         point: The point asked for, with `fun` and `grad` once they are known.
         probing: Whether that is a probe's, at `steps`.
-        in_full: Whether the full audit has taken over.
+        in_full: Whether the full audit has taken over, and keeps what it has `seen`.
         previous: f at the last audit, which found a lower point.
         moved: Whether an audit has moved x in this descent.
     """
@@ -54,12 +54,14 @@ class Audit(NamedTuple):
     @classmethod
     def before(cls, task: Task, x: Vector, squares: bool) -> "Audit":
         k = x.size if squares or x.size <= curvature.MAX_DENSE else subspace.DIRECTIONS
-        each, no, hessian = jnp.zeros(k, x.dtype), np.False_, jnp.zeros((k, x.size), x.dtype)
+        zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
+        no, count = zeros((), bool), zeros((), np.int32)
         return cls(
-            *(x, x[0], x, each, no, no),
-            None if task.exact else Differences.before(x, k, squares),
-            *(Hessian.along(hessian), probes.Probes.before(x, x[0], each > 0)),
-            *(np.array(np.inf, x.dtype), no, np.int32(0), np.zeros(x.size, bool)),
+            *(point, zero, point, each, no, no),
+            None if task.exact else Differences.before(point, k, squares),
+            Hessian.along(zeros((k, x.size), x.dtype)),
+            probes.Probes.before(point, zero, zeros(k, bool)),
+            *(zero + np.inf, no, count, zeros(x.size, bool)),
         )
 
 
@@ -98,8 +100,7 @@ def _model(point: Candidate, a: Audit) -> Model:
 def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Decide what to measure next, and end the run if the first probe shows a strict minimum."""
     a, point = lane.audit, _candidate(problem, task, lane)
-    measured = a.differences.next_stage(point, a.hessian, lane.factor)
-    differences, hessian = select(a.probing, (a.differences, a.hessian), measured)
+    differences, hessian = a.differences.next_stage(point, a.hessian, lane.factor)
     was_probe, a = a.probing, a._replace(differences=differences, hessian=hessian)
     model = _model(point, a)
     seen, sample = probes.first(model), probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
@@ -107,8 +108,8 @@ def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     converged &= was_probe & (lane.status != Status.INFEASIBLE)
 
     steps = finite_or(probes.curvature_steps(model, seen), 0)
-    probe = {"steps": steps, "point": point.moved(vecmat(steps, hessian.basis)), "seen": seen}
-    probing = a._replace(**probe, probing=True, in_full=was_probe)
+    probe = {"steps": steps, "point": point.moved(vecmat(steps, hessian.basis))}
+    probing = a._replace(**probe, probing=True)
     a = select(differences.at(Stage.MEASURED), probing, _aimed(problem, task, lane, a))
     waits = [(was_probe, Phase.FULL_AUDIT), (differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
     return lane._replace(
@@ -123,7 +124,7 @@ def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
     hessian, products = curvature.exact(objective, point, lane.audit.steps.size == lane.x.size)
     return lane._replace(
         phase=jnp.int32(Phase.FULL_AUDIT),
-        audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.True_),
+        audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.False_),
         calls=lane.calls + products * np.array([0, 0, 1], np.int32),
     )
 
@@ -132,10 +133,11 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Read a probe and propose the next. After the last, end the run or send it on."""
     a = lane.audit
     model = _model(_candidate(problem, task, lane), a)
-    seen = probes.read(model, a.seen, probes.Sample.of(model, a.steps, a.point, a.fun, a.grad))
-    seen = select(a.probing, seen, probes.first(model))
+    seen = select(a.in_full, a.seen, probes.first(model))
+    sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
+    seen = select(a.probing, probes.read(model, seen, sample), seen)
     steps, point = probes.propose(model, seen)
-    probing = a._replace(seen=seen, steps=steps, point=point, probing=True)
+    probing = a._replace(seen=seen, steps=steps, point=point, probing=True, in_full=True)
     probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
 
     verdict = audit.verdict(model, seen, a.previous)

@@ -14,7 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, vecmat, with_row
+from jaxdescent.base.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    dot,
+    finite_or,
+    largest,
+    vecmat,
+    with_row,
+    zeros,
+)
 from jaxdescent.base.pytree import first_of, select
 from jaxdescent.lane import line, schedule
 from jaxdescent.lane.schedule import Assessment, Feasibility, Penalty
@@ -60,14 +70,19 @@ class Outer(NamedTuple):
 
     @classmethod
     def before(cls, x: Vector, count: int) -> "Outer":
-        nan, each, no = jnp.array(jnp.nan, x.dtype), jnp.full(count, jnp.nan, x.dtype), np.False_
+        nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
+        no = zeros((), bool)
         fields: tuple[Any, ...] = (
             Penalty.before(count, x.dtype),
-            Iterate(x, nan, x + nan, Feasibility(each, each, jnp.bool(no)), jnp.int32(0)),
-            *(no, np.int32(0), Evaluation(x, nan, x, None, None, Limited(each, each, each), no)),
-            jnp.zeros((count, x.size) if _by_rows(count, x.size) else (x.size, count), x.dtype),
+            Iterate(x, nan, unknown, Feasibility(each, each, no), zeros((), np.int32)),
+            *(
+                no,
+                np.int32(0),
+                Evaluation(unknown, nan, unknown, None, None, Limited(each, each, each), no),
+            ),
+            zeros((count, x.size) if _by_rows(count, x.size) else (x.size, count), x.dtype),
         )
-        return cls(*fields, x)
+        return cls(*fields, unknown)
 
 
 def _by_rows(constraints: int, variables: int) -> bool:

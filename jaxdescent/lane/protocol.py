@@ -4,6 +4,7 @@ None of this depends on the objective, unless the method calls the objective its
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Vector
+from jaxdescent.base.linalg import Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, outer
 from jaxdescent.lane.method import Point
@@ -54,24 +55,23 @@ def start(problem: Problem, task: Task) -> Lane:
     """Return a lane at the task's start. Nothing is evaluated."""
     x = task.x0 if task.box is None else task.box.clip(task.x0)
     (direction, step), n = task.method.parts(), x.size
-    zeros, zero, count = np.zeros(n, x.dtype), np.zeros((), x.dtype), np.int32(0)
-    factor = np.zeros((n, n + 1), x.dtype) if direction.needs_residuals else None
+    vector, zero, count = zeros(n, x.dtype), zeros((), x.dtype), zeros((), np.int32)
+    factor = zeros((n, n + 1), x.dtype) if direction.needs_residuals else None
     known = task.method.safeguard, task.key, Objective(problem, task.params, task.box)
     point = Point(x, x[0], x, x, x, jnp.int32(0), x, None, *known, {}, factor=factor)
     shapes = jax.eval_shape(lambda: direction.init(point))
-    lane: Any = Lane
-    return lane(
-        phase=np.int32(Phase.MULTIPLIER_POINT if problem.constraints else Phase.START),
-        status=np.int32(RUNNING),
-        **{"x": x, "fun": zero, "grad": zeros, "factor": factor},
-        **{"direction": zeros, "slope": zero, "length": zero},
-        direction_state=jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
+    return Lane(
+        phase=count + (Phase.MULTIPLIER_POINT if problem.constraints else Phase.START).value,
+        status=count + RUNNING,
+        **{"x": x, "fun": zero, "grad": vector, "factor": factor},
+        **{"direction": vector, "slope": zero, "length": zero},
+        direction_state=jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype), shapes),
         step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
-        scale=zeros if task.stop.default or problem.constraints else None,
+        scale=vector if task.stop.default or problem.constraints else None,
         ceiling=zero,
-        progress=Progress(zero, zero, count),  # type: ignore[arg-type]
+        progress=Progress(zero, zero, count),
         **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
-        calls=np.zeros(3, np.int32),
+        calls=zeros(3, np.int32),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
         outer=outer.Outer.before(x, problem.constraints) if problem.constraints else None,
     )
@@ -94,7 +94,12 @@ def evaluate(program: Program, jacobian: bool, params: Params, query: Query) -> 
 
 
 def tell(
-    problem: Problem, task: Task, lane: Lane, evaluation: Evaluation, asked: Any = None
+    problem: Problem,
+    task: Task,
+    lane: Lane,
+    evaluation: Evaluation,
+    asked: Any = None,
+    cond: Callable[..., Any] = jax.lax.cond,
 ) -> tuple[Lane, History | None]:
     """Advance a lane by the point that it asked for. Also returns the history's row for that.
 
@@ -102,33 +107,27 @@ def tell(
     """
     asked = asks(lane.phase) if asked is None else asked
     descending = asked if lane.audit is lane.outer is None else descends(lane.phase)
-    own = task
+    own, objective = task, outer.objective(problem, task, lane)
     if lane.outer is not None:  # The user's rules apply to the outer iteration.
         own = dataclasses.replace(task, stop=Stop(max_steps=task.stop.max_steps))
     descent = lane._replace(audit=None, outer=None)
-    after, row = tick(outer.objective(problem, task, lane), own, descent, evaluation, descending)
+    after, row = tick(objective, own, descent, evaluation, descending, cond)
     after = after._replace(audit=lane.audit, outer=lane.outer, ticks=lane.ticks + asked)
+
+    def recorded(phase: Phase, record: Callable[..., Any], part: Any) -> tuple[Any, Any]:
+        new = functools.partial(record, problem, task, lane, evaluation)
+        return cond(lane.at(phase), new, lambda: (after.phase, part))
 
     if lane.outer is not None:
         after = outer.after_tick(task, lane, after)
         row = row and dataclasses.replace(row, fun=evaluation.objective)
-        after = _when(Phase.MULTIPLIER_POINT, outer.record, problem, task, lane, evaluation, after)
+        phase, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
+        after = after._replace(phase=phase, outer=part)
     elif lane.audit is not None:
-        reasons = Status.STALLED, Status.MAX_STEPS, Status.NO_STEP
-        doubtful = descending & jnp.any(after.status == np.array(reasons, np.int32))
+        stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
+        doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
     if lane.audit is not None:
-        after = _when(Phase.AUDIT_POINT, audit.record, problem, task, lane, evaluation, after)
+        phase, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
+        after = after._replace(phase=phase, audit=part)
     return after, row
-
-
-def _when(phase: Phase, record: Callable[..., Any], *args: Any) -> Lane:
-    """If the lane asked in `phase`, let `record` give the new phase and its own part of the lane."""
-    problem, task, lane, evaluation, after = args
-    name = "audit" if phase == Phase.AUDIT_POINT else "outer"
-    next_phase, part = jax.lax.cond(
-        lane.at(phase),
-        lambda: record(problem, task, after, evaluation),
-        lambda: (after.phase, getattr(after, name)),
-    )
-    return after._replace(phase=next_phase, **{name: part})

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, largest
+from jaxdescent.base.linalg import Scalar, Vector, dot, largest, zeros
 
 _WEIGHT = 30  # In scales: a gap of one adds half so many to f.
 _SECOND_WEIGHT = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
@@ -65,9 +65,9 @@ class Penalty(NamedTuple):
 
     @classmethod
     def before(cls, count: int, dtype: Any) -> "Penalty":
-        each, zero, no = jnp.zeros(count, dtype), np.zeros((), dtype), np.False_
+        each, zero, no = zeros(count, dtype), zeros((), dtype), zeros((), bool)
         fields: tuple[Any, ...] = each, each, zero, no, no, no, zero, each, zero, each
-        return cls(*fields, jnp.array(jnp.inf, dtype), jnp.int32(0))
+        return cls(*fields, zero + np.inf, zeros((), np.int32))
 
 
 def first(last: Penalty, now: Assessment) -> Penalty:

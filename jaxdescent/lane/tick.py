@@ -27,7 +27,7 @@ Notes = dict[str, Scalar]
 
 
 def tick(
-    objective: Objective, task: Task, lane: Lane, found: Evaluation, running: Any
+    objective: Objective, task: Task, lane: Lane, found: Evaluation, running: Any, cond: Any
 ) -> tuple[Lane, History | None]:
     """Move to the point `found` and take a new direction, or stay and pick the next length.
 
@@ -43,6 +43,7 @@ def tick(
     again: Any = False
     if step.trusts and guarded:  # After a rejection, the direction is asked again from x.
         again = running & ~moves & ~gives_up & (lane.tries < _MAX_REDIRECTIONS)
+        again, moves = jax.lax.optimization_barrier((again, moves))  # As in `choose`.
         there, moves, finite = select(again, lane, there), moves | again, finite | again
     if step.trusts:
         gives_up = ~moves
@@ -57,7 +58,7 @@ def tick(
     def stay() -> tuple[Lane, Notes]:
         return _ended(line.retried(task, lane, trial), [(good & ~finite, Status.NONFINITE)]), blank
 
-    after, notes = jax.lax.cond(moves, move, stay)
+    after, notes = cond(moves, move, stay)
     if step.redraws:
         point = _point(objective, task, lane, after, after.age)
         after = line.begun(task, point, after)

@@ -23,6 +23,7 @@ from jaxdescent.base.linalg import (
     matvec,
     outer,
     vecmat,
+    zeros,
 )
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict import subspace
@@ -61,8 +62,8 @@ class Hessian(NamedTuple):
     def along(cls, basis: Matrix) -> "Hessian":
         """Before the first pass."""
         count, n = basis.shape
-        zeros = jnp.zeros(count, basis.dtype), jnp.zeros(n, basis.dtype)
-        return cls(basis, *zeros, jnp.bool(True), jnp.zeros(n, bool), jnp.int32(0), jnp.bool(False))
+        unknown, no = (zeros(count, basis.dtype), zeros(n, basis.dtype)), zeros((), bool)
+        return cls(basis, *unknown, ~no, zeros(n, bool), zeros((), jnp.int32), no)
 
     @classmethod
     def in_subspace(cls, point: Candidate, search: subspace.Search) -> "Hessian":

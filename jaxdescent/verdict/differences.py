@@ -25,6 +25,7 @@ from jaxdescent.base.linalg import (
     row_of,
     vecmat,
     with_row,
+    zeros,
 )
 from jaxdescent.base.pytree import first_of, select
 from jaxdescent.objective.variables.bounds import Box
@@ -66,10 +67,10 @@ class Differences(NamedTuple):
 
     @classmethod
     def before(cls, x: Vector, directions: int, squares: bool) -> "Differences":
-        count, each = jnp.int32(0), jnp.zeros(directions, x.dtype)
-        rows = jnp.zeros(x.size, bool), jnp.zeros((directions, directions), x.dtype), each
+        count, each = zeros((), jnp.int32), zeros(directions, x.dtype)
+        rows = zeros(x.size, bool), zeros((directions, directions), x.dtype), each
         search = subspace.begin(x) if directions < x.size else None
-        return cls(count, count, jnp.zeros((), x.dtype), *rows, each if squares else None, search)
+        return cls(count, count, zeros((), x.dtype), *rows, each if squares else None, search)
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -113,7 +114,7 @@ class Differences(NamedTuple):
         """Take in what the last stage has measured. `factor` is R for a sum of squares."""
         begins, passed, eps = self.at(Stage.NOT_BEGUN), self.at(Stage.PASS), point.eps
         hessian, matrix, search, iterate, is_new = old, self.matrix, None, None, passed
-        cases: list[tuple[Any, int]] = []
+        cases: list[tuple[Any, int]] = [(self.at(Stage.MEASURED), Stage.MEASURED)]
         if self.search is None:
             unmeasured = Hessian.along(diagonal(point.free.astype(point.x.dtype)))
         else:
@@ -148,7 +149,8 @@ class Differences(NamedTuple):
             cases.append((begins & (least > RESOLVED * eps), Stage.POWER_METHOD))
             cases.append((contracts, Stage.MEASURED))
             iterate = jnp.where(used, irregular(point.x.size, 0, point.x.dtype), 0)
-        stage = first_of(cases, Stage.PASS)
+        # XLA would compute all this again for each of its uses.
+        stage = jax.lax.optimization_barrier(first_of(cases, Stage.PASS))
 
         # The error of a difference is least at a relative length of √eps, or more for a weak one.
         longer = jnp.clip(finite_or(jnp.sqrt(eps / relative), 1), eps**0.5, eps ** (1 / 3))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat
+from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
 from jaxdescent.base.pytree import like, select
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict.candidate import irregular, spans, within
@@ -58,9 +58,9 @@ class Probes(NamedTuple):
 
     @classmethod
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
-        zero, count = jnp.zeros_like(fun), jnp.int32(0)
+        zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         scan = count, zero, zero + jnp.inf
-        return cls(zero, unused, jnp.bool(False), zero, x, fun, *scan, count, count)
+        return cls(zero, unused, zeros((), bool), zero, x, fun, *scan, count, count)
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value

@@ -1,5 +1,6 @@
 """The programs that we compile ourselves, outside any `jit` of the user's, and XLA's options."""
 
+import enum
 import functools
 import threading
 from collections.abc import Callable
@@ -21,15 +22,22 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _PLAIN_SUMS = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
 # The older code generator, which JAX 0.10 still has, compiles a long objective far sooner.
 _QUICK_CODE = ("xla_cpu_use_fusion_emitters", False)
-# It takes a sixth off the compiling, and can add a third to the running.
-_LIGHT_PASSES = ("xla_backend_optimization_level", 1)
 
 
-def options(platform: str, native: bool = False, brief: bool = False) -> dict[str, Any]:
-    """`native` is for a kernel, and `brief` for code that runs too little to repay more care."""
-    wanted = (_WIDE_VECTORS, _PLAIN_SUMS) if native else (_QUICK_CODE,)
-    wanted = (_OWN_SUMS, *wanted, *[_LIGHT_PASSES] * brief) if platform == "cpu" else ()
-    return dict(filter(_is_known, wanted))
+class Effort(enum.IntEnum):
+    """LLVM's level of optimisation, by how much the code will run."""
+
+    LEAST = 0  # Half the compiling of `SOME`, and three times its running.
+    SOME = 1  # Five sixths of the compiling of `FULL`, and up to a third more running.
+    FULL = 3
+
+
+def options(platform: str, native: bool = False, effort: Effort = Effort.FULL) -> dict[str, Any]:
+    """`native` is for a kernel."""
+    if platform != "cpu":
+        return {}
+    wanted = _OWN_SUMS, *((_WIDE_VECTORS, _PLAIN_SUMS) if native else (_QUICK_CODE,))
+    return dict(filter(_is_known, wanted)) | {"xla_backend_optimization_level": effort.value}
 
 
 @functools.cache

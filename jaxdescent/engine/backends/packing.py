@@ -6,21 +6,24 @@ lanes must be compiled to read and write each. A lane has dozens.
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import pytree, static
+from jaxdescent.objective.variables.layout import cast
 
 _MAX_PACKED = 4096  # Numbers. A larger array stays apart, where it need not be copied.
 
 
 @dataclasses.dataclass(frozen=True)
 class Packing:
-    """Where each leaf of a tree goes. `pack` and `unpack` keep leading axes, in NumPy or JAX."""
+    """Where each leaf of a tree goes. `pack` and `unpack` keep the leading axes of NumPy arrays."""
 
     treedef: Any
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
@@ -34,28 +37,45 @@ class Packing:
             groups.setdefault(key, []).append(k)
         return list(groups.values())
 
-    def pack(self, tree: Any) -> "Packed":
+    def pack(self, tree: Any, old: Any = None) -> "Packed":
+        """`old` is a packed tree and its unpacked form. Runs of their leaves are copied whole."""
         leaves = self.treedef.flatten_up_to(tree)
-        xp = namespace(*leaves)
+        xp, before = namespace(*leaves), jax.tree.leaves(old[1]) if old else [None] * len(leaves)
 
         def flat(k: int) -> Any:
-            shape, dtype = self.types[k]
-            leaf = xp.asarray(leaves[k], _stored(dtype))
+            (shape, dtype), leaf = self.types[k], leaves[k]
+            leaf = (jnp if isinstance(leaf, jax.Array) else np).asarray(leaf, _stored(dtype))
             return leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
 
-        def joined(group: list[int]) -> Any:
-            return xp.concatenate([*map(flat, group)], -1) if group[1:] else leaves[group[0]]
+        def source(k: int) -> str:
+            is_computed = isinstance(leaves[k], jax.Array)
+            return "old" if leaves[k] is before[k] else "computed" if is_computed else "constant"
 
-        return Packed(tuple(map(joined, self.groups)), self)
+        def joined(g: int, group: list[int]) -> Any:
+            if len(group) == 1:
+                return xp.asarray(leaves[group[0]], self.types[group[0]][1])
+            parts, end = [], 0
+            for kind, run in ((kind, list(run)) for kind, run in itertools.groupby(group, source)):
+                start, end = end, end + sum(math.prod(self.types[k][0]) for k in run)
+                if kind == "old":
+                    parts.append(old[0].arrays[g][..., start:end])
+                else:
+                    rows = list(map(flat, run))
+                    parts += rows if kind == "computed" else [np.concatenate(rows, -1)]
+            return np.concatenate(parts, -1) if xp is np else jax.lax.concatenate(parts, 0)
+
+        return Packed(tuple(itertools.starmap(joined, enumerate(self.groups))), self)
 
     def unpack(self, arrays: tuple[Any, ...]) -> Any:
         leaves = {}
         for group, array in zip(self.groups, arrays, strict=True):
-            start, leaves[group[0]] = 0, array
-            for k in group if group[1:] else ():
+            if len(group) == 1:
+                leaves[group[0]] = array
+                continue
+            ends = list(itertools.accumulate(math.prod(self.types[k][0]) for k in group))
+            for k, part in zip(group, namespace(array).split(array, ends[:-1], -1), strict=True):
                 shape, dtype = self.types[k]
-                part = array[..., start : (start := start + math.prod(shape))]
-                leaves[k] = part.reshape((*array.shape[:-1], *shape)).astype(dtype)
+                leaves[k] = cast(part.reshape((*array.shape[:-1], *shape)), dtype)
         return self.treedef.unflatten(leaves[k] for k in range(len(leaves)))
 
 
@@ -107,10 +127,10 @@ def unpack(tree: Any) -> Any:
     return jax.tree.map(opened, tree, is_leaf=_is_packed)
 
 
-def packed_like(model: Any, tree: Any) -> Any:
-    """The inverse of `unpack(model)`."""
+def packed_like(model: Any, tree: Any, unpacked: Any = None) -> Any:
+    """The inverse of `unpack(model)`. It is cheaper if given that, for what has not changed."""
 
-    def closed(node: Any, part: Any) -> Any:
-        return node.packing.pack(part) if _is_packed(node) else part
+    def closed(node: Any, part: Any, *old: Any) -> Any:
+        return node.packing.pack(part, old and (node, *old)) if _is_packed(node) else part
 
-    return jax.tree.map(closed, model, tree, is_leaf=_is_packed)
+    return jax.tree.map(closed, model, tree, *[unpacked] * bool(unpacked), is_leaf=_is_packed)

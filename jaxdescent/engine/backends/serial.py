@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, row_of
-from jaxdescent.base.pytree import like
+from jaxdescent.base.pytree import choose
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.lane import protocol, recording
-from jaxdescent.lane.state import Lane, Phase, asks
+from jaxdescent.lane.state import Phase, asks
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.program import Problem, Program
 
@@ -48,12 +48,14 @@ def advance(
             lane, row = protocol.tell(program, one, lane, found, asked=True)
             return lane, recording.record(task, history, row, slot), ticks + 1
 
+        parts = unpack(rows)
         lane, history, ticks = jax.lax.while_loop(
             lambda state: asks(state[0].phase) & (state[2] < budget),
             step,
-            (joined(*unpack(rows)), work.history, work.counts[2]),
+            (joined(*parts), work.history, work.counts[2]),
         )
-        return _rows(lane, rows), work._replace(history=history, counts=_put(work.counts, 2, ticks))
+        work = work._replace(history=history, counts=_put(work.counts, 2, ticks))
+        return packed_like(rows, split(lane), parts), work
 
     work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
     return _run_all(program, batched, task, work, count, budget, run)
@@ -69,9 +71,10 @@ def sweep(
         asked = _row(pending.asked, k)
 
         def tell(rows: Rows) -> Any:
-            lane, evaluation = joined(*unpack(rows)), unpack(_row(found, told))
-            lane, row = protocol.tell(problem, one, lane, evaluation, asked=True)
-            return _rows(lane, rows), row, told + 1
+            # Each branch would have its operands unpacked apart, which doubles the compiling.
+            parts, evaluation = unpack((rows, _row(found, told)))
+            lane, row = protocol.tell(problem, one, joined(*parts), evaluation, True, choose)
+            return packed_like(rows, split(lane), parts), row, told + 1
 
         rows, row, told = jax.lax.cond(asked, tell, lambda rows: (rows, no_row, told), rows)
         lane = unpack(rows[0])
@@ -106,11 +109,8 @@ def _run_all(
         queued, rows = work.counts[0], _row((work.lanes, work.memory), k)
 
         def fresh() -> Any:
-            return (
-                _rows(protocol.start(problem, take(task, batched, queued)), rows),
-                queued,
-                queued + 1,
-            )
+            lane = protocol.start(problem, take(task, batched, queued))
+            return packed_like(rows, split(lane)), queued, queued + 1
 
         # XLA updates an array in place only if it can see that each read comes first. It cannot
         # move a read past a branch, so all that is read here goes through this one.
@@ -138,8 +138,8 @@ def review_all(
         return _row(state[1], k) == review.phase.value
 
     def reviewed(row: Packed, slot: Scalar) -> tuple[Packed, Scalar]:
-        lane = review.function(problem, take(task, batched, slot), unpack(row))
-        return packed_like(row, lane), lane.phase
+        lane = review.function(problem, take(task, batched, slot), old := unpack(row))
+        return packed_like(row, lane, old), lane.phase
 
     def visit(k: Scalar, state: Any) -> tuple[Scalar, Any]:
         row, phase = _row(state, k)
@@ -163,10 +163,6 @@ def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, 
 
     begun = first(jnp.int32(0), state)
     return jax.lax.while_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]
-
-
-def _rows(lane: Lane, model: Rows) -> Rows:
-    return like(packed_like(model, split(lane)), model)
 
 
 def _row(tree: Any, k: Any) -> Any:

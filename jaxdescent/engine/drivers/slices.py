@@ -15,7 +15,7 @@ from jaxdescent.base.jaxprs import abstract, type_key
 from jaxdescent.base.modes import numerics
 from jaxdescent.engine.backends import choice, compiler, pool, sizing, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
-from jaxdescent.engine.backends.compiler import Compiled
+from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import Shapes, Work, empty
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
@@ -26,6 +26,7 @@ from jaxdescent.objective.tracing.programs import solvers
 
 # What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
 RAISED = (jax.errors.JaxRuntimeError, ValueError)
+_TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 
 
@@ -50,73 +51,69 @@ class Stage:
     def __init__(
         self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
     ) -> None:
-        self.backend, self._device = backend, device
-        self.pace, size = Pace(backend.settings.seconds), len(task.x0)
-        self.shapes = backend.shapes(Shapes.of(program, example(task, batched)), size)
+        self.backend, self.pace = backend, Pace(backend.settings.seconds)
+        one, size, in_axes = (
+            Shapes.of(program, example(task, batched)),
+            len(task.x0),
+            axes(task, batched),
+        )
+        self.shapes = state = backend.shapes(one, size)
+        platform, native = device.platform if device else jax.default_backend(), backend.native
+        placing = (
+            {"in_shardings": jax.sharding.make_single_device_sharding(device)} if device else {}
+        )
         # A state that is given away could not be tried again after an error, or kept on Ctrl-C.
-        self._donates = size > 1 and not program.calls_back
-        build, in_axes = functools.partial(self._compiled, program), axes(task, batched)
-        state, native, self.evaluate = self.shapes, backend.native, None
+        donated = (1,) * (size > 1 and not program.calls_back)
+        brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= _TINY else Effort.SOME
+
+        def compiled(function: Any, args: Any, natives: Any, effort: Effort, **more: Any) -> Any:
+            forms = [
+                jax.jit(
+                    fusion.fused(function) if native else function,
+                    compiler_options=compiler.options(platform, native, effort),
+                    **placing | more,
+                )
+                for native in natives
+            ]
+            return Compiled(forms, device and args)
+
+        def of_lanes(loop: Any, view: Any, static: Any, args: Any, *how: Any) -> Compiled:
+            """Given a `view` of the task, the loop does without the objective, and is shared."""
+            own = view(task) if view else task
+            marked = marks(view(in_axes), own) if view else batched
+            fixed = program.interface if view else program, marked, *static
+            function, args = functools.partial(loop, *fixed), (own, *args)
+            build = functools.partial(compiled, function, args, *how, donate_argnums=donated)
+            key = loop, fixed, type_key(args), how, donated, device, *numerics().values()
+            return solvers.get(key, build) if view else build()
+
+        self.evaluate, self.reviews = None, {}
         if backend.kind is Kind.STEPPED:
             own = tuple(axis is not None for axis in in_axes.params)
-            fixed = program, task.method.parts()[0].needs_residuals, own, backend.block
-            evaluate = functools.partial(stepped.evaluate_all, *fixed)
-            self.evaluate = Compiled(
-                [self._jit(evaluate, False, True)], device and (task.params, *state.pending[:3])
-            ).begin()
-            self._unevaluated = stepped.blank(*fixed[:2], backend.width, np)
-            found, brief = jax.tree.map(abstract, self._unevaluated), size <= 256
-            args = without_params(task), state, _NUMBER, found
-            self.advance = build(backend.advance, without_params(in_axes), args, [native], brief)
+            fixed = program, task.method.parts()[0].needs_residuals
+            evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
+            asked = task.params, *state.pending[:3]
+            self.evaluate = compiled(evaluate, asked, [False], Effort.SOME).begin()
+            self._unevaluated = stepped.blank(*fixed, backend.width, np)
+            args = state, _NUMBER, jax.tree.map(abstract, self._unevaluated)
+            effort = brief if size < 4096 else Effort.FULL
+            self.advance = of_lanes(backend.advance, without_params, (), args, (True,), effort)
         else:
-            args = task, state, _NUMBER, _NUMBER
-            self.advance = build(backend.advance, in_axes, args, [native], False, shared=False)
-        self.reviews: dict[Phase, Compiled] = {}
+            args = state, _NUMBER, _NUMBER
+            self.advance = of_lanes(backend.advance, None, (), args, (native,), Effort.FULL)
         for review in protocol.reviews(program, task):
-            shared = review.phase is not Phase.EXACT_HESSIAN
-            view = for_reviews if shared else lambda task: task
-            forms = [True] * (native and (shared or choice.is_cheap(program))) + [False]
-            args = view(task), state.lanes, state.phases, state.slots
-            code = build(
-                backend.review_all, view(in_axes), args, forms, True, review, shared=shared
+            view, effort = for_reviews, brief
+            natives = (True, False) if native else (False,)
+            if review.phase is Phase.EXACT_HESSIAN:
+                view, natives = None, natives if choice.is_cheap(program) else (False,)
+                effort = Effort.SOME
+            args = state.lanes, state.phases, state.slots
+            self.reviews[review.phase] = of_lanes(
+                backend.review_all, view, [review], args, natives, effort
             )
-            self.reviews[review.phase] = code
-        # Few runs need a full audit, but beside a long objective it costs no time to compile.
-        rare = Phase.EXACT_HESSIAN, *[Phase.FULL_AUDIT] * (size == 1 or not program.is_long)
-        usual = [code for phase, code in self.reviews.items() if phase not in rare]
-        for code in [code.begin() for code in (self.advance, *usual, self.evaluate) if code]:
+        usual = self.advance, *map(self.reviews.get, (Phase.MULTIPLIERS, Phase.QUICK_AUDIT))
+        for code in [code.begin() for code in (*usual, self.evaluate) if code]:
             code.ready()
-
-    def _jit(self, function: Callable[..., Any], native: bool, brief: bool, **more: Any) -> Any:
-        platform = self._device.platform if self._device else jax.default_backend()
-        if self._device:
-            more["in_shardings"] = jax.sharding.make_single_device_sharding(self._device)
-        options = compiler.options(platform, native, brief)
-        function = fusion.fused(function) if native else function
-        return jax.jit(function, compiler_options=options, **more)
-
-    def _compiled(
-        self,
-        program: Program,
-        loop: Callable[..., Any],
-        in_axes: Task,
-        args: tuple[Any, ...],
-        natives: list[bool],
-        brief: bool,
-        *static: Any,
-        shared: bool = True,
-    ) -> Compiled:
-        """`loop(problem, batched, *static, *args)`, which updates `args[1]`."""
-        fixed = program.interface if shared else program, marks(in_axes, args[0]), *static
-        donated = (1,) * self._donates
-
-        def build() -> Compiled:
-            function = functools.partial(loop, *fixed)
-            forms = [self._jit(function, n, brief, donate_argnums=donated) for n in natives]
-            return Compiled(forms, self._device and args)
-
-        key = loop, fixed, type_key(args), *natives, brief, donated, self._device
-        return solvers.get((*key, *numerics().values()), build) if shared else build()
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
         """Advance and review in turns, for `budget` ticks or until no lane of this width is left."""
