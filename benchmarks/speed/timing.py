@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxdescent.objective.tracing import programs
 
 T = TypeVar("T")
 
@@ -49,6 +48,8 @@ def in_turns(calls: Mapping[str, Callable[[], object]]) -> dict[str, float]:
 
 def uncached(fun: Callable[[Any], T]) -> Callable[[Any], T]:
     """Empty JAX's caches and ours, and return a copy of `fun` that no library has seen."""
+    from jaxdescent.objective.tracing import programs  # Another version may have it elsewhere.
+
     jax.clear_caches()
     programs.forget()
     return lambda x: fun(x)
