@@ -129,6 +129,14 @@ def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
     )
 
 
+def exact_audit(program: Program, task: Task, lane: Lane) -> Lane:
+    """`exact_hessian` and then every probe, with a copy of the gradient of its own."""
+    lane = exact_hessian(program, task, lane)
+    model = _model(_candidate(program, task, lane), lane.audit)
+    seen, count = probes.run(outer.objective(program, task, lane), model)
+    return _judged(task, lane._replace(ticks=lane.ticks + count), model, seen)
+
+
 def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Read a probe and propose the next. After the last, end the run or send it on."""
     a = lane.audit
@@ -139,7 +147,13 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     steps, point = probes.propose(model, seen)
     probing = a._replace(seen=seen, steps=steps, point=point, probing=True, in_full=True)
     probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
+    is_sure, unsure = a.hessian.is_exact | jnp.all(seen.confirmed), jnp.int32(Phase.EXACT_HESSIAN)
+    judged = select(is_sure, _judged(task, lane, model, seen), lane._replace(phase=unsure))
+    return select(seen.at(probes.Stage.DONE), judged, probing)
 
+
+def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
+    a = lane.audit
     verdict = audit.verdict(model, seen, a.previous)
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
@@ -147,10 +161,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=Audit(*a[:-2], *found))
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
-    judged = select(goes_on, _resumed(task, lane, model, seen), ended)
-    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed)
-    judged = select(is_sure, judged, lane._replace(phase=jnp.int32(Phase.EXACT_HESSIAN)))
-    return select(seen.at(probes.Stage.DONE), judged, probing)
+    return select(goes_on, _resumed(task, lane, model, seen), ended)
 
 
 def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:

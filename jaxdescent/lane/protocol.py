@@ -1,4 +1,4 @@
-"""What a back end does with a lane: `start` it, `ask` it for a point, and `tell` it the evaluation.
+"""What a back end does with a lane: `start` it, `ask` it for a point, and `tell` it the answer.
 
 None of this depends on the objective, unless the method calls the objective itself.
 """
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Vector, zeros
+from jaxdescent.base.linalg import Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, outer
 from jaxdescent.lane.method import Point
@@ -39,6 +39,12 @@ class Review(NamedTuple):
 
     phase: Phase
     function: Callable[[Any, Task, Lane], Lane]
+
+
+#: The reviews that nearly every run meets. From the host, the others are compiled on demand.
+USUAL = Phase.MULTIPLIERS, Phase.QUICK_AUDIT
+#: For an objective whose evaluation takes less time than handing a lane from review to review.
+EXACT_AUDIT = Review(Phase.EXACT_HESSIAN, audit.exact_audit)
 
 
 def reviews(problem: Problem, task: Task) -> list[Review]:
@@ -105,6 +111,14 @@ def tell(
 
     A lane that wants no point is left as it is. `asked=True` says that this one does.
     """
+    after, row = descend(problem, task, lane, evaluation, asked, cond)
+    return measure(problem, task, after, lane.phase, evaluation, cond), row
+
+
+def descend(
+    problem: Problem, task: Task, lane: Lane, evaluation: Evaluation, asked: Any, cond: Any
+) -> tuple[Lane, History | None]:
+    """The first half of `tell`, for a point of the descent. It leaves `audit` and `outer` alone."""
     asked = asks(lane.phase) if asked is None else asked
     descending = asked if lane.audit is lane.outer is None else descends(lane.phase)
     own, objective = task, outer.objective(problem, task, lane)
@@ -113,21 +127,29 @@ def tell(
     descent = lane._replace(audit=None, outer=None)
     after, row = tick(objective, own, descent, evaluation, descending, cond)
     after = after._replace(audit=lane.audit, outer=lane.outer, ticks=lane.ticks + asked)
-
-    def recorded(phase: Phase, record: Callable[..., Any], part: Any) -> tuple[Any, Any]:
-        new = functools.partial(record, problem, task, lane, evaluation)
-        return cond(lane.at(phase), new, lambda: (after.phase, part))
-
     if lane.outer is not None:
-        after = outer.after_tick(task, lane, after)
         row = row and dataclasses.replace(row, fun=evaluation.objective)
-        phase, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
-        after = after._replace(phase=phase, outer=part)
+        after = outer.after_tick(task, lane, after)
     elif lane.audit is not None:
         stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
         doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
-    if lane.audit is not None:
-        phase, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
-        after = after._replace(phase=phase, audit=part)
     return after, row
+
+
+def measure(
+    problem: Problem, task: Task, lane: Lane, phase: Scalar, evaluation: Evaluation, cond: Any
+) -> Lane:
+    """The second half, for a point that the audit or the outer iteration asked for in `phase`."""
+
+    def recorded(own: Phase, record: Callable[..., Any], part: Any) -> tuple[Any, Any]:
+        new = functools.partial(record, problem, task, lane, evaluation)
+        return cond(phase == own.value, new, lambda: (lane.phase, part))
+
+    if lane.outer is not None:
+        after, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
+        lane = lane._replace(phase=after, outer=part)
+    if lane.audit is not None:
+        after, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
+        lane = lane._replace(phase=after, audit=part)
+    return lane

@@ -159,7 +159,7 @@ def _inspect(objective: Objective, x: Vector, width: Vector, spared: Vector) -> 
     model = Model.of(point, curvature.exact(objective, point, x.size <= curvature.MAX_DENSE)[0])
     noise = 8 * eps * jnp.abs(fun) + 4 * model.cost(eps * jnp.where(point.free, x, 0))
     gain = finite_or(dot(model.gains, model.hessian.curvatures > 8 * eps), 0)
-    falls = probes.run(objective, model._replace(floor=16 * (gain + noise))).fun < fun
+    falls = probes.run(objective, model._replace(floor=16 * (gain + noise)))[0].fun < fun
     # Far from a tail's own scale, its derivatives overstate what a stride would change.
     effect = jnp.abs(grad) * width + model.hessian.diagonal * width * width
     idle = (effect <= eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)

@@ -263,14 +263,16 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     return select(finished, fresh, seen._replace(tries=seen.tries + 1))
 
 
-def run(objective: Objective, model: Model) -> Probes:
-    """Run all the probes that are called for, outside a lane."""
+def run(objective: Objective, model: Model) -> tuple[Probes, Scalar]:
+    """Run all the probes that are called for, and count their points."""
 
-    def step(seen: Probes) -> Probes:
-        steps, x = propose(model, seen)
-        return read(model, seen, Sample.of(model, steps, x, *objective.value_and_grad(x)))
+    def step(state: tuple[Probes, Scalar]) -> tuple[Probes, Scalar]:
+        steps, x = propose(model, state[0])
+        sample = Sample.of(model, steps, x, *objective.value_and_grad(x))
+        return read(model, state[0], sample), state[1] + 1
 
-    return jax.lax.while_loop(lambda seen: ~seen.at(Stage.DONE), step, first(model))
+    state = first(model), jnp.int32(0)
+    return jax.lax.while_loop(lambda state: ~state[0].at(Stage.DONE), step, state)
 
 
 def has_zero_slope(model: Model) -> Scalar:

@@ -34,20 +34,26 @@ class Kind(enum.Enum):
 
 
 class Backend(NamedTuple):
-    """`width` lanes, of which `block` are evaluated at once. If `native`, its loops are kernels."""
+    """`width` lanes, of which `block` are evaluated at once. If `native`, its loops are kernels.
+
+    `advance` holds the `inlined` reviews. For any other, lanes wait for a call of `review_all`.
+    """
 
     kind: Kind
     width: int
     block: int
     native: bool
     settings: tuning.Tuning
+    inlined: tuple[protocol.Review, ...] = ()
 
     @property
     def advance(self) -> Callable[..., Work]:
         """`(problem, batched, task, work, count, last)`: the last is a budget or evaluations."""
         if self.kind is Kind.POOL:
             return functools.partial(pool.advance, self.settings)
-        return serial.advance if self.kind is Kind.KERNEL else serial.sweep
+        if self.kind is Kind.KERNEL:
+            return functools.partial(serial.advance, self.inlined)
+        return serial.sweep
 
     @property
     def review_all(self) -> Callable[..., Any]:
@@ -86,15 +92,21 @@ def backends(
     native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
     is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < _LONG_FIT
-    places = sizing.places(one, size) if protocol.reviews(program, task) else 1
+    reviews = protocol.reviews(program, task)
+
+    def kernel(is_native: bool) -> Backend:
+        inlined = [r for r in reviews if not reuses or (is_native and r.phase in protocol.USUAL)]
+        places = 1 if inlined == reviews else sizing.places(one, size)
+        return Backend(Kind.KERNEL, places, 1, is_native, settings, tuple(inlined))
+
     if native and is_cheap(program) and not (steps and is_short_fit):
-        yield Backend(Kind.KERNEL, places, 1, True, settings)
+        yield kernel(True)
     in_turns = size == 1 or (settings.serial and _takes_turns(program, size, native))
     if steps:
         width, block = sizing.steps(program, task, one, size, in_turns)
         yield Backend(Kind.STEPPED, width, block, True, settings)
     if in_turns:
-        yield Backend(Kind.KERNEL, places, 1, False, settings)
+        yield kernel(False)
     else:
         width = sizing.width(program, task, one, size, platform)
         yield Backend(Kind.POOL, width, width, False, settings)

@@ -4,6 +4,8 @@ With no `vmap`, branches are real, no lane idles, and the state stays in the fir
 loop here can be compiled as one native function.
 """
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,11 +13,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, row_of
-from jaxdescent.base.pytree import choose
+from jaxdescent.base.pytree import choose, like
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.lane import protocol, recording
-from jaxdescent.lane.state import Phase, asks
+from jaxdescent.lane.state import Lane, Phase, asks, descends
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.program import Problem, Program
 
@@ -35,30 +37,67 @@ class Pending(NamedTuple):
 
 
 def advance(
-    program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
+    reviews: tuple[protocol.Review, ...],
+    program: Program,
+    batched: Batched,
+    task: Task,
+    work: Work,
+    *limits: Scalar,
 ) -> Work:
-    """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
-    jacobian = task.method.parts()[0].needs_residuals
+    """Run each lane, start after start, until it waits for a review that is not among `reviews`.
+
+    `limits` are the number of starts, and the most ticks.
+    """
+    (count, budget), jacobian = limits, task.method.parts()[0].needs_residuals
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
-        def step(state: Any) -> Any:
-            lane, history, ticks = state
+        def descend(lane: Lane, history: Any, ticks: Scalar) -> Any:
             query = protocol.ask(program, one, lane)
             found = protocol.evaluate(program, jacobian, one.params, query)
-            lane, row = protocol.tell(program, one, lane, found, asked=True)
-            return lane, recording.record(task, history, row, slot), ticks + 1
+            after, row = protocol.descend(program, one, lane, found, True, jax.lax.cond)
+            history = recording.record(task, history, row, slot)
+            return after, history, ticks + 1, lane.phase, found._replace(factor=None)
+
+        def round_(state: Any) -> Any:
+            """Descend as far as possible, or take one other point. Then review."""
+            # The inner loop runs most, so it carries only the descent's part of the lane.
+            fixed = {"audit": state[0].audit, "outer": state[0].outer}
+
+            def step(inner: Any) -> Any:
+                lane, *rest = descend(inner[0]._replace(**fixed), *inner[1:3])
+                return lane._replace(audit=None, outer=None), *rest
+
+            def goes_on(inner: Any) -> Scalar:
+                return asks(inner[0].phase) & (inner[2] < budget) & descends(inner[3])
+
+            shapes = (program.jacobian if jacobian else program.gradient)[1]._replace(factor=None)
+            blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+            first = state[0]._replace(audit=None, outer=None), *state[1:], Phase.SEARCH.value, blank
+            lane, history, ticks, *last = jax.lax.while_loop(goes_on, step, first)
+            lane = protocol.measure(program, one, lane._replace(**fixed), *last, jax.lax.cond)
+            for review in reviews:
+                lane = _reviewed(program, one, review, lane)
+            return lane, history, ticks
+
+        def is_ready(state: Any) -> Scalar:
+            waits = (state[0].at(review.phase) for review in reviews)
+            return functools.reduce(operator.or_, waits, asks(state[0].phase) & (state[2] < budget))
 
         parts = unpack(rows)
-        lane, history, ticks = jax.lax.while_loop(
-            lambda state: asks(state[0].phase) & (state[2] < budget),
-            step,
-            (joined(*parts), work.history, work.counts[2]),
-        )
+        state = joined(*parts), work.history, work.counts[2]
+        lane, history, ticks = jax.lax.while_loop(is_ready, round_, state)
         work = work._replace(history=history, counts=_put(work.counts, 2, ticks))
         return packed_like(rows, split(lane), parts), work
 
     work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
     return _run_all(program, batched, task, work, count, budget, run)
+
+
+def _reviewed(program: Program, task: Task, review: protocol.Review, lane: Lane) -> Lane:
+    own, memory = split(lane)
+    function = functools.partial(review.function, program, task)
+    own = jax.lax.cond(own.at(review.phase), lambda: like(function(own), own), lambda: own)
+    return joined(own, memory)
 
 
 def sweep(

@@ -102,16 +102,20 @@ class Stage:
             args = state, _NUMBER, _NUMBER
             self.advance = of_lanes(backend.advance, None, (), args, (native,), Effort.FULL)
         for review in protocol.reviews(program, task):
+            if review in backend.inlined:
+                continue
             view, effort = for_reviews, brief
             natives = (True, False) if native else (False,)
             if review.phase is Phase.EXACT_HESSIAN:
                 view, natives = None, natives if choice.is_cheap(program) else (False,)
                 effort = Effort.SOME
+                if backend.kind is not Kind.STEPPED and choice.is_cheap(program):
+                    review, effort = protocol.EXACT_AUDIT, Effort.FULL
             args = state.lanes, state.phases, state.slots
             self.reviews[review.phase] = of_lanes(
                 backend.review_all, view, [review], args, natives, effort
             )
-        usual = self.advance, *map(self.reviews.get, (Phase.MULTIPLIERS, Phase.QUICK_AUDIT))
+        usual = self.advance, *map(self.reviews.get, protocol.USUAL)
         for code in [code.begin() for code in (*usual, self.evaluate) if code]:
             code.ready()
 
