@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 
 import jax
 
-
 T = TypeVar("T")
 
 ROUNDS = 5

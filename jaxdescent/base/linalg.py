@@ -134,5 +134,5 @@ def gram_schmidt(rows: Matrix, count: int) -> tuple[Matrix, Matrix]:
 
     if xp is jnp:
         return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
-    factor = np.zeros_like(rows, shape=(*rows.shape[:-2], count, height))
+    factor: Any = np.zeros_like(rows, shape=(*rows.shape[:-2], count, height))
     return functools.reduce(lambda state, k: step(k, state), range(count), (rows, factor))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, gram_schmidt, matvec
-from jaxdescent.base.pytree import pytree, static
+from jaxdescent.base.pytree import pytree, select, static
 from jaxdescent.lane.method import Direction, Point
 
 # A column's length is forgotten slowly. Kept for ever, one huge length at a far start would freeze
@@ -21,9 +21,9 @@ class Trust(NamedTuple):
     scale: Vector
     fun: Scalar
     size: Scalar  # ‖D v‖²
-    slope: Scalar
-    gain: Scalar
-    corrected: Scalar
+    slope: Scalar  # gᵀv
+    gain: Scalar  # The decrease of f that the linear model predicts.
+    was_bent: Scalar
 
 
 @pytree
@@ -54,41 +54,26 @@ class LevenbergMarquardt(Direction):
         return Trust(*first, zero, zero, zero, jnp.bool(False))
 
     def __call__(self, point: Point, last: Trust) -> tuple[Vector, Trust]:
-        factor, damping = finite_or(point.factor, 0), _adapted(point, last)
+        factor, damping = finite_or(point.factor, 0), _adapted(point, last, self.geodesic)
         r, side = factor[:, :-1], factor[:, -1]
         scale = jnp.maximum(_MEMORY * last.scale, jnp.sqrt(jnp.sum(r * r, axis=0)))
-        corrects = jnp.bool(False)
-        if self.geodesic and point.trial is not None:
-            step, there = point.trial.x - point.x, point.trial.factor
-            corrects = (point.tries == 1) & jnp.all(jnp.isfinite(there))
-            r = jnp.where(corrects, there[:, :-1], r)
-            side = jnp.where(corrects, there[:, -1] - matvec(r, step), side)
-            scale = jnp.where(corrects, last.scale, scale)
-            damping = jnp.where(corrects, last.damping, damping)
+        rejected = point.trial if self.geodesic else None
+        if rejected is not None:  # One solve serves for either step.
+            step, there = rejected.x - point.x, rejected.factor
+            bends = (point.tries == 1) & jnp.all(jnp.isfinite(there))
+            again = there[:, :-1], there[:, -1] - matvec(there[:, :-1], step)
+            system = (*again, last.scale, last.damping), (r, side, scale, damping)
+            r, side, scale, damping = select(bends, *system)
         unit = point.restrict(finite_or(1 / scale, 0))
         v = unit * _damped(r * unit, side, damping)
         slope, size = dot(point.grad, v), dot(scale * v, scale * v)
         gain = -slope - jnp.maximum(-slope - damping * size, 0) / 2
-        state = Trust(damping, scale, point.fun, size, slope, gain, corrects)
-        if not self.geodesic or point.trial is None:
+        state = Trust(damping, scale, point.fun, size, slope, gain, jnp.bool(False))
+        if rejected is None:
             return v, state
-        # Along t v + t² a, the series can be trusted while the second term is the smaller.
         a = finite_or(v - step, 0)
-        t = jnp.sqrt(last.size / dot(scale * a, scale * a)) / 2
-        t = jnp.fmin(t, -last.slope / 2 / jnp.maximum(dot(point.grad, a), 0))
-        short = jnp.clip(t, 0.5, 1)
-        bent = short * (step + jnp.minimum(t, 1) * a)
-        damping += -last.slope / last.size * (1 / short - 1)
-        shorter = last._replace(
-            damping=damping,
-            size=short**2 * last.size,
-            slope=short * last.slope,
-            gain=short * last.gain,
-            corrected=corrects,
-        )
-        from jaxdescent.base.pytree import select
-
-        return jnp.where(corrects, bent, v), select(corrects, shorter, state)
+        a *= jnp.fmin(1, -last.slope / 2 / jnp.maximum(dot(point.grad, a), 0))  # Keep it downhill.
+        return select(bends, (step + a, last._replace(was_bent=bends)), (v, state))
 
 
 def _damped(r: Matrix, side: Vector, damping: Scalar) -> Vector:
@@ -98,13 +83,16 @@ def _damped(r: Matrix, side: Vector, damping: Scalar) -> Vector:
     return gram_schmidt(rows, n)[0][n, n:] / root
 
 
-def _adapted(point: Point, last: Trust) -> Scalar:
+def _adapted(point: Point, last: Trust, geodesic: bool) -> Scalar:
     """The damping for the next step, from how the last one fared."""
     eps = point.objective.eps
     unseen = last.gain <= eps ** (2 / 3) * point.fun
     ratio = jnp.where(unseen, 1, (last.fun - point.fun) / last.gain)
-    eased = last.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, 2)
+    # Nielsen's rule settles at a ratio of 1/2, where no step is rejected and so none is bent.
+    most = jnp.where(geodesic & (ratio > 0.25) & ~last.was_bent, 0.5, 2)
+    eased = last.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, most)
     stiffness = -last.slope / last.size  # Adding this much to the damping halves that step.
-    raised = last.damping + stiffness * ((1 << jnp.minimum(point.tries, 8)) - 1)
+    halvings = jnp.clip(point.tries - geodesic, 1, 8)
+    raised = last.damping + stiffness * ((1 << halvings) - 1)
     damping = jnp.where(point.age > 0, jnp.maximum(finite_or(eased, 1), eps**2), last.damping)
     return jnp.where(point.tries > 0, raised, damping)

@@ -157,8 +157,9 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     verdict = audit.verdict(model, seen, a.previous)
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
-    status, found = first_of(ends, lane.status), verdict[2:]
-    ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=Audit(*a[:-2], *found))
+    status = first_of(ends, lane.status)
+    a = a._replace(diagnosis=verdict.diagnosis, undetermined=verdict.undetermined)
+    ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
     return select(goes_on, _resumed(task, lane, model, seen), ended)
@@ -174,6 +175,6 @@ def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         return lane._replace(
             phase=first_of([(line.usable(task, lane), Phase.SEARCH)], Phase.RESTART)
         )
-    lower = {"x": seen.x, "fun": seen.fun, "scale": 1 / model.scale, "nit": lane.nit + 1}
     a = a._replace(previous=lane.fun, moved=True)
-    return lane._replace(phase=jnp.int32(Phase.START), audit=a, **lower)
+    lane = lane._replace(x=seen.x, fun=seen.fun, scale=1 / model.scale, nit=lane.nit + 1)
+    return lane._replace(phase=jnp.int32(Phase.START), audit=a)

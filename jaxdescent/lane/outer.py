@@ -56,14 +56,14 @@ class Outer(NamedTuple):
 
     Attributes:
         begun: Whether the first penalty has been set.
-        count: The points asked for since the last descent. The first gave `plain`.
+        taken: The points asked for since the last descent. The first gave `plain`.
         jacobian: That of the constraints at `jacobian_x`, or by differences its transpose.
     """
 
     penalty: Penalty
     last: Iterate
     begun: Scalar
-    count: Scalar
+    taken: Scalar
     plain: Evaluation
     jacobian: Matrix
     jacobian_x: Vector
@@ -72,17 +72,17 @@ class Outer(NamedTuple):
     def before(cls, x: Vector, count: int) -> "Outer":
         nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
         no = zeros((), bool)
-        fields: tuple[Any, ...] = (
-            Penalty.before(count, x.dtype),
-            Iterate(x, nan, unknown, Feasibility(each, each, no), zeros((), np.int32)),
-            *(
-                no,
-                np.int32(0),
-                Evaluation(unknown, nan, unknown, None, None, Limited(each, each, each), no),
-            ),
-            zeros((count, x.size) if _by_rows(count, x.size) else (x.size, count), x.dtype),
+        limited = Limited(each, each, each)
+        shape = (count, x.size) if _by_rows(count, x.size) else (x.size, count)
+        return cls(
+            penalty=Penalty.before(count, x.dtype),
+            last=Iterate(x, nan, unknown, Feasibility(each, each, no), zeros((), np.int32)),
+            begun=no,
+            taken=zeros((), np.int32),
+            plain=Evaluation(unknown, nan, unknown, None, None, limited, no),
+            jacobian=zeros(shape, x.dtype),
+            jacobian_x=unknown,
         )
-        return cls(*fields, unknown)
 
 
 def _by_rows(constraints: int, variables: int) -> bool:
@@ -107,7 +107,7 @@ def _side(problem: Problem, task: Task, lane: Lane, k: Scalar, sign: Any) -> Vec
 
 def ask(problem: Problem, task: Task, lane: Lane, x: Vector) -> tuple[Vector, Lagrangian]:
     """`x` is the point that the lane wants in its other phases."""
-    k, own = lane.outer.count - 1, lane.at(Phase.MULTIPLIER_POINT)
+    k, own = lane.outer.taken - 1, lane.at(Phase.MULTIPLIER_POINT)
     wanted = Lagrangian.plain(problem.constraints, x.dtype)
     if _by_rows(problem.constraints, x.size):
         wanted = wanted._replace(objective=k < 0, linear=jnp.arange(problem.constraints) == k)
@@ -118,23 +118,23 @@ def ask(problem: Problem, task: Task, lane: Lane, x: Vector) -> tuple[Vector, La
 
 def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Outer]:
     outer, x = lane.outer, lane.x
-    k, is_first = outer.count - 1, outer.count == 0
+    k, is_first = outer.taken - 1, outer.taken == 0
     if _by_rows(problem.constraints, x.size):
         total, row = problem.constraints, found.grad
     else:
         total, k, row = 2 * x.size, k >> 1, found.limited.values
         width = jnp.sum(_side(problem, task, lane, k, 1) - _side(problem, task, lane, k, -1))
-        row = jnp.where(outer.count & 1, row, (outer.jacobian[k] - row) / width)
+        row = jnp.where(outer.taken & 1, row, (outer.jacobian[k] - row) / width)
     allowed = _FAR * (jnp.abs(x) + _FAR * typical_size(task.x0, x))
     is_stale = ~outer.begun | jnp.any(jnp.abs(x - outer.jacobian_x) > allowed)
     plain = found._replace(factor=None, objective=None, raised=problem.has_checks and found.raised)
     outer = outer._replace(
-        count=outer.count + 1,
+        taken=outer.taken + 1,
         plain=select(is_first, plain, outer.plain),
         jacobian=with_row(outer.jacobian, k, row, ~is_first),
         jacobian_x=jnp.where(is_first, outer.jacobian_x, x),
     )
-    more = jnp.where(is_first, is_stale, outer.count <= total)
+    more = jnp.where(is_first, is_stale, outer.taken <= total)
     return first_of([(more, Phase.MULTIPLIER_POINT)], Phase.MULTIPLIERS), outer
 
 
@@ -223,7 +223,7 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
         phases.insert(0, (is_stuck | (settled & (status == why)), task.audit_phase))
         status = first_of([(is_stuck, Status.INFEASIBLE)], status)
     phase = first_of([*phases, (penalty.is_similar, Phase.RESUME)], Phase.START)
-    outer = outer._replace(begun=jnp.bool(True), count=jnp.int32(0))
+    outer = outer._replace(begun=jnp.bool(True), taken=jnp.int32(0))
     last, here = last._replace(audits_stall=jnp.bool(False)), here._replace(nit=outer.last.nit)
     stopped = lane._replace(
         phase=phase, status=status, outer=outer._replace(penalty=last, last=here)

@@ -66,8 +66,8 @@ class Penalty(NamedTuple):
     @classmethod
     def before(cls, count: int, dtype: Any) -> "Penalty":
         each, zero, no = zeros(count, dtype), zeros((), dtype), zeros((), bool)
-        fields: tuple[Any, ...] = each, each, zero, no, no, no, zero, each, zero, each
-        return cls(*fields, zero + np.inf, zeros((), np.int32))
+        scales = zero, each, zero, each
+        return cls(each, each, zero, no, no, no, *scales, zero + np.inf, zeros((), np.int32))
 
 
 def first(last: Penalty, now: Assessment) -> Penalty:

@@ -22,7 +22,7 @@ class Task:
     `index` is the start's place in a batch, which picks its random stream. The history has `rows`
     rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
     lanes, and a batch is compiled for at least `room` starts. `exact` says whether an audit
-    begins with exact Hessian products, and `keeps_factor` whether the outcome has the last `factor`.
+    begins with exact Hessian products, and `keeps_factor` whether the outcome has a `factor`.
     """
 
     x0: Vector
@@ -86,14 +86,16 @@ def axes(task: Task, batched: Batched) -> Task:
 
 def marks(in_axes: Task, task: Task) -> Batched:
     """The inverse of `axes`."""
-    return tuple(axis is not None for axis in jax.tree.structure(task).flatten_up_to(in_axes))
+    treedef: Any = jax.tree.structure(task)
+    return tuple(axis is not None for axis in treedef.flatten_up_to(in_axes))
 
 
 def example(task: Task, batched: Batched) -> Task:
     """Return the types of one run of a batch."""
     leaves, treedef = jax.tree.flatten(task)
     pairs = zip(map(abstract, leaves), batched, strict=True)
-    return treedef.unflatten(a.update(shape=a.shape[1:]) if own else a for a, own in pairs)
+    types = [a.update(shape=a.shape[1:]) if own else a for a, own in pairs]
+    return jax.tree.unflatten(treedef, types)
 
 
 def batch_size(task: Task, batched: Batched) -> int:

@@ -32,7 +32,7 @@ def tick(
     """Move to the point `found` and take a new direction, or stay and pick the next length.
 
     Under `vmap` both outcomes are computed and one is selected. Unless the lane is `running`, it
-    stays as it is. Also returns the history's row for this tick, whose `nit` is -1 if there is none.
+    stays as it is. Also returns this tick's row of the history, whose `nit` is -1 if it has none.
     """
     (direction, step), guarded = task.method.parts(), task.method.safeguard
     searching, raised = lane.at(Phase.SEARCH), found.raised is not None and found.raised

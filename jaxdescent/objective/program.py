@@ -120,7 +120,8 @@ class Program:
 
     def _call(self, x: Vector, params: Params, lagrangian: Any) -> tuple[Evaluation, Any, Any]:
         """Return the evaluation without its derivatives, the residuals and aux."""
-        raised, objective, dtype = None, None, self.layout.dtype
+        raised: Any = None
+        objective, dtype = None, self.layout.dtype
         if self.has_checks:
             error, outputs = checkify.checkify(self.as_written)(x, params)
             raised = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
@@ -203,7 +204,7 @@ class Program:
     def columns(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Matrix, Any]:
         """Differentiate `function`, which has an aux, with a row for each variable."""
 
-        def along(v: Vector) -> Any:
+        def along(v: Any) -> Any:
             return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
 
         if self.has_forward_mode:

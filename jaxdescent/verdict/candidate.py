@@ -17,7 +17,7 @@ class Candidate(NamedTuple):
     Attributes:
         grad: The gradient, with zeros for the variables that are not `free`.
         eps: The machine epsilon.
-        strict_eps: The same, but at most float32's, so that half precision is judged no more mildly.
+        strict_eps: The same, but at most float32's, so half precision is judged no more mildly.
         decrease: f(x0) - f(x).
         extent: A long move of each variable: max(|x|, |x0|).
         size: The same with |x0| capped at 1, since a start may be far too large.

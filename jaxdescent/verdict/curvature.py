@@ -169,7 +169,7 @@ def exact(objective: Objective, point: Candidate, dense: bool) -> tuple[Hessian,
 def _eliminate(basis: Matrix, matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Gaussian elimination on rows and columns alike, with the greatest curvature as the pivot.
 
-    Where f is convex no multiplier exceeds 1. Elsewhere, cutting it to 1 yields a concave direction.
+    Where f is convex no multiplier exceeds 1. Elsewhere, cutting it to 1 gives a concave direction.
     """
 
     def step(_: Scalar, state: tuple[Matrix, Matrix, jax.Array]) -> tuple[jax.Array, ...]:

@@ -49,7 +49,7 @@ class Differences(NamedTuple):
     """The state of a measurement.
 
     Attributes:
-        count: The differences of this stage so far.
+        taken: The differences of this stage so far.
         length: h for the next one.
         matrix: The rows of B H Bᵀ that they have given, for the Hessian's basis B.
         stretch: For each row of B, the greatest relative move of a variable in its difference.
@@ -57,7 +57,7 @@ class Differences(NamedTuple):
     """
 
     stage: Scalar
-    count: Scalar
+    taken: Scalar
     length: Scalar
     free: jax.Array
     matrix: Matrix
@@ -77,14 +77,14 @@ class Differences(NamedTuple):
 
     def move(self, hessian: Hessian, box: Box | None, x: Vector, size: Vector) -> tuple[Any, Any]:
         """Return h and v for the next difference."""
-        way = row_of(hessian.basis, self.count)
+        way = row_of(hessian.basis, self.taken)
         if self.iterate is not None:
             whitened = finite_or(self.iterate * jax.lax.rsqrt(hessian.curvatures), 0)
             way = jnp.where(self.at(Stage.POWER_METHOD), vecmat(whitened, hessian.basis), way)
         if self.search is not None:
             wanted = self.free * self.search.unit * self.search.direction
             way = jnp.where(self.at(Stage.SUBSPACE), wanted, way)
-        length = row_of(self.stretch, self.count) * spans(way, size)
+        length = row_of(self.stretch, self.taken) * spans(way, size)
         if box is not None:  # With next to no room either way, the move is projected instead.
             share = within(box, x, length * way)
             length *= jnp.where(jnp.abs(share) < 1 / 64, 1, share)
@@ -94,8 +94,8 @@ class Differences(NamedTuple):
         """Take in the `change` of the gradient, and say whether the stage wants another."""
         image = jnp.where(self.free, change / self.length, 0)
         row, in_pass = matvec(hessian.basis, image), self.at(Stage.PASS)
-        matrix = with_row(self.matrix, self.count, row, in_pass)
-        new, more = self._replace(matrix=matrix, count=self.count + 1), self.count + 1 < len(row)
+        matrix = with_row(self.matrix, self.taken, row, in_pass)
+        new, more = self._replace(matrix=matrix, taken=self.taken + 1), self.taken + 1 < len(row)
         more &= in_pass
         if self.iterate is not None:  # v ← (I - (JᵀJ)⁻¹H) v
             iterate = self.iterate - finite_or(jax.lax.rsqrt(hessian.curvatures), 0) * row

@@ -32,13 +32,13 @@ class Search(NamedTuple):
     """The next product is wanted along `unit` · `direction`.
 
     Attributes:
-        count: The products of this stage.
+        taken: The products of this stage.
         flattest: The direction of `least` curvature so far.
         newton: The solution of the first system.
     """
 
     stage: Scalar
-    count: Scalar
+    taken: Scalar
     diagonal: Vector
     unit: Vector
     direction: Vector
@@ -57,7 +57,7 @@ def begin(x: Vector) -> Search:
 
 def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Search, Scalar]:
     """Take in a product, and say if the stage has ended. A curvature below `floor` ends a solve."""
-    image, s = finite_or(image, 0), s._replace(count=s.count + 1)
+    image, s = finite_or(image, 0), s._replace(taken=s.taken + 1)
     scaled = s.unit * image + 8 * eps * s.direction
     squares, extent = dot(s.residual, s.residual), dot(s.direction, s.direction)
     curvature = dot(s.direction, scaled) / extent
@@ -71,20 +71,20 @@ def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Searc
         least=jnp.fmin(curvature, s.least),
     )
     is_first, is_newton = s.stage == Stage.DIAGONAL.value, s.stage == Stage.NEWTON.value
-    goes_on = s.count < jnp.where(is_newton, _NEWTON_STEPS, _FLAT_STEPS)
+    goes_on = s.taken < jnp.where(is_newton, _NEWTON_STEPS, _FLAT_STEPS)
     goes_on &= (curvature > floor) & (left > jnp.where(is_newton, eps**1.5, _FLAT_RESIDUAL))
-    ended = jnp.where(is_first, s.count == _SWEEPS * _SAMPLES, ~goes_on)
+    ended = jnp.where(is_first, s.taken == _SWEEPS * _SAMPLES, ~goes_on)
     return select(is_first, _equilibrated(s, image), solved), ended
 
 
 def _equilibrated(s: Search, image: Vector) -> Search:
     """`solution` sums the samples of a sweep."""
-    total, is_whole = s.solution + jnp.abs(image) / _SAMPLES, s.count % _SAMPLES == 0
+    total, is_whole = s.solution + jnp.abs(image) / _SAMPLES, s.taken % _SAMPLES == 0
     diagonal = jnp.where(is_whole, total / s.unit, s.diagonal)
     return s._replace(
         diagonal=diagonal,
         unit=jnp.where(diagonal > 0, jax.lax.rsqrt(diagonal), 1),
-        direction=jnp.sign(irregular(image.size, s.count + 1, image.dtype)),
+        direction=jnp.sign(irregular(image.size, s.taken + 1, image.dtype)),
         solution=jnp.where(is_whole, 0, total),
     )
 
@@ -116,7 +116,7 @@ def equilibrate(product: Product, x: Vector) -> Vector:
     """The estimate of the diagonal alone."""
 
     def step(_: Scalar, s: Search) -> Search:
-        return _equilibrated(s._replace(count=s.count + 1), product(s.unit * s.direction))
+        return _equilibrated(s._replace(taken=s.taken + 1), product(s.unit * s.direction))
 
     return jax.lax.fori_loop(0, _SWEEPS * _SAMPLES, step, begin(x)).diagonal
 

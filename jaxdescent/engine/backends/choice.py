@@ -22,8 +22,12 @@ _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
 _FEW = 16  # Starts.
+#: From so many starts on, the solver's speed is worth some seconds more of compiling.
+LARGE_CHUNK = 2**12
 # A fit takes few ticks, so only a chunk of so many starts earns back a kernel of its own.
 _LONG_FIT = 2**14
+#: Or a fit of so many sweeps, each a call from the host. They take a tenth as long as compiling it.
+LONG_JOB = 500
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
 
@@ -37,6 +41,7 @@ class Backend(NamedTuple):
     """`width` lanes, of which `block` are evaluated at once. If `native`, its loops are kernels.
 
     `advance` holds the `inlined` reviews. For any other, lanes wait for a call of `review_all`.
+    A stepped back end hands over to its `successor`, if it has one, after `LONG_JOB` sweeps.
     """
 
     kind: Kind
@@ -45,6 +50,7 @@ class Backend(NamedTuple):
     native: bool
     settings: tuning.Tuning
     inlined: tuple[protocol.Review, ...] = ()
+    successor: "Backend | None" = None
 
     @property
     def advance(self) -> Callable[..., Work]:
@@ -69,13 +75,14 @@ class Backend(NamedTuple):
 
     def shapes(self, one: Shapes, size: int) -> Work:
         """Those of the state for `size` starts."""
-        parts, number, pending = (*split(one.lane), one.outcome), jnp.int32.dtype, None
+        parts: Any = *split(one.lane), one.outcome
+        each: Any = jax.ShapeDtypeStruct((self.width,), jnp.int32)
+        pending = None
         if self.kind is not Kind.POOL:
             *parts, query = map(packed_shapes, (*parts, one.query))
-        each = jax.ShapeDtypeStruct((self.width,), number)
         if self.kind is Kind.STEPPED:
-            count, asked = jax.ShapeDtypeStruct((), number), each.update(dtype=bool)
-            pending = serial.Pending(stacked(query, self.width), each, count, asked)
+            number, asked = each.update(shape=()), each.update(dtype=bool)
+            pending = serial.Pending(stacked(query, self.width), each, number, asked, number)
         lanes, memory = stacked(parts[:2], self.width)
         done, history = stacked((parts[2], one.history), size)
         return Work(lanes, memory, each, each, each.update(shape=(3,)), done, history, pending)
@@ -95,16 +102,19 @@ def backends(
     reviews = protocol.reviews(program, task)
 
     def kernel(is_native: bool) -> Backend:
-        inlined = [r for r in reviews if not reuses or (is_native and r.phase in protocol.USUAL)]
+        is_long = is_native and size >= LARGE_CHUNK
+        inlined = [r for r in reviews if not reuses or (is_long and r.phase in protocol.USUAL)]
         places = 1 if inlined == reviews else sizing.places(one, size)
         return Backend(Kind.KERNEL, places, 1, is_native, settings, tuple(inlined))
 
-    if native and is_cheap(program) and not (steps and is_short_fit):
+    gains, waits = native and is_cheap(program), steps and is_short_fit
+    if gains and not waits:
         yield kernel(True)
     in_turns = size == 1 or (settings.serial and _takes_turns(program, size, native))
     if steps:
         width, block = sizing.steps(program, task, one, size, in_turns)
-        yield Backend(Kind.STEPPED, width, block, True, settings)
+        later = kernel(True)._replace(width=width) if gains and waits else None
+        yield Backend(Kind.STEPPED, width, block, True, settings, successor=later)
     if in_turns:
         yield kernel(False)
     else:

@@ -91,7 +91,7 @@ def narrowed(width: int, pool: Work) -> Work:
     """Move the last runs into `width` lanes, so that they no longer pay for the idle ones."""
     kept = jnp.argsort(pool.phases == Phase.IDLE.value)[:width]
     own = jax.tree.map(lambda leaf: leaf[kept], pool[:4])
-    return Work(*own, pool.counts.at[1].set(width), *pool[5:])
+    return Work._make((*own, pool.counts.at[1].set(width), *pool[5:]))
 
 
 def review_all(

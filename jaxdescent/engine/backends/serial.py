@@ -25,15 +25,16 @@ Rows = tuple[Packed, Packed]  # One lane, and its method's memory.
 
 
 class Pending(NamedTuple):
-    """The first `count` of the `queries` await their evaluation.
+    """The first `total` of the `queries` await their evaluation, after so many `sweeps`.
 
     They are in the order of the lanes that have `asked`, and belong to the starts `slots`.
     """
 
     queries: Packed
     slots: jax.Array
-    count: Scalar
+    total: Scalar
     asked: jax.Array
+    sweeps: Scalar
 
 
 def advance(
@@ -72,9 +73,11 @@ def advance(
 
             shapes = (program.jacobian if jacobian else program.gradient)[1]._replace(factor=None)
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-            first = state[0]._replace(audit=None, outer=None), *state[1:], Phase.SEARCH.value, blank
-            lane, history, ticks, *last = jax.lax.while_loop(goes_on, step, first)
-            lane = protocol.measure(program, one, lane._replace(**fixed), *last, jax.lax.cond)
+            search = jnp.int32(Phase.SEARCH)
+            first = state[0]._replace(audit=None, outer=None), *state[1:], search, blank
+            lane, history, ticks, phase, found = jax.lax.while_loop(goes_on, step, first)
+            lane = lane._replace(**fixed)
+            lane = protocol.measure(program, one, lane, phase, found, jax.lax.cond)
             for review in reviews:
                 lane = _reviewed(program, one, review, lane)
             return lane, history, ticks
@@ -118,12 +121,14 @@ def sweep(
         rows, row, told = jax.lax.cond(asked, tell, lambda rows: (rows, no_row, told), rows)
         lane = unpack(rows[0])
         new, asking = pack(protocol.ask(problem, one, lane)), asks(lane.phase)
-        queue = _put(pending[:2], pending.count, (new, slot))
-        pending = Pending(*queue, pending.count + asking, _put(pending.asked, k, asking))
+        queries, slots = _put(pending[:2], pending.total, (new, slot))
+        marks = _put(pending.asked, k, asking)
+        pending = Pending(queries, slots, pending.total + asking, marks, pending.sweeps)
         history = recording.record(task, work.history, row, slot)
         return rows, work._replace(history=history, pending=(pending, told))
 
-    work = work._replace(pending=(work.pending._replace(count=jnp.int32(0)), jnp.int32(0)))
+    emptied = work.pending._replace(total=jnp.int32(0), sweeps=work.pending.sweeps + 1)
+    work = work._replace(pending=(emptied, jnp.int32(0)))
     work = _run_all(problem, batched, task, work, count, None, run)
     return work._replace(pending=work.pending[0], counts=_put(work.counts, 2, jnp.int32(1)))
 
@@ -162,7 +167,7 @@ def _run_all(
         own = *rows, jnp.where(ended, Phase.IDLE.value, lane.phase), slot
         done = _put(work.done, slot, packed_like(work.done, outcome(one, lane)))
         counts = _put(work.counts, 0, queued)
-        return k + ~ended, Work(*_put(work[:4], k, own), counts, done, *work[6:])
+        return k + ~ended, Work._make((*_put(work[:4], k, own), counts, done, *work[6:]))
 
     return _each(lambda k, work: wanted(_row(work.phases, k), work), visit, work, work.phases.size)
 

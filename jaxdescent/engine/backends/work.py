@@ -45,12 +45,15 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     """Without its history. A run that has not ended has the status `RUNNING`."""
     values, gradients, products = lane.calls
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
-    point = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
+    x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
+    if lane.outer is not None:
+        x, fun, grad = lane.outer.last[:3]
     return Outcome(
-        *(point if lane.outer is None else lane.outer.last[:3]),
-        *(status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
-        *(task.method.parts()[1].counts(lane.step_state), None),
-        *((lane.audit.diagnosis, lane.audit.undetermined) if lane.audit else (None, None)),
+        *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
+        counts=task.method.parts()[1].counts(lane.step_state),
+        history=None,
+        diagnosis=lane.audit and lane.audit.diagnosis,
+        undetermined=lane.audit and lane.audit.undetermined,
         standing=lane.outer and lane.outer.last.feasibility,
         factor=lane.factor[:, :-1] if task.keeps_factor else None,
     )

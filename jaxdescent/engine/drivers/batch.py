@@ -103,10 +103,11 @@ class Batch:
         part = self.resumed.get(chunk)
         if part is None or part["size"] != engine.size:
             return None
-        if (stage := engine.stages.get(len(part["engine"]["slots"]))) is None:
+        saved = part["engine"]
+        if (stage := engine.stage(len(saved["slots"]), "pending.total" in saved)) is None:
             return None
-        like = stage().shapes
-        if (state := _filled(jax.eval_shape(_slim, like), part["engine"])) is None:
+        like = stage.shapes
+        if (state := _filled(jax.eval_shape(_slim, like), saved)) is None:
             return None
         rows = _rows(self.done, _padded(part["queue"], engine.size))
         done = dataclasses.replace(rows, history=None)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -96,7 +97,7 @@ class Stage:
             self.evaluate = compiled(evaluate, asked, [False], Effort.SOME).begin()
             self._unevaluated = stepped.blank(*fixed, backend.width, np)
             args = state, _NUMBER, jax.tree.map(abstract, self._unevaluated)
-            effort = brief if size < 4096 else Effort.FULL
+            effort = brief if size < choice.LARGE_CHUNK else Effort.FULL
             self.advance = of_lanes(backend.advance, without_params, (), args, (True,), effort)
         else:
             args = state, _NUMBER, _NUMBER
@@ -104,7 +105,8 @@ class Stage:
         for review in protocol.reviews(program, task):
             if review in backend.inlined:
                 continue
-            view, effort = for_reviews, brief
+            view: Any = for_reviews
+            effort = brief
             natives = (True, False) if native else (False,)
             if review.phase is Phase.EXACT_HESSIAN:
                 view, natives = None, natives if choice.is_cheap(program) else (False,)
@@ -120,25 +122,27 @@ class Stage:
             code.ready()
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
-        """Advance and review in turns, for `budget` ticks or until no lane of this width is left."""
+        """Advance and review in turns, for `budget` ticks or until too few lanes are left."""
         bare, reviewed, limit = without_params(task), for_reviews(task), np.int32(count)
         ticks, floor = 0, self.backend.floor
         while True:
             if self.evaluate is None:
                 state = self.advance(task, state, limit, np.int32(budget - ticks))
             else:
-                asked = state.pending[:3]
-                found = self.evaluate(task.params, *asked) if asked[2] else self._unevaluated
+                asked, found = state.pending[:3], self._unevaluated
+                if np.array(state.pending.total):
+                    found = self.evaluate(task.params, *asked)
                 state = self.advance(bare, state, limit, found)
             phases, (queued, due, spent) = np.array(state.phases), np.array(state.counts)
-            is_due, ticks = np.count_nonzero(asks(phases)) <= due, ticks + spent
+            is_due, ticks = np.count_nonzero(asks(phases)) <= due, ticks + int(spent)
             for phase, review in self.reviews.items():
                 if is_due and phase.value in phases:
                     own = task if phase is Phase.EXACT_HESSIAN else reviewed
                     lanes, after = review(own, state.lanes, state.phases, state.slots)
                     state, phases = state._replace(lanes=lanes, phases=after), np.array(after)
                     if due < phases.size:  # A pool refills after its reviews.
-                        state = state._replace(counts=np.int32([queued, phases.size, spent]))
+                        counts = np.array([queued, phases.size, spent], np.int32)
+                        state = state._replace(counts=counts)
             live = np.count_nonzero(phases != Phase.IDLE.value)
             if ticks >= budget or (queued >= count and live <= floor):
                 return state
@@ -149,17 +153,26 @@ class Engine:
     """The code for chunks of `size` starts on one device.
 
     Attributes:
-        stages: By number of lanes: that with which a chunk begins, and those to which it narrows.
+        backends: That with which a chunk begins, and those to which it may go on.
+        build: Compiles one of them.
         retries: Whether the objective can raise an error, so that a slice may be tried again.
     """
 
-    stages: dict[int, Callable[[], Stage]]
+    backends: list[Backend]
+    build: Callable[[Backend], Stage]
     size: int
     retries: bool
 
     @property
     def first(self) -> Stage:
-        return next(iter(self.stages.values()))()
+        return self.build(self.backends[0])
+
+    def stage(self, width: int, is_stepped: bool) -> Stage | None:
+        """The one whose state has that form."""
+        for backend in self.backends:
+            if backend.width == width and (backend.kind is Kind.STEPPED) == is_stepped:
+                return self.build(backend)
+        return None
 
     def drain(self, task: Task, count: int, state: Work | None) -> Iterator[tuple[Work, int]]:
         """Work on the first `count` starts. Yield the state, and the runs ended, after each slice.
@@ -174,14 +187,24 @@ class Engine:
             yield state, (ended := int(queued - live))
             if ended >= count:
                 return
-            stage = self.stages[state.slots.size]()
+            stage: Any = self.stage(state.slots.size, state.pending is not None)
+            left = most
+            if stage.backend.successor in self.backends:
+                left = min(most, choice.LONG_JOB - int(np.array(state.pending.sweeps)))
+            if left <= 0:
+                try:
+                    self.build(stage.backend.successor)
+                    state, spent = state._replace(pending=None), None
+                except fusion.REFUSALS:
+                    self.backends[1:] = []
+                continue
             if queued >= count and live <= (width := stage.backend.floor):
                 slim = _narrow(width, state._replace(done=None, history=None))
                 state, spent = slim._replace(done=state.done, history=state.history), None
                 continue
             if spent is not None:
                 stage.pace.note(*spent)
-            budget, began = min(stage.pace.budget, most), time.perf_counter()
+            budget, began = min(stage.pace.budget, left), time.perf_counter()
             try:
                 state = stage.slice(task, state, count, budget)
             except RAISED:
@@ -210,13 +233,22 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
     like = jax.tree.unflatten(treedef, types)
     platform = device.platform if device else jax.default_backend()
 
-    def build(backend: Backend | None) -> Engine:
-        stages = {}
-        while backend is not None:
-            stage = functools.partial(Stage, program, batched, like, backend, device)
-            stages[backend.width], backend = functools.cache(stage), backend.narrower()
-        made = Engine(stages, size, program.calls_back)
-        return made.first and made
+    stages: dict[Backend, Stage] = {}
+    lock = threading.Lock()
+
+    def stage(backend: Backend) -> Stage:
+        if backend not in stages:
+            with lock:
+                if backend not in stages:
+                    stages[backend] = Stage(program, batched, like, backend, device)
+        return stages[backend]
+
+    def build(backend: Backend) -> Engine:
+        stage(backend)
+        chain = [backend]
+        while following := chain[-1].narrower() or (device and chain[-1].successor):
+            chain.append(following)
+        return Engine(chain, stage, size, program.calls_back)
 
     def best() -> Engine:
         one = example(like, batched)

@@ -70,7 +70,7 @@ def _drain(
         own = tuple(axis is not None for axis in axes(task, batched).params)
         evaluate = functools.partial(stepped.evaluate_all, program, jacobian, own, backend.block)
         return jax.lax.cond(
-            work.pending.count > 0,
+            work.pending.total > 0,
             lambda: evaluate(task.params, *work.pending[:3]),
             lambda: stepped.blank(program, jacobian, backend.width, jnp),
         )

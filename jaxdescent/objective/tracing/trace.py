@@ -41,8 +41,8 @@ class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
-    up to `room` starts share their compiled code. If `factored`, the aux of a least-squares method's
-    result is the triangular factor R of the Jacobian at x.
+    up to `room` starts share their compiled code. If `factored`, the aux of a least-squares
+    method's result is the triangular factor R of the Jacobian at x.
     """
 
     program: Program
