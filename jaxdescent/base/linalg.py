@@ -4,7 +4,6 @@ Products are written as multiply-and-sum, which fuses with its neighbours, or as
 precision. Either way a GPU cannot lower them to TF32.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -19,6 +18,7 @@ Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
 _MIN_DOT = 64  # Entries of a matrix.
+_UNROLLED = 8  # Steps of a loop.
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -114,25 +114,31 @@ def namespace(*arrays: Any) -> Any:
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
 
 
-def gram_schmidt(rows: Matrix, count: int) -> tuple[Matrix, Matrix]:
+def gram_schmidt(rows: Matrix, count: int, unroll: bool = True) -> tuple[Matrix, Matrix]:
     """Make each row orthogonal to those before it, among the first `count`.
 
     This is the QR factorisation of the transpose by modified Gram-Schmidt, in operations that a
     CPU kernel can hold. Returns the new rows, which are not normalised, and the first `count` rows
-    of R. NumPy arrays may have leading batch axes.
+    of R. NumPy arrays may have leading batch axes. `unroll` lets a short loop be written out, which
+    halves its work but takes longer to compile.
     """
     xp, height = namespace(rows), rows.shape[-2]
 
-    def step(k: Any, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        (rows, factor), index = state, xp.arange(height)
-        pivot = rows[..., k, None, :] if xp is np else row_of(rows, k)[None]
-        products, square = (rows * pivot).sum(-1), (pivot * pivot).sum(-1)
-        shares = xp.where((index >= k) & (square > 0), products / square, 0)
-        row = (shares * xp.sqrt(square))[..., None, :]
-        factor = xp.where((xp.arange(count) == k)[:, None], row, factor)
-        return rows - xp.where(index > k, shares, 0)[..., None] * pivot, factor
+    def step(k: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        (rows, factor), index, pivot = state, jnp.arange(height), row_of(state[0], k)
+        products, square = (rows * pivot).sum(-1), dot(pivot, pivot)
+        shares = jnp.where((index >= k) & (square > 0), products / square, 0)
+        factor = jnp.where((jnp.arange(count) == k)[:, None], shares * jnp.sqrt(square), factor)
+        return rows - outer(jnp.where(index > k, shares, 0), pivot), factor
 
-    if xp is jnp:
+    if xp is jnp and not (unroll and count <= _UNROLLED):
         return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
-    factor: Any = np.zeros_like(rows, shape=(*rows.shape[:-2], count, height))
-    return functools.reduce(lambda state, k: step(k, state), range(count), (rows, factor))
+    done, factor = [], []
+    for k in range(count):
+        done.append(pivot := rows[..., :1, :])
+        products = (rows * pivot).sum(-1)
+        square = products[..., :1]
+        shares = xp.where(square > 0, products / square, 0)
+        factor.append(xp.pad(shares * xp.sqrt(square), [(0, 0)] * (rows.ndim - 2) + [(k, 0)]))
+        rows = rows[..., 1:, :] - shares[..., 1:, None] * pivot
+    return xp.concatenate([*done, rows], -2), xp.stack(factor, -2)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, matvec
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, gram_schmidt, matvec
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve
@@ -112,7 +112,7 @@ def factor(program: Program, known: Matrix, x: Vector, params: Params) -> Matrix
 @relaxed()
 def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
     def computed(x: Vector, params: Params) -> Matrix:
-        return program.evaluate(x, params, jacobian=True).factor[:, :-1]
+        return program.evaluate(x, params, None, lambda J: gram_schmidt(J[:-1], x.size)[1]).factor
 
     inputs, changes = _gated(jnp.all(jnp.isfinite(primals[0])), primals[1:], tangents[1:])
     return factor(program, *primals), _push(program, computed, inputs, changes)

@@ -149,8 +149,10 @@ def _inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> 
     xp, sure = namespace(basis), sure[..., None]
     spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
     loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
-    exactly: dict[str, Any] = {} if xp is np else {"precision": "highest"}
-    return xp.einsum("...ki,...kj->...ij", spread, spread, **exactly), loose
+    if xp is np:
+        spread = np.ascontiguousarray(spread)
+        return spread.swapaxes(-1, -2).copy() @ spread, loose
+    return jnp.matmul(spread.swapaxes(-1, -2), spread, precision="highest"), loose
 
 
 def inverse_gram(factor: Any, eps: float) -> tuple[Any, Any]:
@@ -160,14 +162,14 @@ def inverse_gram(factor: Any, eps: float) -> tuple[Any, Any]:
     scale, root = xp.where(scale > 0, scale, 1), 16 * eps
     # The damping keeps a dependent column, which is only rounding, from skewing the later ones.
     damping = xp.zeros_like(columns) + root * xp.eye(n, dtype=factor.dtype)
-    rows = gram_schmidt(xp.concatenate([columns / scale[..., None], damping], -1), n)[0]
+    rows = gram_schmidt(xp.concatenate([columns / scale[..., None], damping], -1), n, False)[0]
     squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
     scale = scale[..., None, :]
     return _inverse(rows[..., n:] / (root * scale), squares, scale, squares > 3 * damped, eps)
 
 
 def _of_squares(program: Program, x: Vector, data: Params, absolute: bool) -> tuple[Matrix, Any]:
-    found = protocol.evaluate(program, True, data, protocol.Query(x, None))
+    found = protocol.evaluate(program, True, data, protocol.Query(x, None), unroll=False)
     matrix, loose = inverse_gram(found.factor[:, :-1], program.eps)
     if absolute:
         return matrix, loose

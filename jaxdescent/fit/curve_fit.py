@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jaxdescent.base.checks import as_count
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
+from jaxdescent.engine.backends import sizing
 from jaxdescent.fit.covariance import covariance, flagged, has_errors, inverse_gram
 from jaxdescent.fit.curves import Curves, line_up, numbers
 from jaxdescent.fit.fit import Fit
@@ -245,9 +247,14 @@ def _covariance(runs: Result, fixed: Any) -> Any:
     elif np.isnan(runs.aux[has_errors(runs.status), 0, 0]).any():
         return None
     else:  # NumPy is quick on small matrices only if the batch is the inner axis, and in the cache.
-        blocks = np.array_split(runs.aux, 1 + runs.aux.size // 2**16)
-        with np.errstate(all="ignore"):
-            parts = [invert(np.asfortranarray(block)) for block in blocks]
+        blocks = np.array_split(runs.aux, 1 + runs.aux.size // 2**17)
+
+        @np.errstate(all="ignore")
+        def part(block: np.ndarray) -> Any:
+            return invert(np.asfortranarray(block))
+
+        with ThreadPoolExecutor(sizing.cores()) as threads:
+            parts = list((threads.map if blocks[1:] else map)(part, blocks))
         matrix, loose = map(np.concatenate, zip(*parts, strict=True))
     return flagged(
         matrix, loose if runs.undetermined is None else loose | runs.undetermined, runs.status

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, zeros
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, gram_schmidt, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, outer
 from jaxdescent.lane.method import Point
@@ -92,11 +92,30 @@ def ask(problem: Problem, task: Task, lane: Lane) -> Query:
     return Query(x, None) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
 
 
-def evaluate(program: Program, jacobian: bool, params: Params, query: Query) -> Evaluation:
-    def once(params: Params, query: Query) -> Evaluation:
-        return program.evaluate(query.x, params, query.lagrangian, jacobian)
+def evaluate(
+    program: Program,
+    jacobian: bool,
+    params: Params,
+    query: Query,
+    wanted: Any = None,
+    unroll: bool = True,
+) -> Evaluation:
+    """Where `wanted` is false, the factor is left zero. `unroll` is as in `gram_schmidt`."""
 
-    return program.guarded(once, params, query)
+    def once(params: Params, query: Query, wanted: Any) -> Evaluation:
+        n, dtype = query.x.size, query.x.dtype
+
+        def factor(rows: Matrix) -> Matrix:
+            return gram_schmidt(rows, n, unroll and not program.is_long)[1]
+
+        def factorise(rows: Matrix) -> Matrix:
+            if wanted is None:
+                return factor(rows)
+            return jax.lax.cond(wanted, factor, lambda _: jnp.zeros((n, n + 1), dtype), rows)
+
+        return program.evaluate(query.x, params, query.lagrangian, jacobian and factorise)
+
+    return program.guarded(once, params, query, wanted)
 
 
 def tell(

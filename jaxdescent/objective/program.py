@@ -12,7 +12,7 @@ from jax.experimental import checkify
 
 from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, primitives
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, gram_schmidt
+from jaxdescent.base.linalg import Matrix, Scalar, Vector
 from jaxdescent.objective import guard
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.tracing.constants import own_copy
@@ -158,13 +158,24 @@ class Program:
         return self.evaluate(x, params, lagrangian)[1:3]
 
     def evaluate(
-        self, x: Vector, params: Params, lagrangian: Any = None, jacobian: bool = False
+        self, x: Vector, params: Params, lagrangian: Any = None, factorise: Any = None
     ) -> Evaluation:
-        """It is differentiated once, however many times it is asked for."""
-        closed, shapes = self.jacobian if jacobian else self.gradient
+        """It is differentiated once, however many times it is asked for.
+
+        Given `factorise`, which maps the rows [J, r]ᵀ to the factor, it forms the Jacobian.
+        """
+        closed, shapes = self.jacobian if factorise else self.gradient
         inputs = jax.tree.leaves((x, params, lagrangian or self.plain))
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        found = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        return found._replace(factor=factorise(found.factor)) if factorise else found
+
+    def shapes(self, jacobian: bool) -> Evaluation:
+        """Those of `evaluate`'s result."""
+        if not jacobian:
+            return self.gradient[1]
+        n, found = self.layout.size, self.jacobian[1]
+        return found._replace(factor=jax.ShapeDtypeStruct((n, n + 1), found.factor.dtype))
 
     @functools.cached_property
     def gradient(self) -> tuple[Any, Evaluation]:
@@ -186,7 +197,7 @@ class Program:
 
     @functools.cached_property
     def jacobian(self) -> tuple[Any, Evaluation]:
-        """The same for a sum of squares, with the factor of its Jacobian."""
+        """The same for a sum of squares, with the rows [J, r]ᵀ in the place of their factor."""
 
         def evaluate(x: Vector, params: Params, lagrangian: Any) -> Evaluation:
             def parts(x: Vector) -> Any:
@@ -196,8 +207,8 @@ class Program:
 
             (columns, linear), (found, roots) = self.columns(parts, x)
             grad = jnp.sum(columns * roots, axis=1)
-            factor = gram_schmidt(jnp.concatenate([columns, roots[None]]), x.size)[1]
-            return found._replace(grad=grad if linear is None else grad + linear, factor=factor)
+            rows = jnp.concatenate([columns, roots[None]])
+            return found._replace(grad=grad if linear is None else grad + linear, factor=rows)
 
         return self._trace(evaluate)
 

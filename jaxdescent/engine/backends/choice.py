@@ -24,9 +24,7 @@ _PRODUCTS_RULE = 32
 _FEW = 16  # Starts.
 #: From so many starts on, the solver's speed is worth some seconds more of compiling.
 LARGE_CHUNK = 2**12
-# A fit takes few ticks, so only a chunk of so many starts earns back a kernel of its own.
-_LONG_FIT = 2**14
-#: Or a fit of so many sweeps, each a call from the host. They take a tenth as long as compiling it.
+#: A fit takes few ticks, so it gets a kernel only for a large chunk, or after so many sweeps.
 LONG_JOB = 500
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
@@ -98,7 +96,7 @@ def backends(
     settings, one = tuning.of(platform), Shapes.of(program, task)
     native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
-    is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < _LONG_FIT
+    is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < LARGE_CHUNK
     reviews = protocol.reviews(program, task)
 
     def kernel(is_native: bool) -> Backend:

@@ -54,7 +54,7 @@ def advance(
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
         def descend(lane: Lane, history: Any, ticks: Scalar) -> Any:
             query = protocol.ask(program, one, lane)
-            found = protocol.evaluate(program, jacobian, one.params, query)
+            found = protocol.evaluate(program, jacobian, one.params, query, descends(lane.phase))
             after, row = protocol.descend(program, one, lane, found, True, jax.lax.cond)
             history = recording.record(task, history, row, slot)
             return after, history, ticks + 1, lane.phase, found._replace(factor=None)
@@ -71,7 +71,7 @@ def advance(
             def goes_on(inner: Any) -> Scalar:
                 return asks(inner[0].phase) & (inner[2] < budget) & descends(inner[3])
 
-            shapes = (program.jacobian if jacobian else program.gradient)[1]._replace(factor=None)
+            shapes = program.shapes(jacobian)._replace(factor=None)
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
             search = jnp.int32(Phase.SEARCH)
             first = state[0]._replace(audit=None, outer=None), *state[1:], search, blank

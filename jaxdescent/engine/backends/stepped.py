@@ -22,7 +22,7 @@ def evaluate_all(
     queries, slots, count = asked
 
     def one(data: Params, query: Packed) -> Packed:
-        return pack(protocol.evaluate(program, jacobian, data, unpack(query)))
+        return pack(protocol.evaluate(program, jacobian, data, unpack(query), unroll=False))
 
     def some(first: Any) -> Packed:
         # A block that is not full repeats its last query.
@@ -47,5 +47,5 @@ def evaluate_all(
 
 def blank(program: Program, jacobian: bool, width: int, xp: Any) -> Packed:
     """Room for the evaluations of `width` lanes."""
-    row = packed_shapes((program.jacobian if jacobian else program.gradient)[1])
+    row = packed_shapes(program.shapes(jacobian))
     return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), stacked(row, width))

@@ -94,7 +94,8 @@ class Stage:
             fixed = program, task.method.parts()[0].needs_residuals
             evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
             asked = task.params, *state.pending[:3]
-            self.evaluate = compiled(evaluate, asked, [False], Effort.SOME).begin()
+            effort = brief if size == 1 and choice.is_cheap(program) else Effort.SOME
+            self.evaluate = compiled(evaluate, asked, [False], effort).begin()
             self._unevaluated = stepped.blank(*fixed, backend.width, np)
             args = state, _NUMBER, jax.tree.map(abstract, self._unevaluated)
             effort = brief if size < choice.LARGE_CHUNK else Effort.FULL
@@ -118,7 +119,10 @@ class Stage:
                 backend.review_all, view, [review], args, natives, effort
             )
         usual = self.advance, *map(self.reviews.get, protocol.USUAL)
-        for code in [code.begin() for code in (*usual, self.evaluate) if code]:
+        begun = [code.begin() for code in (*usual, self.evaluate) if code]
+        if backend.inlined and Phase.FULL_AUDIT in self.reviews:
+            self.reviews[Phase.FULL_AUDIT].begin()  # One of so many runs will need it.
+        for code in begun:
             code.ready()
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
