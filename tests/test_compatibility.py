@@ -1,4 +1,4 @@
-"""What the release at commit 883c050 stored still opens, and what it offered is still there."""
+"""What the releases stored still opens, and what they offered is still there."""
 
 import dataclasses
 import functools
@@ -6,6 +6,7 @@ import inspect
 import json
 import pickle
 import pickletools
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
+from tests.release import write_checkpoints1
 from tests.release.write_version1 import FOLDER, contents, wells
 
 
@@ -78,6 +80,19 @@ def test_stored_methods_and_bounds_can_be_used():
         r = jd.minimize(wells, x0, method, has_aux=True, bounds=stored("bounds"), gtol=1e-6)
         assert r.success
         assert_allclose([r.x["a"], *r.x["b"]], [np.roots([4, 0, -4, 0.5]).max(), 1.5, 1.5], 1e-5)
+
+
+@pytest.mark.parametrize("name", write_checkpoints1.CALLS)
+def test_a_checkpoint_of_release_1692a8f_keeps_its_finished_runs(name, tmp_path):
+    shutil.copytree(write_checkpoints1.FOLDER / name, tmp_path / name)
+    then, call = jd.load(write_checkpoints1.FOLDER / f"{name}.npz"), write_checkpoints1.CALLS[name]
+    ended = np.asarray(then.success)
+    assert (call(checkpoint=tmp_path / name, max_seconds=0).success == ended).all()
+    now, fresh = call(checkpoint=tmp_path / name), call()
+    assert now.success.all() and (now.x[ended] == then.x[ended]).all()
+    assert_allclose(now.x, fresh.x, rtol=1e-6)
+    if name == "fitted":
+        assert_allclose(now.stderr, fresh.stderr, rtol=1e-5)
 
 
 def without_address(text):

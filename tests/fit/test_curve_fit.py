@@ -119,6 +119,13 @@ def test_a_fit_has_derivatives():
     assert_allclose(slopes, T / (T @ T), atol=1e-12)
 
 
+def test_its_errors_have_derivatives():
+    def error(t):
+        return jd.curve_fit(lambda t, a: a * t, t, Y, sigma=1.0, absolute_sigma=True).stderr[0]
+
+    assert_allclose(jax.jit(jax.grad(error))(T), -T / (T @ T) ** 1.5, atol=1e-12)
+
+
 def test_a_failed_fit_does_not_unpack_in_silence():
     with pytest.raises(RuntimeError, match="max_steps"):
         _, _ = jd.curve_fit(decay, T, Y, maxfev=1)

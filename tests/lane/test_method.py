@@ -78,3 +78,20 @@ def test_a_part_that_is_no_pytree_is_refused():
 
     with pytest.raises(TypeError, match=r"Plain.*jd\.pytree"):
         jd.minimize(bowl, np.zeros(2), jd.Descent(Momentum(), Plain()))
+
+
+@jd.pytree
+class Newton(jd.directions.Direction):
+    """For a diagonal Hessian, from a difference of the objective's own gradients."""
+
+    def __call__(self, point, state):
+        ahead = point.objective.value_and_grad(point.x + 1)[1]
+        return -point.grad / (ahead - point.grad), state
+
+
+@pytest.mark.parametrize("wrap", [lambda solve: solve, jax.jit], ids=["eager", "jit"])
+def test_a_direction_may_call_the_objective(wrap):
+    method = jd.Descent(Newton(), Fixed(1.0))
+    r = wrap(lambda starts: jd.minimize_batch(bowl, starts, method, gtol=1e-9))(np.eye(2) * 5)
+    assert r.success.all() and (r.nit == 1).all() and (r.nfev == 4).all()
+    np.testing.assert_allclose(r.x, 1)

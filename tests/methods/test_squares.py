@@ -77,3 +77,17 @@ def test_reverse_only_residuals_with_aux_in_a_search_on_a_log_scale():
 def test_it_needs_residuals():
     with pytest.raises(TypeError, match="LeastSquares"):
         jd.minimize(jnp.square, 1.0, "lm")
+
+
+def test_a_saddle_is_left_although_the_gauss_newton_matrix_is_positive(dtype):
+    """At 0, JᵀJ is the identity, and the Hessian has the eigenvalue 1 - 4."""
+    r = jd.minimize(jd.LeastSquares(lambda x: (x[0], x[1], x[1] ** 2 - 2)), np.array([1, 0], dtype))
+    assert r.success
+    assert_allclose(abs(r.x), [0, 1.5**0.5], atol=1e-3)
+
+
+def test_an_infinite_derivative_of_one_variable_at_its_bound_spares_the_others():
+    cost = jd.LeastSquares(lambda x: (jnp.sqrt(x[0]) + 1, x[1] - 2))
+    r = jd.minimize(cost, np.array([1.0, 0.0]), bounds=jd.Bounds([0, -9], 9))
+    assert r.success
+    assert_allclose(r.x, [0, 2], atol=1e-7)

@@ -1,0 +1,128 @@
+"""What a call compiles: the objective once, and the solver once for all objectives."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+from jaxdescent.engine.backends import choice
+from jaxdescent.objective.tracing import programs
+
+T = np.linspace(0, 4, 20)
+BOX = jd.Bounds(-5, 5)
+LINE = jd.Constraint(lambda x: x[0] + x[1], upper=2)
+
+
+def arctangents(module):
+    """Count them as XLA will have them, with each function inlined at every call."""
+    parts = re.split(r"func\.func \w+ @(\S+?)\(", module)
+    bodies = dict(zip(parts[1::2], parts[2::2], strict=True))
+
+    def count(name):
+        called = re.findall(r"\bcall @(\S+?)\(", bodies[name])
+        return len(re.findall(r"hlo\.atan", bodies[name])) + sum(map(count, called))
+
+    return count("main")
+
+
+@pytest.fixture
+def copies(tmp_path):
+    """The arctangents in all that has been compiled."""
+    programs.forget()
+    jax.config.update("jax_dump_ir_to", str(tmp_path))
+    yield lambda: sum(arctangents(path.read_text()) for path in tmp_path.iterdir())
+    jax.config.update("jax_dump_ir_to", "")
+
+
+def residuals(x):
+    return jnp.arctan(x - 1.5) * (2 + x[::-1] ** 2) + 0.1
+
+
+def scalar(x):
+    return jnp.sum(residuals(x) ** 2)
+
+
+LIMITS = {"free": {}, "bounded": {"bounds": BOX}, "both": {"bounds": BOX, "constraints": LINE}}
+DEFAULTS = {"bfgs": (scalar, 2), "lbfgs": (scalar, 300), "lm": (jd.LeastSquares(residuals), 2)}
+
+
+@pytest.mark.parametrize("limits", LIMITS)
+@pytest.mark.parametrize("method", DEFAULTS)
+def test_the_objective_is_compiled_once(copies, method, limits):
+    fun, n = DEFAULTS[method]
+    starts = np.linspace(0.5, 1.2, 3 * n).reshape(3, n)
+    assert jd.minimize_batch(fun, starts, **LIMITS[limits]).success.all()
+    assert copies() == 1
+
+
+@pytest.mark.parametrize("limits", LIMITS)
+@pytest.mark.parametrize("method", DEFAULTS)
+def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
+    fun, n = DEFAULTS[method]
+    solve = jax.jit(lambda x0: jd.minimize(fun, x0, **LIMITS[limits]).x)
+    assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
+
+
+def test_the_errors_of_a_fit_need_no_other_copy(copies):
+    y = 2 * np.arctan(3 * T) + 0.01 * np.cos(9 * T)
+    fit = jd.curve_fit(lambda t, a, k: a * jnp.arctan(k * t), T, y, [1, 1], bounds=(0, 9))
+    assert fit.success and np.isfinite(fit.stderr).all()
+    assert copies() == 1
+
+
+def decay(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+def noisy(t, count=()):
+    return 3 * np.exp(-t) + 0.01 * np.random.default_rng(0).normal(size=(*count, len(t)))
+
+
+def test_another_model_or_length_compiles_only_the_model(compilations):
+    jd.curve_fit(decay, T, noisy(T), [1, 2])
+    compilations.clear()
+    assert jd.curve_fit(lambda t, a, k: a / (1 + k * t) ** 7, T, noisy(T), [1, 0.2]).success
+    assert len(compilations) == 1
+    for length in (21, 22):
+        t = np.linspace(0, 4, length)
+        assert_allclose(jd.curve_fit(decay, t, noisy(t), [1, 2]).x, [3, 1], rtol=0.02)
+    assert len(compilations) == 3
+
+
+def test_another_number_of_curves_compiles_nothing(compilations):
+    jd.curve_fit(decay, T, noisy(T, (150,)), [1, 2])
+    compilations.clear()
+    for count in (151, 200, 256):
+        assert jd.curve_fit(decay, T, noisy(T, (count,)), [1, 2]).success.all()
+    assert not compilations
+
+
+def test_a_callback_is_compiled_once_and_reads_its_data_as_they_are(compilations):
+    centre = np.zeros(2)
+
+    @jax.custom_jvp
+    def offset(x):
+        return jax.pure_callback(lambda x: np.asarray(x) - centre, x, x, vmap_method="sequential")
+
+    offset.defjvp(lambda primals, tangents: (offset(*primals), tangents[0]))
+    for value in (1.0, 2.0, 3.0):
+        centre[:] = value
+        compilations.clear()
+        r = jd.minimize(lambda x: jnp.sum(jnp.cosh(offset(x))), np.zeros(2))
+        assert_allclose(r.x, value, rtol=1e-6)
+        assert value == 1 or not compilations
+
+
+def test_a_long_fit_goes_on_in_a_kernel_with_the_same_bits_at_every_call(tmp_path):
+    cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
+    starts = np.array([[80.0, -50], [1, 2], [-90, 30], [3, 3]])
+    first = jd.minimize_batch(cost, starts)
+    assert first.success.all() and first.nfev.max() > choice.LONG_JOB > first.nfev.min()
+    options = {"checkpoint": tmp_path / "run", "max_seconds": 1e-3}
+    while not (again := jd.minimize_batch(cost, starts, **options)).success.all():
+        pass
+    assert (again.nfev == first.nfev).all() and (again.x == first.x).all()
