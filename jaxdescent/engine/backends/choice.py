@@ -38,7 +38,6 @@ class Kind(enum.Enum):
 class Backend(NamedTuple):
     """`width` lanes, of which `block` are evaluated at once. If `native`, its loops are kernels.
 
-    `advance` holds the `inlined` reviews. For any other, lanes wait for a call of `review_all`.
     A stepped back end hands over to its `successor`, if it has one, after `LONG_JOB` sweeps.
     """
 
@@ -47,7 +46,6 @@ class Backend(NamedTuple):
     block: int
     native: bool
     settings: tuning.Tuning
-    inlined: tuple[protocol.Review, ...] = ()
     successor: "Backend | None" = None
 
     @property
@@ -55,9 +53,7 @@ class Backend(NamedTuple):
         """`(problem, batched, task, work, count, last)`: the last is a budget or evaluations."""
         if self.kind is Kind.POOL:
             return functools.partial(pool.advance, self.settings)
-        if self.kind is Kind.KERNEL:
-            return functools.partial(serial.advance, self.inlined)
-        return serial.sweep
+        return serial.advance if self.kind is Kind.KERNEL else serial.sweep
 
     @property
     def review_all(self) -> Callable[..., Any]:
@@ -97,24 +93,18 @@ def backends(
     native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
     is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < LARGE_CHUNK
-    reviews = protocol.reviews(program, task)
-
-    def kernel(is_native: bool) -> Backend:
-        is_long = is_native and size >= LARGE_CHUNK
-        inlined = [r for r in reviews if not reuses or (is_long and r.phase in protocol.USUAL)]
-        places = 1 if inlined == reviews else sizing.places(one, size)
-        return Backend(Kind.KERNEL, places, 1, is_native, settings, tuple(inlined))
-
+    places = sizing.places(one, size) if protocol.reviews(program, task) else 1
+    kernel = Backend(Kind.KERNEL, places, 1, True, settings)
     gains, waits = native and is_cheap(program), steps and is_short_fit
     if gains and not waits:
-        yield kernel(True)
+        yield kernel
     in_turns = size == 1 or (settings.serial and _takes_turns(program, size, native))
     if steps:
         width, block = sizing.steps(program, task, one, size, in_turns)
-        later = kernel(True)._replace(width=width) if gains and waits else None
+        later = kernel._replace(width=width) if gains and waits else None
         yield Backend(Kind.STEPPED, width, block, True, settings, successor=later)
     if in_turns:
-        yield kernel(False)
+        yield kernel._replace(native=False)
     else:
         width = sizing.width(program, task, one, size, platform)
         yield Backend(Kind.POOL, width, width, False, settings)

@@ -4,8 +4,6 @@ With no `vmap`, branches are real, no lane idles, and the state stays in the fir
 loop here can be compiled as one native function.
 """
 
-import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, row_of
-from jaxdescent.base.pytree import choose, like
+from jaxdescent.base.pytree import choose
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.lane import protocol, recording
@@ -38,18 +36,10 @@ class Pending(NamedTuple):
 
 
 def advance(
-    reviews: tuple[protocol.Review, ...],
-    program: Program,
-    batched: Batched,
-    task: Task,
-    work: Work,
-    *limits: Scalar,
+    program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
 ) -> Work:
-    """Run each lane, start after start, until it waits for a review that is not among `reviews`.
-
-    `limits` are the number of starts, and the most ticks.
-    """
-    (count, budget), jacobian = limits, task.method.parts()[0].needs_residuals
+    """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
+    jacobian = task.method.parts()[0].needs_residuals
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
         def descend(lane: Lane, history: Any, ticks: Scalar) -> Any:
@@ -60,7 +50,7 @@ def advance(
             return after, history, ticks + 1, lane.phase, found._replace(factor=None)
 
         def round_(state: Any) -> Any:
-            """Descend as far as possible, or take one other point. Then review."""
+            """Descend as far as possible, or take one other point."""
             # The inner loop runs most, so it carries only the descent's part of the lane.
             fixed = {"audit": state[0].audit, "outer": state[0].outer}
 
@@ -69,7 +59,7 @@ def advance(
                 return lane._replace(audit=None, outer=None), *rest
 
             def goes_on(inner: Any) -> Scalar:
-                return asks(inner[0].phase) & (inner[2] < budget) & descends(inner[3])
+                return is_ready(inner) & descends(inner[3])
 
             shapes = program.shapes(jacobian)._replace(factor=None)
             blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
@@ -77,14 +67,10 @@ def advance(
             first = state[0]._replace(audit=None, outer=None), *state[1:], search, blank
             lane, history, ticks, phase, found = jax.lax.while_loop(goes_on, step, first)
             lane = lane._replace(**fixed)
-            lane = protocol.measure(program, one, lane, phase, found, jax.lax.cond)
-            for review in reviews:
-                lane = _reviewed(program, one, review, lane)
-            return lane, history, ticks
+            return protocol.measure(program, one, lane, phase, found, jax.lax.cond), history, ticks
 
         def is_ready(state: Any) -> Scalar:
-            waits = (state[0].at(review.phase) for review in reviews)
-            return functools.reduce(operator.or_, waits, asks(state[0].phase) & (state[2] < budget))
+            return asks(state[0].phase) & (state[2] < budget)
 
         parts = unpack(rows)
         state = joined(*parts), work.history, work.counts[2]
@@ -94,13 +80,6 @@ def advance(
 
     work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
     return _run_all(program, batched, task, work, count, budget, run)
-
-
-def _reviewed(program: Program, task: Task, review: protocol.Review, lane: Lane) -> Lane:
-    own, memory = split(lane)
-    function = functools.partial(review.function, program, task)
-    own = jax.lax.cond(own.at(review.phase), lambda: like(function(own), own), lambda: own)
-    return joined(own, memory)
 
 
 def sweep(

@@ -86,7 +86,9 @@ def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool)
     most = _power_of_two(min(places(one, count), task.max_lanes or count))
     block = 1 if in_turns else _power_of_two(evaluations(program, min(_BLOCK, most)))
     # More lanes share the host's work. But a tick cannot be cut short, and an error ends them all.
-    blocks = 16 if in_turns else 4 if count < 4096 or program.calls_back else 32
+    blocks = 4 if count < 4096 or program.calls_back else 32
+    if in_turns:
+        blocks = 16 if program.calls_back else max(16, _power_of_two(evaluations(program, 128)))
     return min(blocks * block, most), block
 
 

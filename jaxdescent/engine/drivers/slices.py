@@ -104,8 +104,6 @@ class Stage:
             args = state, _NUMBER, _NUMBER
             self.advance = of_lanes(backend.advance, None, (), args, (native,), Effort.FULL)
         for review in protocol.reviews(program, task):
-            if review in backend.inlined:
-                continue
             view: Any = for_reviews
             effort = brief
             natives = (True, False) if native else (False,)
@@ -113,16 +111,13 @@ class Stage:
                 view, natives = None, natives if choice.is_cheap(program) else (False,)
                 effort = Effort.SOME
                 if backend.kind is not Kind.STEPPED and choice.is_cheap(program):
-                    review, effort = protocol.EXACT_AUDIT, Effort.FULL
+                    review = protocol.EXACT_AUDIT
             args = state.lanes, state.phases, state.slots
             self.reviews[review.phase] = of_lanes(
                 backend.review_all, view, [review], args, natives, effort
             )
         usual = self.advance, *map(self.reviews.get, protocol.USUAL)
-        begun = [code.begin() for code in (*usual, self.evaluate) if code]
-        if backend.inlined and Phase.FULL_AUDIT in self.reviews:
-            self.reviews[Phase.FULL_AUDIT].begin()  # One of so many runs will need it.
-        for code in begun:
+        for code in [code.begin() for code in (*usual, self.evaluate) if code]:
             code.ready()
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:

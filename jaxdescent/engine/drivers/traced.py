@@ -79,10 +79,9 @@ def _drain(
         last = evaluated(work) if backend.kind is Kind.STEPPED else jnp.int32(2**31 - 1)
         work = compiled(backend.advance)(task, work, count, last)
         for review in protocol.reviews(program, task):
-            if review not in backend.inlined:
-                state = work.lanes, work.phases, work.slots
-                lanes, phases = compiled(backend.review_all, review)(task, *state)
-                work = work._replace(lanes=lanes, phases=phases)
+            state = work.lanes, work.phases, work.slots
+            lanes, phases = compiled(backend.review_all, review)(task, *state)
+            work = work._replace(lanes=lanes, phases=phases)
         return work._replace(counts=work.counts.at[1].set(backend.width))
 
     floor = backend.floor
