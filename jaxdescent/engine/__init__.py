@@ -1,1 +1,1 @@
-"""Where and when lanes run: one at a time or in a pool, on threads and devices, with progress."""
+"""Where and when lanes run: the back ends, the drivers that run them, and checkpoints."""

@@ -1,1 +1,1 @@
-"""What one start does: its state, the tick that advances it, and the interface of a method."""
+"""What one start does: its phases, the points that they ask for, and a method's interface."""

@@ -97,7 +97,7 @@ def test_another_number_of_curves_compiles_nothing(compilations):
     jd.curve_fit(decay, T, noisy(T, (150,)), [1, 2])
     compilations.clear()
     for count in (151, 200, 256):
-        assert jd.curve_fit(decay, T, noisy(T, (count,)), [1, 2]).success.all()
+        assert jd.curve_fit(decay, T, noisy(T, (count,)), [1, 2]).success.tolist() == [True] * count
     assert not compilations
 
 
