@@ -55,7 +55,7 @@ class _Safeguard(Method):
 
 def without_params(task: Task) -> Task:
     """What the solver needs of a task, unless its method calls the objective."""
-    return dataclasses.replace(task, params=(), max_lanes=None)
+    return dataclasses.replace(task, params=(), max_lanes=None, room=0)
 
 
 def for_reviews(task: Task) -> Task:

@@ -120,7 +120,8 @@ def _work(
     store: Checkpoint | None,
     report: Callable[[int], None],
 ) -> None:
-    program, task, queue = batch.program, dataclasses.replace(batch.task, room=0), iter(chunks)
+    program, queue = batch.program, iter(chunks)
+    task = dataclasses.replace(batch.task, room=min(batch.task.room, 1))  # Now only `size` counts.
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))

@@ -116,7 +116,9 @@ class Stage:
             self.reviews[review.phase] = of_lanes(
                 backend.review_all, view, [review], args, natives, effort
             )
-        usual = self.advance, *map(self.reviews.get, protocol.USUAL)
+        # A search audits points that are minima up to noise, which the quick audit often refers on.
+        phases = (*protocol.USUAL, Phase.FULL_AUDIT) if task.room else protocol.USUAL
+        usual = self.advance, *map(self.reviews.get, phases)
         for code in [code.begin() for code in (*usual, self.evaluate) if code]:
             code.ready()
 
