@@ -1,4 +1,4 @@
-"""Each job from the call to the answer, and again once everything is compiled."""
+"""Each job from the call to the answer."""
 
 import statistics
 from typing import NamedTuple
@@ -18,7 +18,6 @@ GAP = 1e-6  # A run is solved if its f is within this share of max(1, |f|) of th
 
 class Timing(NamedTuple):
     first: float
-    warm: float
     fun: np.ndarray
 
 
@@ -27,7 +26,7 @@ def run(name: str, solver: str, data: models.Data) -> Timing:
     solve = SOLVERS[solver](models.load(name))
     jax.devices()
     first, (fun, _) = timed(lambda: solve(data))
-    return Timing(first, timed(lambda: solve(data))[0], np.asarray(fun))
+    return Timing(first, np.ravel(fun))
 
 
 def compare(names: list[str], repeats: int) -> Findings:
@@ -35,19 +34,14 @@ def compare(names: list[str], repeats: int) -> Findings:
     for name in tqdm(names, desc="jobs", disable=None):
         data = in_fresh_process(models.simulated, name)
         rounds = [[in_fresh_process(run, name, s, data) for s in SOLVERS] for _ in range(repeats)]
-        first, warm = (
-            [statistics.median(timings[k][part] for timings in rounds) for k in (0, 1)]
-            for part in (0, 1)
-        )
+        first = [statistics.median(timings[k].first for timings in rounds) for k in (0, 1)]
         ends = np.stack([timing.fun for timing in rounds[0]])
         least = np.fmin(*ends)
-        shares = np.mean((ends <= least + GAP * np.maximum(abs(least), 1)).reshape(2, -1), axis=1)
-        gains.append([first[1] / first[0], warm[1] / warm[0]])
+        shares = np.mean(ends <= least + GAP * np.maximum(abs(least), 1), axis=1)
+        gains.append(first[1] / first[0])
         cells = (f"{duration(t)} ({share:.0%})" for t, share in zip(first, shares, strict=True))
-        rows.append([models.JOBS[name].__doc__, *cells, *(f"{g:.2f}×" for g in gains[-1])])
-    means = [f"**{geometric_mean(column):.2f}×**" for column in zip(*gains, strict=True)]
-    rows.append(["Geometric mean", "", "", *means])
+        rows.append([models.JOBS[name].__doc__, *cells, f"{gains[-1]:.2f}×"])
+    rows.append(["Geometric mean", "", "", f"**{geometric_mean(gains):.2f}×**"])
     if batches := [g for g, n in zip(gains, names, strict=True) if not n.startswith("one_")]:
-        means = [f"{geometric_mean(column):.2f}×" for column in zip(*batches, strict=True)]
-        rows.append(["The same without the single starts", "", "", *means])
-    return {"jobs": table(["Job", *SOLVERS, "Gain", "Gain once compiled"], rows)}
+        rows.append(["The same without single starts", "", "", f"{geometric_mean(batches):.2f}×"])
+    return {"jobs": table(["Job", *SOLVERS, "Gain"], rows)}
