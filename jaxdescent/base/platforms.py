@@ -10,7 +10,14 @@ from jax.interpreters import mlir
 
 from jaxdescent.base.modes import inherited
 
-_primitive = Primitive("by_platform")
+
+class _ByPlatform(Primitive):
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """JAX 0.12 would expand its high-level operations early. Lowering a branch does that."""
+        return False
+
+
+_primitive = _ByPlatform("by_platform")
 _primitive.multiple_results = True
 
 
