@@ -12,6 +12,7 @@ from jaxdescent.lane.method import Direction, Point
 # A column's length is forgotten slowly. Kept for ever, one huge length at a far start would freeze
 # its variable; dropped at once, a variable whose effect fades would be thrown far out.
 _MEMORY = 0.9
+_HELPS = 4  # A bent step is bent again if bending has divided the rise of f by so much.
 
 
 class Trust(NamedTuple):
@@ -23,7 +24,8 @@ class Trust(NamedTuple):
     size: Scalar  # ‖D v‖²
     slope: Scalar  # gᵀv
     gain: Scalar  # The decrease of f that the linear model predicts.
-    was_bent: Scalar
+    bends: Scalar  # How often it has been bent.
+    rise: Scalar  # That of f at the trial before the last bend.
 
 
 @pytree
@@ -37,7 +39,7 @@ class LevenbergMarquardt(Direction):
     With `geodesic`, a rejected step is first tried again as v + a, where that minimises the same
     function with r and J taken at x + v. To second order, 2a is the geodesic acceleration of
     Transtrum and Sethna (2012), which bends the step along a curved valley. Taken from the rejected
-    point, it needs no second derivative.
+    point, it needs no second derivative. That is repeated while it removes most of the rise of f.
     """
 
     damping: Any = 1e-3
@@ -51,7 +53,7 @@ class LevenbergMarquardt(Direction):
     def init(self, point: Point) -> Trust:
         zero = jnp.zeros_like(point.fun)
         first = zero + self.damping, jnp.zeros_like(point.x), point.fun
-        return Trust(*first, zero, zero, zero, jnp.bool(False))
+        return Trust(*first, zero, zero, zero, jnp.int32(0), zero)
 
     def __call__(self, point: Point, last: Trust) -> tuple[Vector, Trust]:
         factor, damping = finite_or(point.factor, 0), _adapted(point, last, self.geodesic)
@@ -60,7 +62,9 @@ class LevenbergMarquardt(Direction):
         rejected = point.trial if self.geodesic else None
         if rejected is not None:  # One solve serves for either step.
             step, there = rejected.x - point.x, rejected.factor
-            bends = (point.tries == 1) & jnp.all(jnp.isfinite(there))
+            rise = rejected.fun - point.fun
+            helped = (point.tries == last.bends + 1) & (0 < _HELPS * rise) & (_HELPS * rise < last.rise)
+            bends = ((point.tries == 1) | helped) & jnp.all(jnp.isfinite(there))
             again = there[:, :-1], there[:, -1] - matvec(there[:, :-1], step)
             system = (*again, last.scale, last.damping), (r, side, scale, damping)
             r, side, scale, damping = select(bends, *system)
@@ -68,12 +72,12 @@ class LevenbergMarquardt(Direction):
         v = unit * _damped(r * unit, side, damping)
         slope, size = dot(point.grad, v), dot(scale * v, scale * v)
         gain = -slope - jnp.maximum(-slope - damping * size, 0) / 2
-        state = Trust(damping, scale, point.fun, size, slope, gain, jnp.bool(False))
+        state = Trust(damping, scale, point.fun, size, slope, gain, jnp.where(point.tries > 0, last.bends, 0), 0 * gain)
         if rejected is None:
             return v, state
         a = finite_or(v - step, 0)
         a *= jnp.fmin(1, -last.slope / 2 / jnp.maximum(dot(point.grad, a), 0))  # Keep it downhill.
-        return select(bends, (step + a, last._replace(was_bent=bends)), (v, state))
+        return select(bends, (step + a, last._replace(bends=last.bends + 1, rise=rise)), (v, state))
 
 
 def _damped(r: Matrix, side: Vector, damping: Scalar) -> Vector:
@@ -89,10 +93,10 @@ def _adapted(point: Point, last: Trust, geodesic: bool) -> Scalar:
     unseen = last.gain <= eps ** (2 / 3) * point.fun
     ratio = jnp.where(unseen, 1, (last.fun - point.fun) / last.gain)
     # Nielsen's rule settles at a ratio of 1/2, where no step is rejected and so none is bent.
-    most = jnp.where(geodesic & (ratio > 0.25) & ~last.was_bent, 0.5, 2)
+    most = jnp.where(geodesic & (ratio > 0.25) & (last.bends == 0), 0.5, 2)
     eased = last.damping * jnp.clip(1 - (2 * ratio - 1) ** 3, 0.1, most)
     stiffness = -last.slope / last.size  # Adding this much to the damping halves that step.
-    halvings = jnp.clip(point.tries - geodesic, 1, 8)
+    halvings = jnp.clip(point.tries - last.bends, 1, 8)
     raised = last.damping + stiffness * ((1 << halvings) - 1)
     damping = jnp.where(point.age > 0, jnp.maximum(finite_or(eased, 1), eps**2), last.damping)
     return jnp.where(point.tries > 0, raised, damping)

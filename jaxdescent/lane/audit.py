@@ -7,6 +7,7 @@ cannot confirm need an `exact_hessian`. So from the host, these two are seldom c
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -31,8 +32,8 @@ class Audit(NamedTuple):
 
     Attributes:
         point: The point asked for, with `fun` and `grad` once they are known.
-        probing: Whether that is a probe's, at `steps`.
-        in_full: Whether the full audit has taken over, and keeps what it has `seen`.
+        probing: Whether that is a probe's, at `steps`. `seen` is what the earlier ones found.
+        in_full: Whether the full audit has taken over.
         previous: f at the last audit, which found a lower point.
         moved: Whether an audit has moved x in this descent.
     """
@@ -98,25 +99,39 @@ def _model(point: Candidate, a: Audit) -> Model:
 
 
 def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
-    """Decide what to measure next, and end the run if the first probe shows a strict minimum."""
+    """Decide what to measure next, and end the run if a probe shows a strict minimum."""
     a, point = lane.audit, _candidate(problem, task, lane)
     differences, hessian = a.differences.next_stage(point, a.hessian, lane.factor)
-    was_probe, a = a.probing, a._replace(differences=differences, hessian=hessian)
-    model = _model(point, a)
-    seen, sample = probes.first(model), probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
-    converged = audit.is_strict_minimum(model, probes.read_curvature(model, seen, sample)[0])
-    converged &= was_probe & (lane.status != Status.INFEASIBLE)
+    a = a._replace(differences=differences, hessian=hessian)
 
-    steps = finite_or(probes.curvature_steps(model, seen), 0)
-    probe = {"steps": steps, "point": point.moved(vecmat(steps, hessian.basis))}
-    probing = a._replace(**probe, probing=True)
-    a = select(differences.at(Stage.MEASURED), probing, _aimed(problem, task, lane, a))
-    waits = [(was_probe, Phase.FULL_AUDIT), (differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
+    def measuring() -> tuple[Scalar, Audit]:
+        unresolved = [(differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
+        return first_of(unresolved, Phase.AUDIT_POINT), _aimed(problem, task, lane, a)
+
+    def probing() -> tuple[Scalar, Audit]:
+        return _test_curvature(_model(point, a), a, lane.status != Status.INFEASIBLE)
+
+    phase, a = jax.lax.cond(differences.at(Stage.MEASURED), probing, measuring)
+    converged = phase == Phase.DONE.value
     return lane._replace(
-        phase=first_of([(converged, Phase.DONE), *waits], Phase.AUDIT_POINT),
+        phase=phase,
         status=first_of([(converged, Status.CONVERGED)], lane.status),
         audit=a._replace(diagnosis=first_of([(converged, Diagnosis.ISOLATED)], a.diagnosis)),
     )
+
+
+def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, Audit]:
+    """Run the first kind of probe. If that does not settle it, the full audit reads the last."""
+    before = select(a.probing, a.seen, probes.first(model))
+    sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
+    seen, finished = probes.read_curvature(model, before, sample)
+    converged = audit.is_strict_minimum(model, seen) & ~probes.may_be_chance(model, seen) & feasible
+    seen = select(a.probing, seen._replace(tries=seen.tries + 1), before)
+    steps = finite_or(probes.curvature_steps(model, seen), 0)
+    point = model.point.moved(vecmat(steps, a.hessian.basis))
+    asking = a._replace(seen=seen, steps=steps, point=point, probing=True)
+    ends = [(a.probing & converged, Phase.DONE), (a.probing & finished, Phase.FULL_AUDIT)]
+    return first_of(ends, Phase.AUDIT_POINT), select(a.probing & finished, a, asking)
 
 
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
@@ -141,7 +156,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Read a probe and propose the next. After the last, end the run or send it on."""
     a = lane.audit
     model = _model(_candidate(problem, task, lane), a)
-    seen = select(a.in_full, a.seen, probes.first(model))
+    seen = select(a.probing, a.seen, probes.first(model))
     sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
     seen = select(a.probing, probes.read(model, seen, sample), seen)
     steps, point = probes.propose(model, seen)

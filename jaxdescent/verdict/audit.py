@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, dot, finite_or
+from jaxdescent.base.pytree import first_of
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict.candidate import spans, takes_part
 from jaxdescent.verdict.curvature import Model
@@ -40,17 +41,15 @@ def verdict(model: Model, seen: Probes, previous: Any) -> Verdict:
         converged &= check(model, seen)
     flat = takes_part(model.hessian.basis * jnp.sqrt(model.scale)) & ~seen.confirmed[:, None]
     undetermined = converged & (jnp.any(flat, axis=0) | model.hessian.unsure)
-    diagnosis = jnp.int32(Diagnosis.NOISE)
-    for holds, kind in (
-        (seen.slope < 0, Diagnosis.GRADIENT),
-        (seen.slope > 0, Diagnosis.KINK),
-        (is_pole(model, seen), Diagnosis.POLE),
-        (improves, Diagnosis.IMPROVABLE),
-        (converged, Diagnosis.ISOLATED),
+    kinds: list[tuple[Any, int]] = [
         (jnp.any(undetermined), Diagnosis.FLAT),
-    ):
-        diagnosis = jnp.where(holds, jnp.int32(kind), diagnosis)
-    return Verdict(converged, improves, diagnosis, undetermined)
+        (converged, Diagnosis.ISOLATED),
+        (improves, Diagnosis.IMPROVABLE),
+        (is_pole(model, seen), Diagnosis.POLE),
+        (seen.slope > 0, Diagnosis.KINK),
+        (seen.slope < 0, Diagnosis.GRADIENT),
+    ]
+    return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), undetermined)
 
 
 def _gain(model: Model, seen: Probes) -> Scalar:

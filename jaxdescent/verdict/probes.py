@@ -251,12 +251,11 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
 
 def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     """Go on to the next probe that is called for, unless a lower point has been found."""
-    types, retried = (seen, jnp.bool(False)), seen.tries > 0
+    types, by_chance = (seen, jnp.bool(False)), may_be_chance(model, seen)
     reads = [lambda s, read=read: like(read(model, s, sample), types) for _, read in _PROBES]
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
     open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
     sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
-    by_chance = has_zero_slope(model) & retried  # Noise can pass a later curvature test.
     wanted = jnp.stack([open_, open_ | gains | by_chance, gains, open_, open_, sure_gains])
     stage = _next(wanted & ~(seen.fun < model.point.fun), seen.stage)
     fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=_next_ray(seen, -1))
@@ -273,6 +272,11 @@ def run(objective: Objective, model: Model) -> tuple[Probes, Scalar]:
 
     state = first(model), jnp.int32(0)
     return jax.lax.while_loop(lambda state: ~state[0].at(Stage.DONE), step, state)
+
+
+def may_be_chance(model: Model, seen: Probes) -> Scalar:
+    """Where a slope has been rounded to zero, noise can pass a later try of the curvature test."""
+    return has_zero_slope(model) & (seen.tries > 0)
 
 
 def has_zero_slope(model: Model) -> Scalar:
