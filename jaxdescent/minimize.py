@@ -16,6 +16,7 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
+from jaxdescent.engine.backends import choice
 from jaxdescent.engine.drivers import devices, host, traced
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
@@ -176,12 +177,14 @@ def minimize_batch(
     task = make_task(program, params, method, bounds, stop, key, history)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
-    factored = objective.factored and task.method.parts()[0].needs_residuals
+    factored = objective.for_fit and task.method.parts()[0].needs_residuals
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task, batched = (
         dataclasses.replace(task, index=index, room=objective.room, keeps_factor=factored),
         tuple(jax.tree.leaves(marks)),
     )
+    direct = choice.audits_directly(program, task, start.count or 0)
+    task = dataclasses.replace(task, direct=direct)
     if max_lanes is not None:
         task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
     skip, seconds = host_options(on_error, checkpoint, max_seconds)
@@ -189,7 +192,7 @@ def minimize_batch(
         team = Team.of(mesh or devices.in_context(), (start.leaves, params))
         with jax.set_mesh(None):
             job = host.Job(team, skip, checkpoint, began, seconds)
-            return _from_host(program, batched, task, start, job, progress)
+            return _from_host(program, batched, task, start, job, progress, objective.for_fit)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
         found = program.jit(_many, batched)(*inputs)
@@ -219,7 +222,7 @@ def _one_from_host(program: Program, batched: Batched, task: Task, start: Start)
     if done is not None:
         status = np.where(done.status == RUNNING, np.int32(Status.UNFINISHED), done.status)
         rows = finish.from_host(program, batched, task, dataclasses.replace(done, status=status))
-        done = team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows))
+        done = team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows), recurs=True)
     if interrupted:
         raise Interrupted(done and finish.whole(start, done), np.zeros(0, int))
     return done
@@ -233,7 +236,13 @@ def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result
 
 
 def _from_host(
-    program: Program, batched: Batched, task: Task, start: Start, job: host.Job, progress: Any
+    program: Program,
+    batched: Batched,
+    task: Task,
+    start: Start,
+    job: host.Job,
+    progress: Any,
+    for_fit: bool,
 ) -> Result:
     start = dataclasses.replace(start, leaves=fetched(start.leaves))
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
@@ -246,7 +255,8 @@ def _from_host(
         found = finish.from_host(program, batched, task, done)
         if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
-        return job.team.deliver(finish.whole(start, found))
+        found = finish.whole(start, found)
+        return found if for_fit else job.team.deliver(found)
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)

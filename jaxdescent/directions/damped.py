@@ -63,7 +63,9 @@ class LevenbergMarquardt(Direction):
         if rejected is not None:  # One solve serves for either step.
             step, there = rejected.x - point.x, rejected.factor
             rise = rejected.fun - point.fun
-            helped = (point.tries == last.bends + 1) & (0 < _HELPS * rise) & (_HELPS * rise < last.rise)
+            helped = (
+                (point.tries == last.bends + 1) & (_HELPS * rise > 0) & (_HELPS * rise < last.rise)
+            )
             bends = ((point.tries == 1) | helped) & jnp.all(jnp.isfinite(there))
             again = there[:, :-1], there[:, -1] - matvec(there[:, :-1], step)
             system = (*again, last.scale, last.damping), (r, side, scale, damping)
@@ -72,7 +74,16 @@ class LevenbergMarquardt(Direction):
         v = unit * _damped(r * unit, side, damping)
         slope, size = dot(point.grad, v), dot(scale * v, scale * v)
         gain = -slope - jnp.maximum(-slope - damping * size, 0) / 2
-        state = Trust(damping, scale, point.fun, size, slope, gain, jnp.where(point.tries > 0, last.bends, 0), 0 * gain)
+        state = Trust(
+            damping,
+            scale,
+            point.fun,
+            size,
+            slope,
+            gain,
+            jnp.where(point.tries > 0, last.bends, 0),
+            0 * gain,
+        )
         if rejected is None:
             return v, state
         a = finite_or(v - step, 0)

@@ -18,7 +18,7 @@ from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
 from jaxdescent.engine.backends import sizing
 from jaxdescent.fit.covariance import covariance, flagged, has_errors, inverse_gram
-from jaxdescent.fit.curves import Curves, line_up, numbers
+from jaxdescent.fit.curves import Curves, line_up, mismatch, numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -172,6 +172,8 @@ def _residuals(model: Callable[..., Any], curves: Curves, counts: bool) -> Calla
         with as_the_user_set():
             expected = model(x, *p)
         with relaxed():
+            if (expected := jnp.asarray(expected)).shape not in ((), y.shape):
+                raise mismatch(expected.shape, x, y)
             if used is not None:
                 expected, y = jnp.where(used, expected, 1), jnp.where(used, y, 1)
             r = _deviance(expected, y) if counts else expected - y
@@ -234,7 +236,7 @@ def _solve(cost: Any, starts: Any, args: Any, args_axes: Any, **options: Any) ->
     """Under Levenberg-Marquardt, the result's aux is the factor R of each Jacobian."""
     start = Start.of(starts, "starts", options.get("fixed"), batch=True)
     objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
-    return minimize_batch(dataclasses.replace(objective, factored=True), starts, **options)
+    return minimize_batch(dataclasses.replace(objective, for_fit=True), starts, **options)
 
 
 def _covariance(runs: Result, fixed: Any) -> Any:
@@ -289,4 +291,4 @@ def _fit(runs: Result, matrix: Any, curves: Curves, names: tuple[str, ...], abso
     at_bound = xp.zeros(runs.x.shape, bool) if runs.at_bound is None else runs.at_bound
     fit = Fit(runs.x, stderr, matrix, runs.success, reduced, dof, at_bound, runs, names)
     fit = map_arrays(lambda leaf: leaf.reshape(curves.batch + leaf.shape[1:]), fit)
-    return fit if traced else on_device(fit)
+    return fit if traced else on_device(fit, recurs=not curves.batch)

@@ -145,6 +145,8 @@ def _abscissa(xdata: Any) -> Any:
 
 def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int, bool]:
     """Return how many leading axes of y are the batch, and whether x has them too."""
+    if y.ndim <= 1:  # One curve, for which the model need not be traced twice.
+        return 0, False
     p = jax.ShapeDtypeStruct(p0.shape[-1:], p0.dtype)
 
     def output(peeled: int) -> tuple[int, ...] | Exception:
@@ -156,8 +158,8 @@ def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int
 
     whole = output(0)
     fits = isinstance(whole, tuple) and y.shape[y.ndim - len(whole) :] == whole
-    if isinstance(whole, tuple) and fits and (0 < len(whole) < y.ndim or y.ndim <= 1):
-        return y.ndim - max(len(whole), min(y.ndim, 1)), False
+    if isinstance(whole, tuple) and fits and 0 < len(whole) < y.ndim:
+        return y.ndim - len(whole), False
     for count in range(min(y.ndim, getattr(x, "ndim", 0)) - 1, 0, -1):
         if x.shape[:count] == y.shape[:count] and output(count) == y.shape[count:]:
             return count, True
@@ -165,8 +167,12 @@ def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int
         raise explained(whole)
     if fits:
         return (0 if whole else y.ndim - 1), False
-    raise ValueError(
-        f"The model gives shape {whole} for xdata of shape {jax.tree.map(np.shape, x)}, but ydata "
+    raise mismatch(whole, x, y)
+
+
+def mismatch(shape: tuple[int, ...], x: Any, y: Any) -> ValueError:
+    return ValueError(
+        f"The model gives shape {shape} for xdata of shape {jax.tree.map(np.shape, x)}, but ydata "
         f"has shape {y.shape}. Its last axes must be the model's, and any others are the curves."
     )
 

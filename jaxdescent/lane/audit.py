@@ -3,6 +3,9 @@
 The `quick_audit` measures by differences, and then reads the first of the probes, which most points
 pass as strict minima. Only the others need the `full_audit`, and only those whose curvature it
 cannot confirm need an `exact_hessian`. So from the host, these two are seldom compiled.
+
+`exact_quick_audit` and `exact_audit` do the same with exact products and evaluations of their own.
+A `direct` task has only those, so its lanes need not carry a measurement from tick to tick.
 """
 
 from typing import Any, NamedTuple
@@ -38,15 +41,15 @@ class Audit(NamedTuple):
         moved: Whether an audit has moved x in this descent.
     """
 
-    point: Vector
-    fun: Scalar
-    grad: Vector
-    steps: Vector
+    point: Any
+    fun: Any
+    grad: Any
+    steps: Any
     probing: Any
     in_full: Any
     differences: Any
-    hessian: Hessian
-    seen: probes.Probes
+    hessian: Any
+    seen: Any
     previous: Any
     moved: Any
     diagnosis: Any
@@ -54,16 +57,23 @@ class Audit(NamedTuple):
 
     @classmethod
     def before(cls, task: Task, x: Vector, squares: bool) -> "Audit":
-        k = x.size if squares or x.size <= curvature.MAX_DENSE else subspace.DIRECTIONS
+        k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
+        findings = zero + np.inf, no, count, zeros(x.size, bool)
+        if task.direct:
+            return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
             *(point, zero, point, each, no, no),
             None if task.exact else Differences.before(point, k, squares),
             Hessian.along(zeros((k, x.size), x.dtype)),
             probes.Probes.before(point, zero, zeros(k, bool)),
-            *(zero + np.inf, no, count, zeros(x.size, bool)),
+            *findings,
         )
+
+
+def _is_dense(x: Vector, squares: bool) -> bool:
+    return squares or x.size <= curvature.MAX_DENSE
 
 
 def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Audit]:
@@ -112,7 +122,12 @@ def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
         return _test_curvature(_model(point, a), a, lane.status != Status.INFEASIBLE)
 
     phase, a = jax.lax.cond(differences.at(Stage.MEASURED), probing, measuring)
-    converged = phase == Phase.DONE.value
+    return _passed_on(lane._replace(audit=a), phase)
+
+
+def _passed_on(lane: Lane, phase: Scalar) -> Lane:
+    """A quick audit ends a run only at a strict minimum."""
+    converged, a = phase == Phase.DONE.value, lane.audit
     return lane._replace(
         phase=phase,
         status=first_of([(converged, Status.CONVERGED)], lane.status),
@@ -134,20 +149,34 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
     return first_of(ends, Phase.AUDIT_POINT), select(a.probing & finished, a, asking)
 
 
-def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
+def _exact_model(program: Program, task: Task, lane: Lane) -> tuple[Model, Lane]:
+    """Also returns the lane with the products counted."""
     objective, point = outer.objective(program, task, lane), _candidate(program, task, lane)
-    hessian, products = curvature.exact(objective, point, lane.audit.steps.size == lane.x.size)
-    return lane._replace(
-        phase=jnp.int32(Phase.FULL_AUDIT),
-        audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.False_),
-        calls=lane.calls + products * np.array([0, 0, 1], np.int32),
-    )
+    hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
+    calls = lane.calls + count * np.array([0, 0, 1], np.int32)
+    return Model.of(point, hessian), lane._replace(calls=calls)
+
+
+def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
+    model, lane = _exact_model(program, task, lane)
+    a = lane.audit._replace(hessian=model.hessian, probing=np.False_, in_full=np.False_)
+    return lane._replace(phase=jnp.int32(Phase.FULL_AUDIT), audit=a)
+
+
+def exact_quick_audit(program: Program, task: Task, lane: Lane) -> Lane:
+    model, lane = _exact_model(program, task, lane)
+    seen = probes.first(model)
+    steps = finite_or(probes.curvature_steps(model, seen), 0)
+    x = model.point.moved(vecmat(steps, model.hessian.basis))
+    found = outer.objective(program, task, lane).value_and_grad(x)
+    seen = probes.read_curvature(model, seen, probes.Sample.of(model, steps, x, *found))[0]
+    converged = audit.is_strict_minimum(model, seen) & (lane.status != Status.INFEASIBLE)
+    phase = first_of([(converged, Phase.DONE)], Phase.EXACT_HESSIAN)
+    return _passed_on(lane._replace(ticks=lane.ticks + 1), phase)
 
 
 def exact_audit(program: Program, task: Task, lane: Lane) -> Lane:
-    """`exact_hessian` and then every probe, with a copy of the gradient of its own."""
-    lane = exact_hessian(program, task, lane)
-    model = _model(_candidate(program, task, lane), lane.audit)
+    model, lane = _exact_model(program, task, lane)
     seen, count = probes.run(outer.objective(program, task, lane), model)
     return _judged(task, lane._replace(ticks=lane.ticks + count), model, seen)
 

@@ -39,22 +39,28 @@ class Review(NamedTuple):
 
     phase: Phase
     function: Callable[[Any, Task, Lane], Lane]
+    calls_objective: bool = False
 
 
 #: The reviews that nearly every run meets. From the host, the others are compiled on demand.
 USUAL = Phase.MULTIPLIERS, Phase.QUICK_AUDIT
-#: For an objective whose evaluation takes less time than handing a lane from review to review.
-EXACT_AUDIT = Review(Phase.EXACT_HESSIAN, audit.exact_audit)
 
 
-def reviews(problem: Problem, task: Task) -> list[Review]:
-    """Those that the task may need, in the order in which a lane meets them."""
+def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Review]:
+    """Those that the task may need, in the order in which a lane meets them.
+
+    With `own_probes`, the review that takes exact products also evaluates the probes. That suits an
+    objective whose evaluation takes less time than handing a lane from review to review.
+    """
     found = [Review(Phase.MULTIPLIERS, outer.update)] * bool(problem.constraints)
-    if task.stop.default:
-        found += [Review(Phase.QUICK_AUDIT, audit.quick_audit)] * (not task.exact)
-        found.append(Review(Phase.EXACT_HESSIAN, audit.exact_hessian))
-        found.append(Review(Phase.FULL_AUDIT, audit.full_audit))
-    return found
+    if not task.stop.default:
+        return found
+    quick = Review(Phase.QUICK_AUDIT, audit.quick_audit)
+    if task.direct:
+        quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
+    exact = audit.exact_audit if own_probes or task.direct else audit.exact_hessian
+    found += [quick] * (not task.exact) + [Review(Phase.EXACT_HESSIAN, exact, True)]
+    return found + [Review(Phase.FULL_AUDIT, audit.full_audit)] * (not task.direct)
 
 
 def start(problem: Problem, task: Task) -> Lane:
@@ -87,7 +93,7 @@ def ask(problem: Problem, task: Task, lane: Lane) -> Query:
     """Return the next point. A lane that wants none gets x, where the objective is safe to call."""
     length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
     x = position(problem, task.box, lane.x, lane.direction, length)
-    if lane.audit is not None:
+    if lane.audit is not None and not task.direct:
         x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
     return Query(x, None) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
 
@@ -168,7 +174,7 @@ def measure(
     if lane.outer is not None:
         after, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
         lane = lane._replace(phase=after, outer=part)
-    if lane.audit is not None:
+    if lane.audit is not None and not task.direct:
         after, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
         lane = lane._replace(phase=after, audit=part)
     return lane

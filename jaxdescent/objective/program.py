@@ -206,8 +206,8 @@ class Program:
                 return (roots, linear), (found, roots)
 
             (columns, linear), (found, roots) = self.columns(parts, x)
-            grad = jnp.sum(columns * roots, axis=1)
-            rows = jnp.concatenate([columns, roots[None]])
+            rows = jax.lax.optimization_barrier(jnp.concatenate([columns, roots[None]]))
+            grad = jnp.sum(rows[:-1] * rows[-1], axis=1)
             return found._replace(grad=grad if linear is None else grad + linear, factor=rows)
 
         return self._trace(evaluate)

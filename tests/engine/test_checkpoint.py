@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
-from jaxdescent.engine.drivers import slices
+from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.objective.tracing import programs
 from tests.release.write_arrays1 import checkpointed
 
@@ -43,13 +43,13 @@ def contents(folder):
 @pytest.fixture
 def slow(monkeypatch):
     """Short slices, each of which takes a while."""
-    run = slices.Stage.slice
+    run = Stage.slice
 
     def slice_(stage, task, state, count, budget):
         time.sleep(0.01)
         return run(stage, task, state, count, 400 if stage.backend.block == 1 else 8)
 
-    monkeypatch.setattr(slices.Stage, "slice", slice_)
+    monkeypatch.setattr(Stage, "slice", slice_)
 
 
 @pytest.mark.parametrize("kernel", ["1", "0"])
@@ -161,13 +161,13 @@ import sys, time
 import jax, numpy as np
 import jaxdescent as jd
 from jaxdescent.engine.checkpoints import folder as checkpoint
-from jaxdescent.engine.drivers import slices
+from jaxdescent.engine.drivers.stage import Stage
 
 jax.config.update("jax_enable_x64", True)
 if sys.argv[2] == "slowly":
     checkpoint.Checkpoint.interval = property(lambda _: 0.01, lambda *_: None)
-    run = slices.Stage.slice
-    slices.Stage.slice = lambda *args: time.sleep(0.02) or run(*args[:-1], 50)
+    run = Stage.slice
+    Stage.slice = lambda *args: time.sleep(0.02) or run(*args[:-1], 50)
 problem, starts = jd.problems.get("rosenbrock", 2), np.random.default_rng(0).normal(size=(2000, 2))
 jd.minimize_batch(problem.fun, starts, gtol=1e-8, checkpoint=sys.argv[1]).save(sys.argv[1] + ".npz")
 """

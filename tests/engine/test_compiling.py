@@ -119,10 +119,10 @@ def test_a_callback_is_compiled_once_and_reads_its_data_as_they_are(compilations
 
 def test_a_long_fit_goes_on_in_a_kernel_with_the_same_bits_at_every_call(tmp_path):
     cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
-    starts = np.array([[80.0, -50], [1, 2], [-90, 30], [3, 3]])
-    first = jd.minimize_batch(cost, starts)
+    starts, plain = np.array([[80.0, -50], [1, 2], [-90, 30], [3, 3]]), jd.LM(geodesic=False)
+    first = jd.minimize_batch(cost, starts, plain)
     assert first.success.all() and first.nfev.max() > choice.LONG_JOB > first.nfev.min()
     options = {"checkpoint": tmp_path / "run", "max_seconds": 1e-3}
-    while not (again := jd.minimize_batch(cost, starts, **options)).success.all():
+    while not (again := jd.minimize_batch(cost, starts, plain, **options)).success.all():
         pass
     assert (again.nfev == first.nfev).all() and (again.x == first.x).all()

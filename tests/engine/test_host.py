@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import tuning
-from jaxdescent.engine.drivers import host, slices
+from jaxdescent.engine.drivers import host
+from jaxdescent.engine.drivers.stage import Pace
 from jaxdescent.methods.names import METHODS
 
 himmelblau = jd.problems.get("himmelblau").fun
@@ -89,7 +90,7 @@ def test_chunks_slices_and_cores_change_no_bit(engine, monkeypatch):
     monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.CPU, chunk_starts=256))
     first = jd.minimize_batch(himmelblau, starts(1500))
     assert np.all(first.success)
-    monkeypatch.setattr(slices.Pace, "note", lambda pace, *_: setattr(pace, "budget", 3))
+    monkeypatch.setattr(Pace, "note", lambda pace, *_: setattr(pace, "budget", 3))
     chex.assert_trees_all_equal(first, jd.minimize_batch(himmelblau, starts(1500)))
 
 
@@ -229,7 +230,7 @@ def test_ctrl_c_stops_a_single_run_with_the_point_reached(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(slices.Pace, "note", interrupt)
+    monkeypatch.setattr(Pace, "note", interrupt)
     method = jd.Armijo(initial=1e-9, safeguard=False)
     with pytest.raises(jd.Interrupted) as caught:
         jd.minimize(lambda x: x**2, 1.0, method, gtol=0.0, max_steps=2**31 - 1)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
-from jaxdescent.engine.drivers import slices
+from jaxdescent.engine.drivers.stage import Pace, Stage
 from jaxdescent.kernel import fusion
 
 rosenbrock = jd.problems.get("rosenbrock", 2).fun
@@ -19,14 +19,14 @@ STARTS = np.random.default_rng(0).uniform(-5, 5, (3000, 2))
 @pytest.fixture
 def sliced(monkeypatch):
     """Each slice's number of lanes, and whether it took over its state's memory."""
-    seen, run = [], slices.Stage.slice
+    seen, run = [], Stage.slice
 
     def noting(stage, task, state, *rest):
         after = run(stage, task, state, *rest)
         seen.append((after.slots.size, getattr(state.slots, "is_deleted", bool)()))
         return after
 
-    monkeypatch.setattr(slices.Stage, "slice", noting)
+    monkeypatch.setattr(Stage, "slice", noting)
     return seen
 
 
@@ -37,7 +37,7 @@ def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, 
     assert_allclose(r.x, 1, atol=1e-6)
     assert {width for width, _ in sliced} == {4096, 256}
     assert all(donated for _, donated in sliced[1:])
-    monkeypatch.setattr(slices.Pace, "note", lambda pace, *_: setattr(pace, "budget", 1))
+    monkeypatch.setattr(Pace, "note", lambda pace, *_: setattr(pace, "budget", 1))
     while not (
         again := jd.minimize_batch(rosenbrock, STARTS, checkpoint=tmp_path, max_seconds=0.01)
     ).success.all():
@@ -75,14 +75,14 @@ def test_the_width_follows_the_objective_and_the_cap(monkeypatch, sliced):
 
 @pytest.mark.parametrize("room", [2, 0])
 def test_running_out_of_memory_narrows_the_pool_or_says_what_to_change(monkeypatch, room):
-    run = slices.Stage.slice
+    run = Stage.slice
 
     def failing(stage, task, state, *rest):
         if state.slots.size > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return run(stage, task, state, *rest)
 
-    monkeypatch.setattr(slices.Stage, "slice", failing)
+    monkeypatch.setattr(Stage, "slice", failing)
     if room:
         assert solve_heavy().success.all()
     else:

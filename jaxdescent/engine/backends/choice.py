@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.jaxprs import equations
 from jaxdescent.engine.backends import pool, serial, sizing, tuning
+from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.backends.packing import packed_shapes
 from jaxdescent.engine.backends.work import Shapes, Work, split, stacked
 from jaxdescent.kernel.lowering import largest_operation, work_of
@@ -21,11 +22,12 @@ from jaxdescent.objective.program import Program
 _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
-_FEW = 16  # Starts.
+_FEW, _MANY = 16, 256  # Starts.
 #: From so many starts on, the solver's speed is worth some seconds more of compiling.
 LARGE_CHUNK = 2**12
 #: A fit takes few ticks, so it gets a kernel only for a large chunk, or after so many sweeps.
 LONG_JOB = 500
+_TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
 
@@ -108,6 +110,45 @@ def backends(
     else:
         width = sizing.width(program, task, one, size, platform)
         yield Backend(Kind.POOL, width, width, False, settings)
+
+
+class Efforts(NamedTuple):
+    """How hard XLA should optimise each program."""
+
+    advance: Effort
+    evaluate: Effort
+    usual: Effort
+    rare: Effort
+
+    def of(self, review: protocol.Review) -> Effort:
+        if review.calls_objective:
+            return Effort.SOME
+        return self.usual if review.phase in protocol.USUAL else self.rare
+
+
+def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
+    brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= _TINY else Effort.SOME
+    return Efforts(
+        advance=brief if kind is Kind.STEPPED and size < LARGE_CHUNK else Effort.FULL,
+        evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,
+        usual=brief,
+        rare=brief if expects_full_audit(task) else Effort.LEAST,
+    )
+
+
+def expects_full_audit(task: Task) -> bool:
+    """A search audits points that are minima only up to noise, which the quick audit refers on."""
+    return task.room > 0
+
+
+def audits_directly(program: Program, task: Task, starts: int) -> bool:
+    """Whether the audit should evaluate copies of the objective, and not ask for its points.
+
+    Asking adds up to 60% to the runs of a cheap objective, and takes as long to compile as its
+    copies do. A short fit asks all the same, so that its audit can serve the next model.
+    """
+    least = 2 * LARGE_CHUNK if task.method.parts()[0].needs_residuals else _MANY
+    return max(starts, task.room) >= least and is_cheap(program)
 
 
 def is_cheap(program: Program) -> bool:

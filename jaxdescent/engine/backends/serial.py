@@ -5,13 +5,14 @@ loop here can be compiled as one native function.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, row_of
-from jaxdescent.base.pytree import choose
+from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.lane import protocol, recording
@@ -35,51 +36,61 @@ class Pending(NamedTuple):
     sweeps: Scalar
 
 
+class _Run(NamedTuple):
+    """A lane, the history of all the starts, and the ticks that this call has taken."""
+
+    lane: Lane
+    history: Any
+    ticks: Scalar
+
+
 def advance(
     program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
 ) -> Work:
     """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
-    jacobian = task.method.parts()[0].needs_residuals
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
-        def descend(lane: Lane, history: Any, ticks: Scalar) -> Any:
-            query = protocol.ask(program, one, lane)
-            found = protocol.evaluate(program, jacobian, one.params, query, descends(lane.phase))
-            after, row = protocol.descend(program, one, lane, found, True, jax.lax.cond)
-            history = recording.record(task, history, row, slot)
-            return after, history, ticks + 1, lane.phase, found._replace(factor=None)
-
-        def round_(state: Any) -> Any:
-            """Descend as far as possible, or take one other point."""
-            # The inner loop runs most, so it carries only the descent's part of the lane.
-            fixed = {"audit": state[0].audit, "outer": state[0].outer}
-
-            def step(inner: Any) -> Any:
-                lane, *rest = descend(inner[0]._replace(**fixed), *inner[1:3])
-                return lane._replace(audit=None, outer=None), *rest
-
-            def goes_on(inner: Any) -> Scalar:
-                return is_ready(inner) & descends(inner[3])
-
-            shapes = program.shapes(jacobian)._replace(factor=None)
-            blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-            search = jnp.int32(Phase.SEARCH)
-            first = state[0]._replace(audit=None, outer=None), *state[1:], search, blank
-            lane, history, ticks, phase, found = jax.lax.while_loop(goes_on, step, first)
-            lane = lane._replace(**fixed)
-            return protocol.measure(program, one, lane, phase, found, jax.lax.cond), history, ticks
-
-        def is_ready(state: Any) -> Scalar:
-            return asks(state[0].phase) & (state[2] < budget)
-
+        round_ = partial(_descend, program, one, slot, budget)
         parts = unpack(rows)
-        state = joined(*parts), work.history, work.counts[2]
-        lane, history, ticks = jax.lax.while_loop(is_ready, round_, state)
+        first = _Run(joined(*parts), work.history, work.counts[2])
+        lane, history, ticks = jax.lax.while_loop(partial(_is_ready, budget), round_, first)
         work = work._replace(history=history, counts=_put(work.counts, 2, ticks))
         return packed_like(rows, split(lane), parts), work
 
     work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
     return _run_all(program, batched, task, work, count, budget, run)
+
+
+def _is_ready(budget: Scalar, run: _Run) -> Scalar:
+    return asks(run.lane.phase) & (run.ticks < budget)
+
+
+def _descend(program: Program, task: Task, slot: Scalar, budget: Scalar, run: _Run) -> _Run:
+    """Descend as far as possible, or take one other point."""
+    jacobian = task.method.parts()[0].needs_residuals
+    # This loop runs most, so it carries only the descent's part of the lane.
+    fixed = {"audit": run.lane.audit, "outer": run.lane.outer}
+    dropped: dict[str, Any] = dict.fromkeys(fixed)
+
+    def step(carry: Any) -> Any:
+        (lane, history, ticks), _, _ = carry
+        lane = lane._replace(**fixed)
+        query = protocol.ask(program, task, lane)
+        found = protocol.evaluate(program, jacobian, task.params, query, descends(lane.phase))
+        after, row = protocol.descend(program, task, lane, found, True, jax.lax.cond)
+        history = recording.record(task, history, row, slot)
+        after = after._replace(**dropped)
+        return _Run(after, history, ticks + 1), lane.phase, found._replace(factor=None)
+
+    def goes_on(carry: Any) -> Scalar:
+        run, last_phase, _ = carry
+        return _is_ready(budget, run) & descends(last_phase)
+
+    run = run._replace(lane=run.lane._replace(**dropped))
+    blank = zeros_for(program.shapes(jacobian)._replace(factor=None))
+    run, phase, found = jax.lax.while_loop(goes_on, step, (run, jnp.int32(Phase.SEARCH), blank))
+    lane = protocol.measure(program, task, run.lane._replace(**fixed), phase, found, jax.lax.cond)
+    return run._replace(lane=lane)
 
 
 def sweep(

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_shapes, unpack
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.lane import protocol
@@ -47,5 +48,4 @@ def evaluate_all(
 
 def blank(program: Program, jacobian: bool, width: int, xp: Any) -> Packed:
     """Room for the evaluations of `width` lanes."""
-    row = packed_shapes(program.shapes(jacobian))
-    return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), stacked(row, width))
+    return zeros_for(stacked(packed_shapes(program.shapes(jacobian)), width), xp)

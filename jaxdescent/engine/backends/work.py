@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdescent.base.jaxprs import type_key
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
-from jaxdescent.base.pytree import pytree
+from jaxdescent.base.pytree import pytree, zeros_for
 from jaxdescent.engine.backends.packing import unpack
 from jaxdescent.lane import protocol, recording
 from jaxdescent.lane.state import Lane, Phase
@@ -128,7 +128,7 @@ def stacked(tree: Any, count: int) -> Any:
 
 def empty(like: Work, xp: Any) -> Work:
     """Return the state before any start is taken, in NumPy or JAX arrays."""
-    work = jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), like._replace(history=None))
+    work = zeros_for(like._replace(history=None), xp)
     full = functools.partial(xp.full, dtype=jnp.int32)
     return work._replace(
         phases=full(like.phases.shape, Phase.IDLE.value),

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine.backends.packing import packed_like, unpack
 from jaxdescent.engine.backends.work import Outcome, Work
 from jaxdescent.engine.drivers import slices
@@ -204,7 +205,7 @@ def blank(like: Outcome, total: int) -> Outcome:
             rows[:] = row
         return rows
 
-    row = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+    row = zeros_for(like, np)
     unbegun = {"status": row.status + RUNNING, "history": recording.unused(like.history, np)}
     return jax.tree.map(column, dataclasses.replace(row, **unbegun))
 

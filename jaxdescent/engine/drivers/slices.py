@@ -1,8 +1,7 @@
-"""A back end's compiled programs for a chunk of starts, which Python drives a slice at a time."""
+"""Work off a chunk of starts a slice at a time, with one back end or several in turn."""
 
 import contextlib
 import dataclasses
-import functools
 import logging
 import threading
 import time
@@ -12,141 +11,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base.jaxprs import abstract, type_key
-from jaxdescent.base.modes import numerics
-from jaxdescent.engine.backends import choice, compiler, pool, sizing, stepped
+from jaxdescent.base.jaxprs import abstract
+from jaxdescent.engine.backends import choice, pool, sizing
 from jaxdescent.engine.backends.choice import Backend, Kind
-from jaxdescent.engine.backends.compiler import Compiled, Effort
-from jaxdescent.engine.backends.work import Shapes, Work, empty
+from jaxdescent.engine.backends.work import Work, empty
+from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
-from jaxdescent.lane import protocol
-from jaxdescent.lane.state import Phase, asks
-from jaxdescent.lane.task import Batched, Task, axes, example, for_reviews, marks, without_params
+from jaxdescent.lane.state import Phase
+from jaxdescent.lane.task import Batched, Task, example
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.tracing.programs import solvers
 
 # What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
 RAISED = (jax.errors.JaxRuntimeError, ValueError)
-_TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
-_NUMBER = jax.ShapeDtypeStruct((), np.int32)
-
-
-@dataclasses.dataclass
-class Pace:
-    """The ticks that fill a slice of `seconds`, as last measured."""
-
-    seconds: float
-    budget: int = 4
-
-    def note(self, ticks: int, seconds: float) -> None:
-        fitting = self.seconds * ticks / seconds
-        self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
-
-
-class Stage:
-    """The code of one back end, for tasks like `task` on `device`.
-
-    What does not depend on the objective is shared with every other objective of the same sizes.
-    """
-
-    def __init__(
-        self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
-    ) -> None:
-        self.backend, self.pace = backend, Pace(backend.settings.seconds)
-        one, size, in_axes = (
-            Shapes.of(program, example(task, batched)),
-            len(task.x0),
-            axes(task, batched),
-        )
-        self.shapes = state = backend.shapes(one, size)
-        platform, native = device.platform if device else jax.default_backend(), backend.native
-        placing = (
-            {"in_shardings": jax.sharding.make_single_device_sharding(device)} if device else {}
-        )
-        # A state that is given away could not be tried again after an error, or kept on Ctrl-C.
-        donated = (1,) * (size > 1 and not program.calls_back)
-        brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= _TINY else Effort.SOME
-
-        def compiled(function: Any, args: Any, natives: Any, effort: Effort, **more: Any) -> Any:
-            forms = [
-                jax.jit(
-                    fusion.fused(function) if native else function,
-                    compiler_options=compiler.options(platform, native, effort),
-                    **placing | more,
-                )
-                for native in natives
-            ]
-            return Compiled(forms, device and args)
-
-        def of_lanes(loop: Any, view: Any, static: Any, args: Any, *how: Any) -> Compiled:
-            """Given a `view` of the task, the loop does without the objective, and is shared."""
-            own = view(task) if view else task
-            marked = marks(view(in_axes), own) if view else batched
-            fixed = program.interface if view else program, marked, *static
-            function, args = functools.partial(loop, *fixed), (own, *args)
-            build = functools.partial(compiled, function, args, *how, donate_argnums=donated)
-            key = loop, fixed, type_key(args), how, donated, device, *numerics().values()
-            return solvers.get(key, build) if view else build()
-
-        self.evaluate, self.reviews = None, {}
-        if backend.kind is Kind.STEPPED:
-            own = tuple(axis is not None for axis in in_axes.params)
-            fixed = program, task.method.parts()[0].needs_residuals
-            evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
-            asked = task.params, *state.pending[:3]
-            effort = brief if size == 1 and choice.is_cheap(program) else Effort.SOME
-            self.evaluate = compiled(evaluate, asked, [False], effort).begin()
-            self._unevaluated = stepped.blank(*fixed, backend.width, np)
-            args = state, _NUMBER, jax.tree.map(abstract, self._unevaluated)
-            effort = brief if size < choice.LARGE_CHUNK else Effort.FULL
-            self.advance = of_lanes(backend.advance, without_params, (), args, (True,), effort)
-        else:
-            args = state, _NUMBER, _NUMBER
-            self.advance = of_lanes(backend.advance, None, (), args, (native,), Effort.FULL)
-        for review in protocol.reviews(program, task):
-            view: Any = for_reviews
-            effort = brief
-            natives = (True, False) if native else (False,)
-            if review.phase is Phase.EXACT_HESSIAN:
-                view, natives = None, natives if choice.is_cheap(program) else (False,)
-                effort = Effort.SOME
-                if backend.kind is not Kind.STEPPED and choice.is_cheap(program):
-                    review = protocol.EXACT_AUDIT
-            args = state.lanes, state.phases, state.slots
-            self.reviews[review.phase] = of_lanes(
-                backend.review_all, view, [review], args, natives, effort
-            )
-        # A search audits points that are minima up to noise, which the quick audit often refers on.
-        phases = (*protocol.USUAL, Phase.FULL_AUDIT) if task.room else protocol.USUAL
-        usual = self.advance, *map(self.reviews.get, phases)
-        for code in [code.begin() for code in (*usual, self.evaluate) if code]:
-            code.ready()
-
-    def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
-        """Advance and review in turns, for `budget` ticks or until too few lanes are left."""
-        bare, reviewed, limit = without_params(task), for_reviews(task), np.int32(count)
-        ticks, floor = 0, self.backend.floor
-        while True:
-            if self.evaluate is None:
-                state = self.advance(task, state, limit, np.int32(budget - ticks))
-            else:
-                asked, found = state.pending[:3], self._unevaluated
-                if np.array(state.pending.total):
-                    found = self.evaluate(task.params, *asked)
-                state = self.advance(bare, state, limit, found)
-            phases, (queued, due, spent) = np.array(state.phases), np.array(state.counts)
-            is_due, ticks = np.count_nonzero(asks(phases)) <= due, ticks + int(spent)
-            for phase, review in self.reviews.items():
-                if is_due and phase.value in phases:
-                    own = task if phase is Phase.EXACT_HESSIAN else reviewed
-                    lanes, after = review(own, state.lanes, state.phases, state.slots)
-                    state, phases = state._replace(lanes=lanes, phases=after), np.array(after)
-                    if due < phases.size:  # A pool refills after its reviews.
-                        counts = np.array([queued, phases.size, spent], np.int32)
-                        state = state._replace(counts=counts)
-            live = np.count_nonzero(phases != Phase.IDLE.value)
-            if ticks >= budget or (queued >= count and live <= floor):
-                return state
 
 
 @dataclasses.dataclass

@@ -77,11 +77,11 @@ class Team:
         shares = jax.make_array_from_callback((len(leads), bits.size), apart, lambda _: bits)
         return np.asarray(exchange(shares)).view(mine.dtype).reshape(len(leads), *mine.shape)
 
-    def deliver(self, tree: Any) -> Any:
+    def deliver(self, tree: Any, recurs: bool = False) -> Any:
         """Put the arrays of a result at home. On a mesh, every device has all of them."""
         if not isinstance(self.home, Mesh):
             place = functools.partial(jax.device_put, device=self.home)
-            return on_device(tree) if self.home is None else map_arrays(place, tree)
+            return on_device(tree, recurs) if self.home is None else map_arrays(place, tree)
         whole = NamedSharding(self.home, PartitionSpec())
 
         def everywhere(leaf: Any) -> jax.Array:

@@ -41,15 +41,15 @@ class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
-    up to `room` starts share their compiled code. If `factored`, the aux of a least-squares
-    method's result is the triangular factor R of the Jacobian at x.
+    up to `room` starts share their compiled code. If it is `for_fit`, the result stays in
+    NumPy arrays, and a least-squares method's aux is the triangular factor R of the Jacobian at x.
     """
 
     program: Program
     data: Params
     own: tuple[bool, ...]
     room: int = 0
-    factored: bool = False
+    for_fit: bool = False
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
         """Return the program's params for `start`, and which of them have a row for each run."""

@@ -1,0 +1,154 @@
+"""One back end's compiled programs, and the loop in Python that calls them in turns."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdescent.base.jaxprs import abstract, type_key
+from jaxdescent.base.modes import numerics
+from jaxdescent.engine.backends import choice, compiler, stepped
+from jaxdescent.engine.backends.choice import Backend, Kind
+from jaxdescent.engine.backends.compiler import Compiled, Effort
+from jaxdescent.engine.backends.work import Shapes, Work
+from jaxdescent.kernel import fusion
+from jaxdescent.lane import protocol
+from jaxdescent.lane.state import Phase, asks
+from jaxdescent.lane.task import Batched, Task, axes, example, for_reviews, marks, without_params
+from jaxdescent.objective.program import Program
+from jaxdescent.objective.tracing.programs import solvers
+
+_NUMBER = jax.ShapeDtypeStruct((), np.int32)
+_ASKING = tuple(filter(asks, Phase))
+
+
+@dataclasses.dataclass
+class Pace:
+    """The ticks that fill a slice of `seconds`, as last measured."""
+
+    seconds: float
+    budget: int = 4
+
+    def note(self, ticks: int, seconds: float) -> None:
+        fitting = self.seconds * ticks / seconds
+        self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Builder:
+    """Makes the programs for tasks like `task`. With no `device`, a call compiles its own."""
+
+    program: Program
+    batched: Batched
+    task: Task
+    device: Any
+
+    def compiled(
+        self, function: Any, args: Any, natives: tuple[bool, ...], effort: Effort, **more: Any
+    ) -> Compiled:
+        """`natives` says, for each form to be tried, whether it is a kernel."""
+        platform = self.device.platform if self.device else jax.default_backend()
+        if self.device:
+            more["in_shardings"] = jax.sharding.make_single_device_sharding(self.device)
+        forms = [
+            jax.jit(
+                fusion.fused(function) if native else function,
+                compiler_options=compiler.options(platform, native, effort),
+                **more,
+            )
+            for native in natives
+        ]
+        return Compiled(forms, self.device and args)
+
+    def of_lanes(self, loop: Any, view: Any, static: Any, args: Any, *how: Any) -> Compiled:
+        """Given a `view` of the task, the loop does without the objective, and is shared."""
+        program, task = self.program, self.task
+        # A state that is given away could not be tried again after an error, or kept on Ctrl-C.
+        donated = (1,) * (len(task.x0) > 1 and not program.calls_back)
+        own = view(task) if view else task
+        marked = marks(view(axes(task, self.batched)), own) if view else self.batched
+        fixed = program.interface if view else program, marked, *static
+        function, args = functools.partial(loop, *fixed), (own, *args)
+        build = functools.partial(self.compiled, function, args, *how, donate_argnums=donated)
+        key = loop, fixed, type_key(args), how, donated, self.device, *numerics().values()
+        return solvers.get(key, build) if view else build()
+
+
+class Stage:
+    """The code of one back end, for tasks like `task` on `device`.
+
+    What does not depend on the objective is shared with every other objective of the same sizes.
+    """
+
+    def __init__(
+        self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
+    ) -> None:
+        self.backend, self.pace = backend, Pace(backend.settings.seconds)
+        one, size = Shapes.of(program, example(task, batched)), len(task.x0)
+        self.shapes = state = backend.shapes(one, size)
+        make = _Builder(program, batched, task, device)
+        efforts = choice.efforts(program, task, one, size, backend.kind)
+
+        self.evaluate, view, last = None, None, _NUMBER
+        if backend.kind is Kind.STEPPED:
+            own = tuple(axis is not None for axis in axes(task, batched).params)
+            fixed = program, task.method.parts()[0].needs_residuals
+            evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
+            asked = task.params, *state.pending[:3]
+            self.evaluate = make.compiled(evaluate, asked, (False,), efforts.evaluate).begin()
+            self._unevaluated = stepped.blank(*fixed, backend.width, np)
+            view, last = without_params, jax.tree.map(abstract, self._unevaluated)
+        args = state, _NUMBER, last
+        natives = (backend.native,)
+        self.advance = make.of_lanes(backend.advance, view, (), args, natives, efforts.advance)
+        self.reviews = dict(self._reviews(make, efforts))
+
+        early = protocol.USUAL + (Phase.FULL_AUDIT,) * choice.expects_full_audit(task)
+        reviews = (code for review, code in self.reviews.items() if review.phase in early)
+        usual = self.advance, *reviews, self.evaluate
+        for code in [code.begin() for code in usual if code]:
+            code.ready()
+
+    def _reviews(self, make: _Builder, efforts: choice.Efforts) -> Iterator[Any]:
+        backend, is_cheap = self.backend, choice.is_cheap(make.program)
+        args = self.shapes.lanes, self.shapes.phases, self.shapes.slots
+        own_probes = is_cheap and backend.kind is not Kind.STEPPED
+        for review in protocol.reviews(make.program, make.task, own_probes):
+            view = None if review.calls_objective else for_reviews
+            natives = (True, False) if backend.native and (view or is_cheap) else (False,)
+            how = args, natives, efforts.of(review)
+            yield review, make.of_lanes(backend.review_all, view, [review], *how)
+
+    def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
+        """Advance and review in turns, for `budget` ticks or until too few lanes are left."""
+        bare, reviewed, limit = without_params(task), for_reviews(task), np.int32(count)
+        ticks, floor = 0, self.backend.floor
+        while True:
+            if self.evaluate is None:
+                state = self.advance(task, state, limit, np.int32(budget - ticks))
+            else:
+                asked, found = state.pending[:3], self._unevaluated
+                if np.array(state.pending.total):
+                    found = self.evaluate(task.params, *asked)
+                state = self.advance(bare, state, limit, found)
+            lanes_at, (queued, due, spent) = _tally(state.phases), np.array(state.counts).tolist()
+            is_due, ticks = sum(lanes_at[phase] for phase in _ASKING) <= due, ticks + spent
+            for review, code in self.reviews.items():
+                if is_due and lanes_at[review.phase]:
+                    own = task if review.calls_objective else reviewed
+                    lanes, phases = code(own, state.lanes, state.phases, state.slots)
+                    state, lanes_at = state._replace(lanes=lanes, phases=phases), _tally(phases)
+                    if due < self.backend.width:  # A pool refills after its reviews.
+                        counts = np.array([queued, self.backend.width, spent], np.int32)
+                        state = state._replace(counts=counts)
+            live = self.backend.width - lanes_at[Phase.IDLE]
+            if ticks >= budget or (queued >= count and live <= floor):
+                return state
+
+
+def _tally(phases: Any) -> list[int]:
+    """The number of lanes in each phase."""
+    return np.bincount(np.array(phases), minlength=len(Phase)).tolist()
