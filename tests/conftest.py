@@ -6,6 +6,8 @@ import pytest
 import scipy.linalg  # noqa: F401  It loads the BLAS that jaxlib calls.
 import threadpoolctl
 
+from jaxdescent.engine.backends import choice
+
 # The library leaves JAX's settings alone, so the tests choose: float64 is available, and float32
 # is asked for through the dtype of the start or with `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
@@ -27,6 +29,12 @@ def float32():
     """Run the test in JAX's default mode alone, the harder of the two."""
     with jax.enable_x64(False):
         yield
+
+
+@pytest.fixture(params=["asking", "direct"])
+def both_audits(request, monkeypatch):
+    """Run a batch with each form of the audit, of which its size would choose one."""
+    monkeypatch.setattr(choice, "audits_directly", lambda *_: request.param == "direct")
 
 
 @pytest.fixture

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import abstract, bind, equations
 from jaxdescent.kernel.lowering import Unsupported, is_always_native, simplified
 
@@ -26,7 +27,7 @@ REFUSALS = (Unsupported, jax.errors.JaxRuntimeError)
 # Without our compiler options, as in a user's `jit`, XLA gives longer sums to a library.
 _MAX_PLAIN_SUM = 4095
 _MIN_STATE = 256  # Numbers. A smaller array costs nothing to copy.
-_accepted: set[Any] = set()
+_accepted = Recent(1024)
 
 
 def fused(function: Callable[..., Any], foreign: bool = False) -> Callable[..., Any]:
@@ -78,10 +79,13 @@ def _try_doubtful(jaxpr: Any) -> None:
         for e in equations(jaxpr)
         if not is_always_native(e)
     }
-    new = [equation for key, equation in doubtful.items() if key not in _accepted]
-    if new:
+    new = list(doubtful.values())
+
+    def compile_trial() -> None:
         types = [[abstract(v.aval) for v in equation.invars] for equation in new]
         trial = fused(lambda inputs: list(map(bind, new, inputs)))
         with jax.core.eval_context(), jax.default_device("cpu"):
             jax.jit(trial).lower(types).compile()
-        _accepted.update(doubtful)
+
+    if new:
+        _accepted.get(frozenset(doubtful), compile_trial)

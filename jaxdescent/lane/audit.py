@@ -191,8 +191,10 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     steps, point = probes.propose(model, seen)
     probing = a._replace(seen=seen, steps=steps, point=point, probing=True, in_full=True)
     probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
-    is_sure, unsure = a.hessian.is_exact | jnp.all(seen.confirmed), jnp.int32(Phase.EXACT_HESSIAN)
-    judged = select(is_sure, _judged(task, lane, model, seen), lane._replace(phase=unsure))
+    # A lower point refutes a minimum however the Hessian was measured.
+    judged, unsure = _judged(task, lane, model, seen), jnp.int32(Phase.EXACT_HESSIAN)
+    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed) | (judged.fun < lane.fun)
+    judged = select(is_sure, judged, lane._replace(phase=unsure))
     return select(seen.at(probes.Stage.DONE), judged, probing)
 
 

@@ -67,6 +67,22 @@ def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
     assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
 
 
+@pytest.mark.parametrize("terms, expected", [(1, 3), (50, 1)])
+def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, terms, expected):
+    def fun(x):
+        return scalar(x) + sum(jnp.sum(jnp.cosh(x / (k + 9))) / 99 for k in range(terms))
+
+    starts = np.random.default_rng(0).uniform(1, 2, (256, 2))
+    assert jd.minimize_batch(fun, starts).success.all()
+    assert copies() == expected
+
+
+def test_leaving_a_saddle_needs_no_second_derivative(copies):
+    r = jd.minimize(lambda x: jnp.arctan((x[0] ** 2 - 1) ** 2) + (x[1] - 2) ** 2 + 1, np.zeros(2))
+    assert r.success and r.nhev == 0 and copies() == 1
+    assert_allclose(np.abs(r.x), [1, 2], rtol=1e-6)
+
+
 def test_the_errors_of_a_fit_need_no_other_copy(copies):
     y = 2 * np.arctan(3 * T) + 0.01 * np.cos(9 * T)
     fit = jd.curve_fit(lambda t, a, k: a * jnp.arctan(k * t), T, y, [1, 1], bounds=(0, 9))

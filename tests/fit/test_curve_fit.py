@@ -148,3 +148,9 @@ def test_a_failed_fit_does_not_unpack_in_silence():
 def test_mistakes_are_named(change, words):
     with jax.enable_x64(False), pytest.raises((TypeError, ValueError), match=words):
         jd.curve_fit(**{"model": decay, "xdata": T, "ydata": Y} | change)
+
+
+@pytest.mark.parametrize("curves", [(), (3,)])
+def test_a_model_of_the_wrong_length_is_named(curves):
+    with pytest.raises(ValueError, match=r"model gives shape \(4,\)"):
+        jd.curve_fit(lambda t, a: a * t[1:], np.arange(5.0), np.ones((*curves, 5)), [1])

@@ -91,3 +91,10 @@ def test_an_infinite_derivative_of_one_variable_at_its_bound_spares_the_others()
     r = jd.minimize(cost, np.array([1.0, 0.0]), bounds=jd.Bounds([0, -9], 9))
     assert r.success
     assert_allclose(r.x, [0, 2], atol=1e-7)
+
+
+def test_bending_follows_a_narrow_valley_in_few_evaluations():
+    cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
+    r = jd.minimize_batch(cost, np.array([[80.0, -50], [-90, 30], [3, 3]]))
+    assert r.success.all() and r.nfev.max() < 100
+    np.testing.assert_allclose(r.x, 1, rtol=1e-9)

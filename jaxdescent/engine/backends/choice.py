@@ -22,10 +22,10 @@ from jaxdescent.objective.program import Program
 _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
-_FEW, _MANY = 16, 256  # Starts.
-#: From so many starts on, the solver's speed is worth some seconds more of compiling.
-LARGE_CHUNK = 2**12
-#: A fit takes few ticks, so it gets a kernel only for a large chunk, or after so many sweeps.
+_FEW, _MANY, _MANY_FITS = 16, 256, 2048  # Starts.
+# From so many starts on, the solver's speed is worth some seconds more of compiling.
+_LARGE_CHUNK = 2**12
+#: A fit takes few ticks, so it gets a kernel only if there are many, or after so many sweeps.
 LONG_JOB = 500
 _TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
@@ -94,7 +94,7 @@ def backends(
     settings, one = tuning.of(platform), Shapes.of(program, task)
     native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
-    is_short_fit = reuses and task.method.parts()[0].needs_residuals and size < LARGE_CHUNK
+    is_short_fit = reuses and task.method.parts()[0].needs_residuals and not task.direct
     places = sizing.places(one, size) if protocol.reviews(program, task) else 1
     kernel = Backend(Kind.KERNEL, places, 1, True, settings)
     gains, waits = native and is_cheap(program), steps and is_short_fit
@@ -129,7 +129,7 @@ class Efforts(NamedTuple):
 def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
     brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= _TINY else Effort.SOME
     return Efforts(
-        advance=brief if kind is Kind.STEPPED and size < LARGE_CHUNK else Effort.FULL,
+        advance=brief if kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,
         usual=brief,
         rare=brief if expects_full_audit(task) else Effort.LEAST,
@@ -147,7 +147,7 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     Asking adds up to 60% to the runs of a cheap objective, and takes as long to compile as its
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
-    least = 2 * LARGE_CHUNK if task.method.parts()[0].needs_residuals else _MANY
+    least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
     return max(starts, task.room) >= least and is_cheap(program)
 
 
