@@ -68,8 +68,12 @@ def _cases() -> dict[str, Case]:
         p = jd.problems.get("rastrigin", 10)
         return lambda: jd.global_minimize(p.fun, p.box, key=jax.random.key(0)).success
 
+    def traced(fun: Any, _: str) -> Any:
+        return jax.jit(jax.vmap(functools.partial(jd.minimize, fun)))
+
     jax.config.update("jax_enable_x64", True)
     kinds = {"": ours.engine, "-audited": audited, "-vmap": ours.vmapped, "-pool": ours.pooled}
+    kinds["-traced"] = traced
     cases = {
         **{w + kind: (function, w, solver) for kind, solver in kinds.items() for w in WORKLOADS},
         **{name: (likelihood, name) for name in research.JOBS},

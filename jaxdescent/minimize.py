@@ -16,7 +16,6 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
-from jaxdescent.engine.backends import choice
 from jaxdescent.engine.drivers import devices, host, traced
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
@@ -183,8 +182,6 @@ def minimize_batch(
         dataclasses.replace(task, index=index, room=objective.room, keeps_factor=factored),
         tuple(jax.tree.leaves(marks)),
     )
-    direct = choice.audits_directly(program, task, start.count or 0)
-    task = dataclasses.replace(task, direct=direct)
     if max_lanes is not None:
         task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
     skip, seconds = host_options(on_error, checkpoint, max_seconds)

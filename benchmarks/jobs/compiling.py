@@ -1,6 +1,9 @@
 """What else decides a first call: a second model, new sizes, `jit`, and a long trace."""
 
+import math
+import signal
 from collections.abc import Callable
+from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 import jax
@@ -16,6 +19,7 @@ from benchmarks.speed.timing import in_fresh_process, timed
 
 LENGTHS = range(40, 100, 2)
 TERMS = 235  # Of the long trace, which then has about 10,000 operations.
+MAX_SECONDS = 300  # For the same.
 
 
 def _peak(t: Any, height: Any, centre: Any, width: Any, base: Any) -> jax.Array:
@@ -73,6 +77,7 @@ def long_trace(gradient_only: bool) -> tuple[float, float]:
     x0 = np.array([0.1, 0.2, 100, 145, 195, 11.2, 13.2, 15.8])
     box = jd.Bounds([1e-3, 1e-3, 100, 130, 170, 5, 5, 5], [0.499, 0.499, 180, 210, 240, 25, 25, 25])
     total = jd.Constraint(lambda p: p[0] + p[1], upper=0.7)
+    signal.alarm(MAX_SECONDS)
     if gradient_only:
         seconds = timed(lambda: jax.jit(jax.value_and_grad(misfit))(x0))[0]
     else:
@@ -91,7 +96,14 @@ def compare(repeats: int) -> Findings:
     def row(
         label: str, other: str, pair: Any, show: Callable[[float], str] = duration
     ) -> list[str]:
-        return [label, show(pair[0]), f"{show(pair[1])}: {other}", f"{pair[0] / pair[1]:.2f}×"]
+        cells = [f"no answer in {MAX_SECONDS} s" if math.isnan(v) else show(v) for v in pair]
+        ratio = pair[0] / pair[1]
+        return [
+            label,
+            cells[0],
+            f"{cells[1]}: {other}",
+            "" if math.isnan(ratio) else f"{ratio:.2f}×",
+        ]
 
     curve = in_fresh_process(models.simulated, "one_curve")
     pair = medians(*((second_model, solver, curve) for solver in whole.SOLVERS))
@@ -102,10 +114,17 @@ def compare(repeats: int) -> Findings:
         data = in_fresh_process(models.simulated, name)
         pair = medians((under_jit, name, data), (_eager, name, data))
         rows.append(row(f"Under `jit`: {models.JOBS[name].__doc__}", "outside `jit`", pair))
-    seconds, memory = zip(*medians((long_trace, False), (long_trace, True)), strict=True)
+    seconds, memory = zip(*map(_long_trace_in_time, (False, True)), strict=True)
     rows.append(row("A long trace, with bounds and a constraint", "its gradient alone", seconds))
     rows.append(row("Its peak memory", "the same", memory, "{:.2f} GB".format))
     return {"compiling": table(["First call", "jaxdescent", "Against", "Ratio of costs"], rows)}
+
+
+def _long_trace_in_time(gradient_only: bool) -> tuple[float, float]:
+    try:
+        return in_fresh_process(long_trace, gradient_only)
+    except BrokenProcessPool:
+        return math.nan, math.nan
 
 
 def _eager(name: str, data: models.Data) -> float:

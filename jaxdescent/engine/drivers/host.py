@@ -17,7 +17,7 @@ import numpy as np
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
 from jaxdescent.base.pytree import on_host
-from jaxdescent.engine.backends import sizing, tuning
+from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
@@ -56,6 +56,7 @@ def run(
     team, total, (leaves, treedef) = job.team, batch_size(task, batched), jax.tree.flatten(task)
     pairs = zip(leaves, batched, strict=True)
     task = jax.tree.unflatten(treedef, [np.asarray(leaf) if own else leaf for leaf, own in pairs])
+    task = dataclasses.replace(task, direct=choice.audits_directly(program, task, total))
     settings = tuning.of(team.devices[0].platform)
     signature = (batched, treedef, *map(abstract, leaves), team.devices, settings)
     devices, cuts, row = program.cached(signature, lambda: _prepare(program, batched, task, team))

@@ -1,6 +1,7 @@
 """Run a back end to its end inside the user's `jit`, `vmap` or `grad`."""
 
 import contextlib
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from jaxdescent.objective.program import Program
 def run(program: Program, batched: Batched, task: Task) -> Outcome:
     """Run a batch. Under `vmap` it becomes a larger one, so that no lane waits for the slowest."""
     count = batch_size(task, batched)
+    task = dataclasses.replace(task, direct=choice.audits_directly(program, task, count))
 
     @jax.custom_batching.custom_vmap
     def solve(task: Task) -> Outcome:
