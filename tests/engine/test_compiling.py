@@ -67,7 +67,7 @@ def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
     assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
 
 
-@pytest.mark.parametrize("terms, expected", [(1, 3), (50, 1)])
+@pytest.mark.parametrize("terms, expected", [(1, 3), (80, 1)])
 def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, terms, expected):
     def fun(x):
         return scalar(x) + sum(jnp.sum(jnp.cosh(x / (k + 9))) / 99 for k in range(terms))
