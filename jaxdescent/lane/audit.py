@@ -28,6 +28,9 @@ from jaxdescent.verdict.curvature import Hessian, Model
 from jaxdescent.verdict.differences import Differences, Stage
 
 _LONGER = 8  # A probe can refute a difference only if it is several times as long.
+# A point that is lower by so many times the noise refutes a minimum, whatever the Hessian.
+# Following smaller gains with a Hessian that is not exact leads into dips of the noise.
+_CLEARLY = 2**18
 
 
 class Audit(NamedTuple):
@@ -191,9 +194,9 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     steps, point = probes.propose(model, seen)
     probing = a._replace(seen=seen, steps=steps, point=point, probing=True, in_full=True)
     probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
-    # A lower point refutes a minimum however the Hessian was measured.
     judged, unsure = _judged(task, lane, model, seen), jnp.int32(Phase.EXACT_HESSIAN)
-    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed) | (judged.fun < lane.fun)
+    refuted = lane.fun - judged.fun > _CLEARLY * (model.point.rounding + seen.noise)
+    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed) | refuted
     judged = select(is_sure, judged, lane._replace(phase=unsure))
     return select(seen.at(probes.Stage.DONE), judged, probing)
 
