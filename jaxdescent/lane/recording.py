@@ -15,7 +15,7 @@ def blank(task: Task) -> History | None:
     if not task.rows:
         return None
     column = jax.ShapeDtypeStruct((task.rows,), task.x0.dtype)
-    x = jax.ShapeDtypeStruct((task.rows, task.x0.size), task.x0.dtype)
+    x = jax.ShapeDtypeStruct((task.rows, task.x0.shape[-1]), task.x0.dtype)
     notes = {name: column for part in task.method.parts() for name in part.diagnostics}
     nit = jax.ShapeDtypeStruct((task.rows,), jnp.int32)
     like: tuple[Any, ...] = (nit, x, column, column, column, notes)

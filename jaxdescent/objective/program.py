@@ -269,6 +269,10 @@ class Program:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG
 
+    @functools.cached_property
+    def has_loops(self) -> bool:
+        return self._uses("while", "scan")
+
     def traced(self, function: Callable[..., Any]) -> Any:
         """Return the trace of the derivative `function(x, params)`, or None if JAX has none."""
         try:

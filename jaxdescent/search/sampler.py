@@ -22,7 +22,8 @@ class Sampler:
             self._params = jax.device_put(terrain.params)
         most = _LANES if jax.default_backend() == "cpu" else _LANES * _GROUPS
         self._lanes = sizing.evaluations(program, min(most, max_lanes or most))
-        self._values = program.jit(_values, **compiler.options(jax.default_backend()))
+        options = compiler.options(jax.default_backend(), effort=compiler.Effort.FULL)
+        self._values = program.jit(_values, **options)
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         size = _GROUPS * self._lanes

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or
 from jaxdescent.base.pytree import on_host
-from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.backends import compiler, sizing
 from jaxdescent.engine.drivers.slices import RAISED, quiet
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
@@ -77,7 +77,7 @@ class Terrain:
         layout = self.program.layout
         size = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
         size = sizing.evaluations(self.program, size)
-        ask = self.program.jit(_each, question, self.own)
+        ask = self.program.jit(_each, question, self.own, **compiler.options(jax.default_backend()))
         box = make_box(self.bounds, layout)
         pairs = zip(self.params, self.own, strict=True)
         params = [np.asarray(leaf) if own else jax.device_put(leaf) for leaf, own in pairs]

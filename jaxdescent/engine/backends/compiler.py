@@ -19,7 +19,10 @@ from jaxdescent.kernel import fusion
 _OWN_SUMS = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # Summing in blocks of 32 prevents vectorising. A kernel's sums are too short to need it.
-_PLAIN_SUMS = ("xla_disable_hlo_passes", "tree_reduction_rewriter")
+# Making kernels of the small loops inside a kernel adds 40% to its compiling on JAX 0.12.
+_FEWER_PASSES = ("xla_disable_hlo_passes", "tree_reduction_rewriter,small-while-loop-hoisting")
+# Making one of the loop over blocks can double the compiling of a long objective.
+_NO_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
 # The older code generator, which JAX 0.10 still has, compiles a long objective far sooner.
 _QUICK_CODE = ("xla_cpu_use_fusion_emitters", False)
 
@@ -32,12 +35,15 @@ class Effort(enum.IntEnum):
     FULL = 3
 
 
-def options(platform: str, native: bool = False, effort: Effort = Effort.FULL) -> dict[str, Any]:
-    """`native` is for a kernel."""
+def options(
+    platform: str, native: bool = False, effort: Effort = Effort.SOME, loops: bool = True
+) -> dict[str, Any]:
+    """`native` is for a kernel. `loops` says that there may be some which XLA should make one."""
     if platform != "cpu":
         return {}
-    wanted = _OWN_SUMS, *((_WIDE_VECTORS, _PLAIN_SUMS) if native else (_QUICK_CODE,))
-    return dict(filter(_is_known, wanted)) | {"xla_backend_optimization_level": effort.value}
+    known = filter(_is_known, (_OWN_SUMS, _WIDE_VECTORS if native else _QUICK_CODE))
+    passes = [_FEWER_PASSES] if native else [] if loops else [_NO_KERNELS]
+    return dict([*known, *passes]) | {"xla_backend_optimization_level": effort.value}
 
 
 @functools.cache

@@ -47,7 +47,13 @@ class _Builder:
     device: Any
 
     def compiled(
-        self, function: Any, args: Any, natives: tuple[bool, ...], effort: Effort, **more: Any
+        self,
+        function: Any,
+        args: Any,
+        natives: tuple[bool, ...],
+        effort: Effort,
+        loops: bool = True,
+        **more: Any,
     ) -> Compiled:
         """`natives` says, for each form to be tried, whether it is a kernel."""
         platform = self.device.platform if self.device else jax.default_backend()
@@ -56,7 +62,7 @@ class _Builder:
         forms = [
             jax.jit(
                 fusion.fused(function) if native else function,
-                compiler_options=compiler.options(platform, native, effort),
+                compiler_options=compiler.options(platform, native, effort, loops),
                 **more,
             )
             for native in natives
@@ -98,7 +104,9 @@ class Stage:
             fixed = program, task.method.parts()[0].needs_residuals
             evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
             asked = task.params, *state.pending[:3]
-            self.evaluate = make.compiled(evaluate, asked, (False,), efforts.evaluate).begin()
+            loops = program.has_loops or not program.is_long
+            self.evaluate = make.compiled(evaluate, asked, (False,), efforts.evaluate, loops)
+            self.evaluate.begin()
             self._unevaluated = stepped.blank(*fixed, backend.width, np)
             view, last = without_params, jax.tree.map(abstract, self._unevaluated)
         args = state, _NUMBER, last
