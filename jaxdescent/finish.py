@@ -63,6 +63,12 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
     )
 
 
+def plain(program: Program, task: Task, done: Outcome) -> Result:
+    """Return the result of one run, inside a compiled program that is not differentiated."""
+    aux = program.aux(done.x, task.params) if program.has_aux else None
+    return result(program, task.box, done, aux)
+
+
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
     valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))

@@ -16,7 +16,7 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
-from jaxdescent.engine.drivers import devices, host, traced
+from jaxdescent.engine.drivers import devices, host, single, traced
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
@@ -24,7 +24,7 @@ from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.tracing.trace import Traced, trace
+from jaxdescent.objective.tracing.trace import JITTED, Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
@@ -97,12 +97,10 @@ def minimize(
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
-    shared = jax.tree.map(lambda _: False, task)
-    batched = tuple(jax.tree.leaves(dataclasses.replace(shared, x0=True)))
     if under_transform():
-        found = program.jit(_one, batched)(task, start.variables)
+        found = program.jit(_one)(task, start.variables)
     else:
-        found = _one_from_host(program, batched, task, start)
+        found = _one_from_host(program, task, start, repeats=isinstance(fun, JITTED))
     finish.expose(program, None, task, found)
     return finish.whole(start, found)
 
@@ -203,26 +201,35 @@ def minimize_batch(
     return finish.whole(start, devices.spread(mesh, solve, split, inputs))
 
 
-def _one(program: Program, batched: Batched, task: Task, x0: Any) -> Result:
+def _one(program: Program, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
     chex.assert_shape(task.x0, (program.layout.size,))
     batch = jax.lax.stop_gradient(dataclasses.replace(task, x0=task.x0[None]))
-    done = jax.tree.map(lambda leaf: leaf[0], traced.run(program, batched, batch))
+    done = jax.tree.map(lambda leaf: leaf[0], traced.run(program, single.first_only(task), batch))
     return finish.differentiable(program, task, done)
 
 
-def _one_from_host(program: Program, batched: Batched, task: Task, start: Start) -> Result:
-    team = Team.of(devices.in_context(), (start.leaves, task.params))
-    x0 = program.layout.flatten(on_host(fetched(start.variables)))
-    task = dataclasses.replace(task, x0=x0[None])
-    done, interrupted = host.alone(program, batched, task, team)
-    if done is not None:
-        status = np.where(done.status == RUNNING, np.int32(Status.UNFINISHED), done.status)
-        rows = finish.from_host(program, batched, task, dataclasses.replace(done, status=status))
-        done = team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows), recurs=True)
-    if interrupted:
-        raise Interrupted(done and finish.whole(start, done), np.zeros(0, int))
-    return done
+def _one_from_host(program: Program, task: Task, start: Start, repeats: bool) -> Result:
+    """`repeats` says that the objective is likely to be solved again and again."""
+    team, x0 = Team.of(devices.in_context(), (start.leaves, task.params)), start.variables
+    device = team.devices[0] if team.home is None or len(set(team.devices)) == 1 else None
+    solver = repeats and device and single.Solver.of(program, task, x0, device, finish.plain)
+    task = task if solver else single.started(program, task, x0)
+
+    def result(reached: Any) -> Any:
+        if solver or reached is None:
+            return reached
+        done = single.so_far(on_host(reached._replace(lanes=None, memory=None, pending=None)))
+        rows = finish.from_host(program, single.first_only(task), task, done)
+        return team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows), recurs=True)
+
+    last = None
+    try:
+        for reached in solver.results(task, x0) if solver else single.states(program, task, device):
+            last = reached
+    except KeyboardInterrupt:
+        raise Interrupted(last and finish.whole(start, result(last)), np.zeros(0, int)) from None
+    return result(last)
 
 
 def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:

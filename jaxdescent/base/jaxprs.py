@@ -46,7 +46,8 @@ def abstract(leaf: Any) -> jax.ShapeDtypeStruct:
 def type_key(tree: Any) -> tuple[Any, ...]:
     """The structure and the types of a tree of arrays or of their shapes, as a key."""
     leaves, treedef = jax.tree.flatten(tree)
-    return treedef, *map(abstract, leaves)
+    avals = (x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves)
+    return treedef, *((aval.shape, aval.dtype, aval.weak_type) for aval in avals)
 
 
 def is_closed(value: Any) -> bool:

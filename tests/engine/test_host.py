@@ -64,6 +64,27 @@ def test_the_audit_ends_and_restarts_lanes_in_either_engine(engine):
     assert_array_equal(r.history.nit.max(axis=1), r.nit)
 
 
+def test_the_stepped_back_end_keeps_a_history_for_each_start():
+    x0, cost = starts(20), jd.LeastSquares(lambda x: jnp.sinh(x - 1))
+    r = jd.minimize_batch(cost, x0, history=True, max_steps=50)
+    assert_array_equal(r.history.x[:, 0], x0)
+    assert_allclose(r.history.x[np.arange(20), r.nit], np.ones((20, 2)))
+
+
+def test_a_jitted_objective_has_its_reviews_history_and_aux(compilations):
+    @jax.jit
+    def saddle(x):
+        return x[0] ** 2 + (x[1] ** 2 - 1) ** 2, 2 * x
+
+    options = {"constraints": jd.Constraint(lambda x: x[0], lower=1), "has_aux": True}
+    for first in (3.0, 4.0):
+        compilations.clear()
+        r = jd.minimize(saddle, np.array([first, 0]), history=True, max_steps=200, **options)
+        assert r.success and r.history.nit.max() == r.nit
+        assert_allclose(np.abs([r.x, r.aux]), [[1, 1], [2, 2]], rtol=1e-7)
+    assert not compilations
+
+
 def shifted(x, centre, weight):
     return weight * jnp.sum(jnp.cosh(x - centre))
 
@@ -226,14 +247,15 @@ def test_a_compiled_call_cannot_be_cut_short(option):
         jax.jit(lambda x: jd.minimize_batch(himmelblau, x, **option))(starts(3))
 
 
-def test_ctrl_c_stops_a_single_run_with_the_point_reached(monkeypatch):
+@pytest.mark.parametrize("wrap", [jax.jit, lambda fun: fun], ids=["jitted", "plain"])
+def test_ctrl_c_stops_a_single_run_with_the_point_reached(monkeypatch, wrap):
     def interrupt(*_):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(Pace, "note", interrupt)
     method = jd.Armijo(initial=1e-9, safeguard=False)
     with pytest.raises(jd.Interrupted) as caught:
-        jd.minimize(lambda x: x**2, 1.0, method, gtol=0.0, max_steps=2**31 - 1)
+        jd.minimize(wrap(lambda x: x**2), 1.0, method, gtol=0.0, max_steps=2**31 - 1)
     r = caught.value.result
     assert r.status == jd.Status.UNFINISHED and r.nit > 0 and r.fun == r.x**2 < 1
 

@@ -27,7 +27,7 @@ _FEW, _MANY, _MANY_FITS = 16, 256, 2048  # Starts.
 _LARGE_CHUNK = 2**12
 #: A fit takes few ticks, so it gets a kernel only if there are many, or after so many sweeps.
 LONG_JOB = 500
-_TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
+TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
 
@@ -127,7 +127,7 @@ class Efforts(NamedTuple):
 
 
 def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
-    brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= _TINY else Effort.SOME
+    brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= TINY else Effort.SOME
     return Efforts(
         advance=brief if kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,

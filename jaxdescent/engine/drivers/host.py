@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.modes import inherited
-from jaxdescent.base.pytree import on_host
 from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import identity
@@ -79,21 +78,6 @@ def run(
     if team.is_spread:
         _share(batch, team)
     return batch
-
-
-def alone(program: Program, batched: Batched, task: Task, team: Team) -> tuple[Any, bool]:
-    """Work off a batch of one on this thread. Return its outcome, and whether Ctrl-C came first."""
-    device = team.devices[0] if len(set(team.devices)) == 1 or team.home is None else None
-    engine, last, interrupted = slices.engine(program, batched, task, 1, device), None, False
-    task = placed(task, [True] * len(batched), device) if device else task
-    try:
-        for state, _ in dataclasses.replace(engine, retries=False).drain(task, 1, None):
-            last = state
-    except KeyboardInterrupt:
-        interrupted = True
-    if last is None or not np.asarray(last.counts)[0]:
-        return None, interrupted
-    return on_host(last._replace(lanes=None, memory=None, pending=None)).outcomes, interrupted
 
 
 def _prepare(

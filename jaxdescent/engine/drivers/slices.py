@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base.jaxprs import abstract
+from jaxdescent.base.jaxprs import type_key
 from jaxdescent.engine.backends import choice, pool, sizing
 from jaxdescent.engine.backends.choice import Backend, Kind
-from jaxdescent.engine.backends.work import Work, empty
+from jaxdescent.engine.backends.work import Work
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
 from jaxdescent.lane.state import Phase
@@ -57,7 +57,7 @@ class Engine:
         The next slice may reuse a state's memory. If the objective raises, the last state is that
         of the tick before, whatever the timing.
         """
-        state, most, spent = state or empty(self.first.shapes, np), 2**30, None
+        state, most, spent = state or self.first.blank(), 2**30, None
         while True:
             live = np.count_nonzero(np.array(state.phases) != Phase.IDLE.value)
             queued = np.array(state.counts)[0]
@@ -100,16 +100,25 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
 
     With no `device`, it runs wherever its inputs are, even across a mesh.
     """
-    leaves, treedef = jax.tree.flatten(task)
+    platform, (treedef, *types) = (
+        device.platform if device else jax.default_backend(),
+        type_key(task),
+    )
     types = [
-        jax.ShapeDtypeStruct((size, *leaf.shape[1:]), abstract(leaf).dtype)
-        if own
-        else abstract(leaf)
-        for leaf, own in zip(leaves, batched, strict=True)
+        ((size, *shape[1:]), dtype, False) if own else (shape, dtype, weak)
+        for (shape, dtype, weak), own in zip(types, batched, strict=True)
     ]
-    like = jax.tree.unflatten(treedef, types)
-    platform = device.platform if device else jax.default_backend()
+    key = engine, batched, treedef, *types, device, choice.tuning.of(platform)
 
+    def build() -> Engine:
+        like = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
+        return _best(program, batched, treedef.unflatten(like), device, platform)
+
+    return program.cached(key, build)
+
+
+def _best(program: Program, batched: Batched, like: Task, device: Any, platform: str) -> Engine:
+    size = len(like.x0)
     stages: dict[Backend, Stage] = {}
     lock = threading.Lock()
 
@@ -127,17 +136,13 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
             chain.append(following)
         return Engine(chain, stage, size, program.calls_back)
 
-    def best() -> Engine:
-        one = example(like, batched)
-        sizing.require_memory(program, one, 1, size)
-        for backend in choice.backends(program, one, size, platform, reuses=True):
-            if backend.native and device:
-                with contextlib.suppress(*fusion.REFUSALS):
-                    return build(backend)
-        return build(backend)
-
-    key = engine, batched, treedef, *types, device, choice.tuning.of(platform)
-    return program.cached(key, best)
+    one = example(like, batched)
+    sizing.require_memory(program, one, 1, size)
+    for backend in choice.backends(program, one, size, platform, reuses=True):
+        if backend.native and device:
+            with contextlib.suppress(*fusion.REFUSALS):
+                return build(backend)
+    return build(backend)
 
 
 @contextlib.contextmanager

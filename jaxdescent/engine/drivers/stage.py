@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract, type_key
 from jaxdescent.base.modes import numerics
-from jaxdescent.engine.backends import choice, compiler, stepped
+from jaxdescent.engine.backends import choice, compiler, sizing, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.compiler import Compiled, Effort
-from jaxdescent.engine.backends.work import Shapes, Work
+from jaxdescent.engine.backends.work import Shapes, Work, empty
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase, asks
@@ -38,7 +38,7 @@ class Pace:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Builder:
+class Builder:
     """Makes the programs for tasks like `task`. With no `device`, a call compiles its own."""
 
     program: Program
@@ -82,6 +82,17 @@ class _Builder:
         key = loop, fixed, type_key(args), how, donated, self.device, *numerics().values()
         return solvers.get(key, build) if view else build()
 
+    def reviews(
+        self, backend: Backend, shapes: Work, efforts: choice.Efforts
+    ) -> Iterator[tuple[protocol.Review, Compiled]]:
+        args, is_cheap = (shapes.lanes, shapes.phases, shapes.slots), choice.is_cheap(self.program)
+        own_probes = is_cheap and backend.kind is not Kind.STEPPED
+        for review in protocol.reviews(self.program, self.task, own_probes):
+            view = None if review.calls_objective else for_reviews
+            natives = (True, False) if backend.native and (view or is_cheap) else (False,)
+            how = args, natives, efforts.of(review)
+            yield review, self.of_lanes(backend.review_all, view, [review], *how)
+
 
 class Stage:
     """The code of one back end, for tasks like `task` on `device`.
@@ -95,7 +106,9 @@ class Stage:
         self.backend, self.pace = backend, Pace(backend.settings.seconds)
         one, size = Shapes.of(program, example(task, batched)), len(task.x0)
         self.shapes = state = backend.shapes(one, size)
-        make = _Builder(program, batched, task, device)
+        is_small = size == 1 and sizing.nbytes(state) <= choice.TINY
+        self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
+        make = Builder(program, batched, task, device)
         efforts = choice.efforts(program, task, one, size, backend.kind)
 
         self.evaluate, view, last = None, None, _NUMBER
@@ -112,7 +125,7 @@ class Stage:
         args = state, _NUMBER, last
         natives = (backend.native,)
         self.advance = make.of_lanes(backend.advance, view, (), args, natives, efforts.advance)
-        self.reviews = dict(self._reviews(make, efforts))
+        self.reviews = dict(make.reviews(backend, state, efforts))
 
         early = protocol.USUAL + (Phase.FULL_AUDIT,) * choice.expects_full_audit(task)
         reviews = (code for review, code in self.reviews.items() if review.phase in early)
@@ -120,15 +133,9 @@ class Stage:
         for code in [code.begin() for code in usual if code]:
             code.ready()
 
-    def _reviews(self, make: _Builder, efforts: choice.Efforts) -> Iterator[Any]:
-        backend, is_cheap = self.backend, choice.is_cheap(make.program)
-        args = self.shapes.lanes, self.shapes.phases, self.shapes.slots
-        own_probes = is_cheap and backend.kind is not Kind.STEPPED
-        for review in protocol.reviews(make.program, make.task, own_probes):
-            view = None if review.calls_objective else for_reviews
-            natives = (True, False) if backend.native and (view or is_cheap) else (False,)
-            how = args, natives, efforts.of(review)
-            yield review, make.of_lanes(backend.review_all, view, [review], *how)
+    def blank(self) -> Work:
+        """The state before any start is taken. That of one start is not donated, so it is kept."""
+        return self._blank or empty(self.shapes, np)
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
         """Advance and review in turns, for `budget` ticks or until too few lanes are left."""

@@ -25,7 +25,7 @@ from jaxdescent.objective.variables.start import Start
 
 # The jaxpr, the arrays compiled in, those passed at each call, the outputs' shapes, the signature.
 _Trace = tuple[Any, list[Any], list[Any], Any, Signature]
-_JITTED = type(jax.jit(abs))
+JITTED = type(jax.jit(abs))
 _last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, _Trace]] = weakref.WeakKeyDictionary()
 
 _NEEDS_CONCRETE = (
@@ -134,7 +134,7 @@ def _trace(
     with no_mesh():
         variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         is_bare = not (n_held or constraints or any(own)) and len(moving) == len(args.leaves)
-        if is_bare and isinstance(fun, _JITTED) and not under_transform():
+        if is_bare and isinstance(fun, JITTED) and not under_transform():
             example = layout.tree(variables), *args.treedef.unflatten(given)
             found = _as_jit_has_it(fun, example, (layout, types, has_aux), traced)
         else:
