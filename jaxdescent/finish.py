@@ -42,6 +42,10 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
             "violation": standing.excess.max(axis=-1),
             "feasible": standing.feasible,
         }
+    if box is not None or layout.moving is not None:
+        xp = namespace(done.x)
+        moves = xp.broadcast_to(box is None or box.lower < box.upper, done.x.shape)
+        held["fixed"] = jax.tree.map(xp.logical_not, layout.marks(moves))
     return Result(
         x=layout.unflatten(done.x),
         fun=cast(signed(done.fun), program.value_dtype),

@@ -2,15 +2,19 @@
 
 import argparse
 
-from benchmarks.fitting import hard, spots
+from benchmarks.fitting import differential, hard, spots
 from benchmarks.report import DOCS, choices, write_section
 
-PARTS = {"spots": (spots.compare, "performance.md"), "hard": (hard.compare, "reliability.md")}
+PARTS = {
+    "spots": (spots.compare, "performance.md"),
+    "hard": (hard.compare, "reliability.md"),
+    "differential": (differential.compare, "reliability.md"),
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fitting", description=__doc__)
-    parser.add_argument("--parts", type=choices(PARTS), default=list(PARTS), help="spots,hard")
+    parser.add_argument("--parts", type=choices(PARTS), default=list(PARTS), help=",".join(PARTS))
     for part in parser.parse_args().parts:
         compare, page = PARTS[part]
         for name, text in compare().items():

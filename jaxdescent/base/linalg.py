@@ -104,6 +104,14 @@ def finite_or(value: jax.Array, fallback: Any) -> jax.Array:
     return jnp.where(jnp.isfinite(value), value, fallback)
 
 
+def power_of_two(size: Any) -> Any:
+    """The greatest that is at most `size`, which must be positive."""
+    bits = jnp.finfo(size.dtype)
+    whole = np.dtype(f"int{bits.bits}")
+    exponent = jax.lax.bitcast_convert_type(size, whole) & (-1 << bits.nmant)
+    return jax.lax.bitcast_convert_type(exponent, size.dtype)
+
+
 def positive(value: jax.Array) -> jax.Array:
     """Whether `value` is above zero and finite."""
     return (value > 0) & (value < jnp.inf)

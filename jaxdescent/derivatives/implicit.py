@@ -19,6 +19,7 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import Layout
@@ -103,19 +104,23 @@ def _auxiliary_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Any, 
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def factor(program: Program, known: Matrix, x: Vector, params: Params) -> Matrix:
-    """Return `known`, the Jacobian's triangular factor at x, as a function of x and `params`."""
+def factor(program: Program, known: Linearised, x: Vector, params: Params) -> Linearised:
+    """Return what is `known` of a sum of squares at x, as a function of x and `params`."""
     return known
 
 
 @functools.partial(factor.defjvp, symbolic_zeros=True)
 @relaxed()
-def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
-    def computed(x: Vector, params: Params) -> Matrix:
-        return program.evaluate(x, params, None, lambda J: gram_schmidt(J[:-1], x.size)[1]).factor
+def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Linearised, Linearised]:
+    units, valid = primals[0].units, jnp.all(jnp.isfinite(primals[0].triangle))
 
-    inputs, changes = _gated(jnp.all(jnp.isfinite(primals[0])), primals[1:], tangents[1:])
-    return factor(program, *primals), _push(program, computed, inputs, changes)
+    def computed(x: Vector, params: Params) -> tuple[Matrix, Scalar]:
+        z = x / units.x
+        found = program.evaluate(z, params, units, lambda J: gram_schmidt(J[:-1], x.size)[1])
+        return found.factor, found.fun
+
+    changes = _push(program, computed, *_gated(valid, primals[1:], tangents[1:]))
+    return factor(program, *primals), Linearised(*changes, jax.tree.map(jnp.zeros_like, units))
 
 
 def _gated(valid: Scalar, primals: Any, tangents: Any) -> tuple[Any, Any]:

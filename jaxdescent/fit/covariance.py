@@ -2,27 +2,44 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, gram_schmidt, namespace
+from jaxdescent.base.linalg import (
+    Matrix,
+    Vector,
+    dot,
+    finite_or,
+    gram_schmidt,
+    namespace,
+    power_of_two,
+)
 from jaxdescent.base.modes import relaxed
-from jaxdescent.base.pytree import is_traced, map_arrays, pytree, under_transform
+from jaxdescent.base.pytree import (
+    is_traced,
+    map_arrays,
+    on_device,
+    on_host,
+    pytree,
+    under_transform,
+)
 from jaxdescent.engine.backends import compiler, sizing
-from jaxdescent.lane import protocol
+from jaxdescent.fit import gram, robust
+from jaxdescent.fit.gram import Spread
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
 from jaxdescent.verdict import curvature, probes
-from jaxdescent.verdict.candidate import Candidate, takes_part
+from jaxdescent.verdict.candidate import Candidate
 from jaxdescent.verdict.curvature import Model
 
 _BLOCK_BYTES = 2**18
@@ -35,7 +52,7 @@ class Covariance:
     Attributes:
         matrix: The covariance of the variables, in the order of their leaves.
         stderr: The standard errors, shaped like x. One is infinite if the objective does not
-            determine it, and NaN if the run failed.
+            determine it, zero if it was fixed, and NaN if the run failed.
         at_bound: Shaped like x: True for a variable on a bound, where an error bar misleads.
     """
 
@@ -68,7 +85,8 @@ def covariance(
 
     For a negative log-likelihood it is the inverse Hessian, with the variables on a bound held
     there and given the error NaN. For a `LeastSquares` it is s² (JᵀJ)⁻¹, as in SciPy, where s² is
-    the sum of squares over the degrees of freedom.
+    the sum of squares over the degrees of freedom. With a robust loss, s² is that of Huber's
+    M-estimator. A variable that was fixed or had equal bounds has the error 0.
 
     Args:
         fun: The objective that gave `result`. `args`, `args_axes`, `has_aux` and `fixed` are also
@@ -83,21 +101,12 @@ def covariance(
     """
     result = as_result(result)
     shape = np.shape(result.status)
-    runs = map_arrays(
-        lambda leaf: leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :]), result
-    )
-    start = Start.of(runs.x, "result.x", False if fixed is None else fixed, batch=True)
-    objective = trace(
-        fun, start, Arguments.of(args, args_axes, start.count), has_aux, runs.maximize
-    )
-    program, (params, own), layout = objective.program, objective.params(start), start.layout
-    if len(jax.tree.leaves(runs.jac)) != len(layout.slots):
-        raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
-    options = {} if under_transform() else compiler.options(jax.default_backend())
-    marks = [None if m is None else layout.flatten(m) for m in (runs.at_bound, runs.undetermined)]
-    rows = program.layout.flatten(start.variables), runs.status, *marks
-    found = program.jit(_each, own, absolute_sigma, **options)(params, rows)
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), found)
+    found = estimate(fun, as_rows(result), (args, args_axes), has_aux, fixed, absolute_sigma)
+    with np.errstate(all="ignore"):
+        matrix, stderr = found.spread.matrix, found.layout.unflatten(found.spread.stderr)
+    whole = Covariance(matrix, stderr, found.layout.marks(found.at_bound))
+    whole = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), whole)
+    return whole if is_traced(whole) else on_device(whole)
 
 
 def as_result(result: Any) -> Result:
@@ -112,69 +121,106 @@ def as_result(result: Any) -> Result:
     return result
 
 
+def as_rows(result: Result) -> Result:
+    """Return it with one batch axis."""
+    shape, result = np.shape(result.status), result if is_traced(result) else on_host(result)
+    return map_arrays(lambda a: a.reshape(math.prod(shape), *a.shape[len(shape) :]), result)
+
+
+class Estimate(NamedTuple):
+    """The errors of a batch of runs, over the variables of `layout`.
+
+    Attributes:
+        noise: f rises by half its square over one standard error.
+    """
+
+    layout: Layout
+    spread: Spread
+    at_bound: Any
+    noise: Any
+
+
+@np.errstate(all="ignore")
+def estimate(
+    fun: Any,
+    runs: Result,
+    arguments: tuple[Any, Any],
+    has_aux: bool,
+    fixed: Any,
+    absolute: bool,
+    points: Any = None,
+) -> Estimate:
+    """`arguments` are `args` and `args_axes`. `points` counts the residuals of each run."""
+    start = Start.of(runs.x, "result.x", False if fixed is None else fixed, batch=True)
+    if len(jax.tree.leaves(runs.jac)) != len(start.layout.slots):
+        raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
+    is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
+    if is_robust:
+        fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
+    objective = trace(fun, start, Arguments.of(*arguments, start.count), has_aux, runs.maximize)
+    program, (params, own) = objective.program, objective.params(start)
+    layout, x = program.layout, program.layout.flatten(start.variables)
+    at_bound, flat, held = (
+        np.zeros(x.shape, bool) if marks is None else layout.flatten(marks) != 0
+        for marks in (runs.at_bound, runs.undetermined, runs.fixed)
+    )
+
+    def each(function: Callable[..., Any], *rows: Any) -> Any:
+        options = {} if under_transform() else compiler.options(jax.default_backend())
+        found = program.jit(_each, function, own, **options)(params, rows)
+        return found if is_traced(found) else on_host(found)
+
+    if not program.is_squares:
+        shape, loose = each(_of_hessian, x, ~(at_bound | held))
+        xp = namespace(shape)
+        shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
+        spread = gram.flagged(Spread(shape, xp.ones_like(x)), loose | flat, held, runs.status)
+        return Estimate(layout, spread, at_bound, xp.ones(len(x), x.dtype))
+    known, seen = each(_with_aux if is_robust else _linearised, x)
+    points = program.residual_count if points is None else points
+    freedom, unit = points - (~held).sum(axis=1), known.units.residual
+    noise = gram.scatter(known, freedom, absolute)
+    level = noise * unit
+    if is_robust:
+        size, slope = robust.scatter(seen, points, freedom, absolute)
+        noise, level = size / unit, size * slope**0.5
+    spread = gram.spread(known, noise, held, runs.status, program.eps)
+    return Estimate(layout, spread, at_bound, level)
+
+
 def _each(
-    program: Program, own: tuple[bool, ...], absolute_sigma: bool, params: Params, rows: Any
-) -> Covariance:
-    def one(row: Any) -> Covariance:
-        (x, status, *marks), given = row[0], iter(row[1])
+    program: Program, function: Callable[..., Any], own: tuple[bool, ...], params: Params, rows: Any
+) -> Any:
+    def one(row: Any) -> Any:
+        given = iter(row[1])
         data = tuple(next(given) if mine else p for p, mine in zip(params, own, strict=True))
-        held, flat = (jnp.zeros(x.shape, bool) if mark is None else mark != 0 for mark in marks)
-        if program.is_squares:
-            matrix, loose = _of_squares(program, x, data, absolute_sigma)
-        else:
-            matrix, loose = _of_hessian(Objective(program, data), x, ~held)
-            matrix = jnp.where(held | held[:, None], jnp.nan, matrix)
-        matrix = flagged(matrix, loose | flat, status)
-        stderr = program.layout.unflatten(jnp.sqrt(jnp.diagonal(matrix)))
-        return Covariance(matrix, stderr, program.layout.marks(held))
+        return function(Objective(program, data), *row[0])
 
     mine = [p for p, has_rows in zip(params, own, strict=True) if has_rows]
     block = sizing.evaluations(program, len(rows[0]), _BLOCK_BYTES)
     return jax.lax.map(one, (rows, mine), batch_size=block if block > 1 else None)
 
 
-def has_errors(status: Any) -> Any:
-    return (status <= Status.F_TARGET.value) | (status == Status.STALLED.value)
+def _linearised(objective: Objective, x: Vector) -> tuple[Linearised, None]:
+    """Each variable is its own unit, and then each column of [J, r] is scaled to about 1."""
+    program, least = objective.program, float(jnp.finfo(x.dtype).tiny) ** (1 / 3)
+    own = power_of_two(jnp.where(x == 0, 1, jnp.maximum(jnp.abs(jax.lax.stop_gradient(x)), least)))
+
+    def evaluate(x: Vector, own: Vector, params: Params) -> Any:
+        return program.evaluate(x / own, params, Units(own, jnp.ones_like(x[0])), lambda rows: rows)
+
+    found = program.guarded(evaluate, x, own, objective.params)
+    sizes = power_of_two(jax.lax.stop_gradient(found.sizes))
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
+    rows = found.factor / sizes[:, None]
+    triangle = gram_schmidt(rows[:-1], x.size, False)[1]
+    units = Units(own * (sizes[-1] / sizes[:-1]), sizes[-1])
+    return Linearised(triangle, dot(rows[-1], rows[-1]) / 2, units), None
 
 
-def flagged(matrix: Any, undetermined: Any, status: Any) -> Any:
-    """Infinite for the undetermined variables, and NaN if the run failed."""
-    xp = namespace(matrix, undetermined)
-    matrix = xp.where(undetermined[..., None] | undetermined[..., None, :], xp.inf, matrix)
-    return xp.where(has_errors(status)[..., None, None], matrix, xp.nan)
-
-
-def _inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, Any]:
-    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b, and the variables of the others."""
-    xp, sure = namespace(basis), sure[..., None]
-    spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
-    loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
-    if xp is np:
-        spread = np.ascontiguousarray(spread)
-        return spread.swapaxes(-1, -2).copy() @ spread, loose
-    return jnp.matmul(spread.swapaxes(-1, -2), spread, precision="highest"), loose
-
-
-def inverse_gram(factor: Any, eps: float) -> tuple[Any, Any]:
-    """(RᵀR)⁻¹, and the variables that it leaves undetermined. NumPy's R may be a batch."""
-    xp, columns, n = namespace(factor), factor.swapaxes(-1, -2), factor.shape[-1]
-    scale = xp.sqrt((columns * columns).sum(-1))
-    scale, root = xp.where(scale > 0, scale, 1), 16 * eps
-    # The damping keeps a dependent column, which is only rounding, from skewing the later ones.
-    damping = xp.zeros_like(columns) + root * xp.eye(n, dtype=factor.dtype)
-    rows = gram_schmidt(xp.concatenate([columns / scale[..., None], damping], -1), n, False)[0]
-    squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
-    scale = scale[..., None, :]
-    return _inverse(rows[..., n:] / (root * scale), squares, scale, squares > 3 * damped, eps)
-
-
-def _of_squares(program: Program, x: Vector, data: Params, absolute: bool) -> tuple[Matrix, Any]:
-    found = protocol.evaluate(program, True, data, protocol.Query(x, None), unroll=False)
-    matrix, loose = inverse_gram(found.factor[:, :-1], program.eps)
-    if absolute:
-        return matrix, loose
-    freedom = program.residual_count - x.size
-    return matrix * 2 * jnp.abs(found.fun) / max(freedom, 1), loose | (freedom <= 0)
+def _with_aux(objective: Objective, x: Vector) -> tuple[Linearised, Any]:
+    program = objective.program
+    return _linearised(objective, x)[0], program.guarded(program.aux, x, objective.params)
 
 
 def _of_hessian(objective: Objective, x: Vector, free: jax.Array) -> tuple[Matrix, jax.Array]:
@@ -190,4 +236,4 @@ def _of_hessian(objective: Objective, x: Vector, free: jax.Array) -> tuple[Matri
         return dot(row[0], jnp.where(free, objective.value_and_grad(x + row[1] * row[0])[1], 0))
 
     sure = probes.follows_curvature(model, steps, jax.lax.map(slope, (basis, steps)))
-    return _inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)
+    return gram.inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)

@@ -1,11 +1,9 @@
 """`curve_fit`: SciPy's call, for one curve or a million."""
 
 import dataclasses
-import functools
 import inspect
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,15 +14,17 @@ from jaxdescent.base.checks import as_count
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
-from jaxdescent.engine.backends import sizing
-from jaxdescent.fit.covariance import covariance, flagged, has_errors, inverse_gram
+from jaxdescent.fit import gram
+from jaxdescent.fit.covariance import estimate
 from jaxdescent.fit.curves import Curves, line_up, mismatch, numbers
 from jaxdescent.fit.fit import Fit
+from jaxdescent.fit.gram import Spread
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import Bounds
+from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
@@ -61,7 +61,8 @@ def curve_fit(
         model: A function written with `jax.numpy`.
         xdata: Given to the model whole. It may have the leading axes of the curves too.
         p0: The start, for all the curves or for each. None starts at 1, or inside the bounds.
-        sigma: The error of each point, or a curve's covariance matrix.
+        sigma: The error of each point, or a curve's covariance matrix. A point whose error is
+            infinite is left out.
         absolute_sigma: Whether `sigma` is in true units. If not, the scatter sets the errors' size.
         check_finite: False lets NaNs through, to fail the fit.
         bounds: A pair (lower, upper) of numbers or arrays, or a `Bounds`.
@@ -74,7 +75,8 @@ def curve_fit(
         log_scale: The names of the parameters whose starts are drawn on a log scale.
         key: A JAX random key for those starts.
         maxfev: SciPy's name for `max_steps`.
-        **options: Those of `minimize_batch`, such as `checkpoint` and `progress`.
+        **options: Those of `minimize_batch`, such as `checkpoint` and `progress`. `fixed` has
+            True for each parameter to hold at `p0`.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> decay = lambda t, height, rate: height * jnp.exp(-rate * t)
@@ -98,25 +100,22 @@ def curve_fit(
     if counts:
         _require_counts(curves)
     cost = LeastSquares(_residuals(model, curves, counts), "linear" if counts else loss, f_scale)
-    data: dict[str, Any] = {
-        "args": (curves.x, curves.y, curves.used, curves.weights),
-        "args_axes": curves.axes,
-    }
+    data = (curves.x, curves.y, curves.used, curves.weights), curves.axes
     if limit := maxfev or options.pop("max_nfev", None):
         options["max_steps"] = limit
     options |= {"bounds": box, "key": key, "method": None if method in _SCIPY_METHODS else method}
+    layout = Start.of(starts, "p0", options.get("fixed"), batch=True).layout
+    moves = layout.unflatten(np.ones(layout.size, np.float32)) != 0
     if n_starts is None:
-        runs = _solve(cost, starts, **data, **options)
+        runs = _solve(cost, starts, *data, **options)
     else:
-        drawn = _drawn(box, names, as_count(n_starts, "n_starts"), log_scale, key)
-        runs = _search(cost, curves, None if p0 is None else starts, drawn, options)
+        drawn = _drawn(box, moves, names, as_count(n_starts, "n_starts"), log_scale, key)
+        runs = _search(cost, curves, starts, p0 is not None, moves, drawn, options)
     runs = runs if is_traced(runs) else on_host(runs)
-    matrix = _covariance(runs, options.get("fixed"))
-    if matrix is None:
-        matrix = covariance(cost, runs, **data, absolute_sigma=True).matrix
-    return _fit(
-        dataclasses.replace(runs, aux=None), matrix, curves, names, absolute_sigma or counts
-    )
+    with np.errstate(all="ignore"):
+        runs, dof = _screened(runs, curves)
+        spread = _spread(cost, runs, data, layout, curves, dof, absolute_sigma or counts, options)
+        return _fit(dataclasses.replace(runs, aux=None), spread, dof, curves, names)
 
 
 def _parameters(model: Any, p0: Any, bounds: Any) -> tuple[tuple[str, ...], Bounds | None, Any]:
@@ -205,7 +204,10 @@ def _deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
     return jnp.where(count == 0, empty, jnp.where(count < 0, jnp.nan, jnp.where(near, close, far)))
 
 
-def _drawn(box: Any, names: tuple[str, ...], count: int, log_scale: Any, key: Any) -> np.ndarray:
+def _drawn(
+    box: Any, moves: np.ndarray, names: tuple[str, ...], count: int, log_scale: Any, key: Any
+) -> np.ndarray:
+    box = box and Bounds(np.where(moves, box.lower, 1), np.where(moves, box.upper, 1))
     if box is None or not np.isfinite([box.lower, box.upper]).all():
         raise ValueError("n_starts draws its starts from bounds, so each parameter needs both.")
     chosen = [log_scale] if isinstance(log_scale, str) else log_scale
@@ -217,78 +219,85 @@ def _drawn(box: Any, names: tuple[str, ...], count: int, log_scale: Any, key: An
     return Region.of(box).draw("lhs", count, rng, chosen)
 
 
-def _search(cost: Any, curves: Curves, own: Any, drawn: np.ndarray, options: Any) -> Result:
-    """Fit every curve from every drawn start. Its `own` start takes the place of the first."""
+def _search(
+    cost: Any, curves: Curves, own: Any, tries_own: bool, moves: Any, drawn: Any, options: Any
+) -> Result:
+    """Fit every curve from every drawn start. Its `own` start may take the place of the first."""
     count, (each, n) = len(curves.y), drawn.shape
-    starts = np.tile(drawn, (count, 1, 1))
-    if own is not None:
-        starts = namespace(own).concatenate([own[:, None], starts[:, 1:]], axis=1)
+    is_own = ~moves | (tries_own & (np.arange(each) == 0))[:, None]
+    starts = namespace(own).where(is_own, own[:, None], drawn)
     data = curves.x, curves.y, curves.used, curves.weights
     args = tuple(
         a if axis is None or a is None else a.repeat(each, axis=0)
         for a, axis in zip(data, curves.axes, strict=True)
     )
-    runs = _solve(cost, starts.reshape(-1, n), args=args, args_axes=curves.axes, **options)
-    return map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs).best()
+    runs = _solve(cost, starts.reshape(-1, n), args, curves.axes, **options)
+    known, size = runs.aux, runs.fun
+    if known is not None:  # Compare ‖r‖, since f may be out of range.
+        size = namespace(size).where(known.fun >= 0, known.fun**0.5 * known.units.residual, size)
+    runs = dataclasses.replace(runs, fun=size, aux=(runs.fun, known))
+    best = map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs).best()
+    return dataclasses.replace(best, fun=best.aux[0], aux=best.aux[1])
 
 
 def _solve(cost: Any, starts: Any, args: Any, args_axes: Any, **options: Any) -> Result:
-    """Under Levenberg-Marquardt, the result's aux is the factor R of each Jacobian."""
+    """Under Levenberg-Marquardt, the result's aux is each problem `Linearised`."""
     start = Start.of(starts, "starts", options.get("fixed"), batch=True)
     objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
     return minimize_batch(dataclasses.replace(objective, for_fit=True), starts, **options)
 
 
-def _covariance(runs: Result, fixed: Any) -> Any:
-    """(JᵀJ)⁻¹ from the solver's last factors, or None if it has none that serve."""
-    if runs.aux is None or fixed is not None:
-        return None
-    invert = functools.partial(inverse_gram, eps=float(np.finfo(runs.aux.dtype).eps))
-    if is_traced(runs):
-        matrix, loose = jax.vmap(invert)(runs.aux)
-    elif np.isnan(runs.aux[has_errors(runs.status), 0, 0]).any():
-        return None
-    else:  # NumPy is quick on small matrices only if the batch is the inner axis, and in the cache.
-        blocks = np.array_split(runs.aux, 1 + runs.aux.size // 2**17)
-
-        @np.errstate(all="ignore")
-        def part(block: np.ndarray) -> Any:
-            return invert(np.asfortranarray(block))
-
-        with ThreadPoolExecutor(sizing.cores()) as threads:
-            parts = list((threads.map if blocks[1:] else map)(part, blocks))
-        matrix, loose = map(np.concatenate, zip(*parts, strict=True))
-    return flagged(
-        matrix, loose if runs.undetermined is None else loose | runs.undetermined, runs.status
-    )
+def _screened(runs: Result, curves: Curves) -> tuple[Result, Any]:
+    """Fail the curves whose data allow no fit. Also returns the degrees of freedom."""
+    xp, n = namespace(runs.x, curves.points), runs.x.shape[1]
+    free = n if runs.fixed is None else n - runs.fixed.sum(axis=1)
+    dof = (curves.points - free).astype(np.int32)
+    if xp is np and not curves.batch and dof[0] < 0:
+        count = curves.points[0]
+        raise TypeError(f"{count - dof[0]} parameters cannot be fitted to {count} points.")
+    status = xp.where(curves.invalid, np.int32(Status.INVALID_SIGMA), runs.status)
+    status = xp.where((dof < 0) | (curves.points == 0), np.int32(Status.TOO_FEW_POINTS), status)
+    void = status != runs.status
+    if xp is jnp or void.any():
+        x, jac = (xp.where(void[:, None], xp.nan, rows) for rows in (runs.x, runs.jac))
+        blank = {"x": x, "jac": jac, "fun": xp.where(void, xp.nan, runs.fun)}
+        runs = dataclasses.replace(runs, status=status, success=runs.success & ~void, **blank)
+    return runs, xp.maximum(dof, 0)
 
 
-def _fit(runs: Result, matrix: Any, curves: Curves, names: tuple[str, ...], absolute: bool) -> Fit:
-    traced = is_traced((runs, matrix))
-    matrix = matrix if traced else np.asarray(matrix)
-    xp, count = jnp if traced else np, len(curves.y)
-    points = (
-        xp.full(count, curves.y[0].size)
-        if curves.used is None
-        else curves.used.reshape(count, -1).sum(1)
-    )
-    points = points * (1 + jnp.iscomplexobj(curves.y))
-    dof = (points - len(names)).astype(np.int32)
-    if not traced and not curves.batch and dof[0] < 0:
-        raise TypeError(f"{len(names)} parameters cannot be fitted to {points[0]} points.")
-    # A curve with too few points left has a whole family of perfect fits, and so no answer.
-    status = xp.where(dof < 0, np.int32(Status.NONFINITE), runs.status)
-    runs = dataclasses.replace(runs, status=status, success=runs.success & (dof >= 0))
+def _spread(
+    cost: LeastSquares,
+    runs: Result,
+    data: Any,
+    layout: Layout,
+    curves: Curves,
+    dof: Any,
+    absolute: bool,
+    options: dict[str, Any],
+) -> Spread:
+    """Take the solver's last Jacobians, unless it has none that serve."""
+    known, xp = runs.aux, namespace(runs.x)
+    serves = known is not None and cost.loss == "linear"
+    if serves and (xp is jnp or not np.isnan(known.fun[gram.has_errors(runs.status)]).any()):
+        fixed = layout.flatten(xp.zeros(runs.x.shape, bool) if runs.fixed is None else runs.fixed)
+        noise, eps = gram.scatter(known, dof, absolute), float(np.finfo(known.fun.dtype).eps)
+        spread = gram.spread(known, noise, fixed != 0, runs.status, eps)
+    else:
+        held = options.get("fixed")
+        spread = estimate(cost, runs, data, False, held, absolute, curves.points).spread
+    if layout.moving is None:
+        return spread
+    shape = layout.unflatten(layout.unflatten(spread.shape).swapaxes(1, 2))
+    whole = Spread(shape, layout.unflatten(spread.unit))
+    return gram.flagged(whole, xp.zeros_like(runs.fixed), runs.fixed, runs.status)
+
+
+def _fit(runs: Result, spread: Spread, dof: Any, curves: Curves, names: tuple[str, ...]) -> Fit:
+    traced = is_traced((runs, spread))
+    xp = jnp if traced else np
     reduced = xp.where(dof > 0, 2 * runs.fun / xp.maximum(dof, 1).astype(runs.fun.dtype), xp.nan)
-    if not absolute:
-        finite, scale = xp.isfinite(matrix), xp.where(dof > 0, reduced, 0)[:, None, None]
-        matrix = xp.where(
-            finite,
-            xp.where(dof[:, None, None] > 0, xp.where(finite, matrix, 0) * scale, xp.inf),
-            matrix,
-        )
-    stderr = xp.sqrt(xp.diagonal(matrix, axis1=1, axis2=2))
     at_bound = xp.zeros(runs.x.shape, bool) if runs.at_bound is None else runs.at_bound
-    fit = Fit(runs.x, stderr, matrix, runs.success, reduced, dof, at_bound, runs, names)
+    errors = spread.stderr, spread.matrix
+    fit = Fit(runs.x, *errors, runs.success, reduced, dof, at_bound, runs, names)
     fit = map_arrays(lambda leaf: leaf.reshape(curves.batch + leaf.shape[1:]), fit)
     return fit if traced else on_device(fit, recurs=not curves.batch)

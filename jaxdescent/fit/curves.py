@@ -11,6 +11,9 @@ import numpy as np
 from jaxdescent.base.pytree import is_traced
 from jaxdescent.objective.tracing.trace import explained
 
+_NOT_DEFINITE = "sigma, as a covariance matrix, must be positive definite."
+_NOT_POSITIVE = "sigma must be positive. To leave a point out, make its sigma infinite."
+
 
 class Curves(NamedTuple):
     """The data of a fit. Each array has one leading axis for the curves, or none if it is shared.
@@ -20,6 +23,8 @@ class Curves(NamedTuple):
         used: Which points count, or None if all do.
         weights: 1/sigma for each point, a matrix that whitens a curve's residuals, or None.
         axes: For x, y, `used` and `weights`: 0 if it has that leading axis, and otherwise None.
+        points: The real numbers that count in each curve.
+        invalid: Whether each curve's sigma is unusable.
     """
 
     batch: tuple[int, ...]
@@ -29,16 +34,20 @@ class Curves(NamedTuple):
     weights: Any
     whitens: bool
     axes: tuple[int | None, ...]
+    points: Any
+    invalid: Any
 
 
-def numbers(data: Any, name: str, precision: float | None = None) -> Any:
+def numbers(data: Any, name: str, precision: float | None = None, wide: bool = False) -> Any:
     """Return an array of JAX's default float, with NaN for what is masked or missing.
 
+    If it is to be `wide`, data on the host stay in double precision.
     With `precision`, refuse data that rounding would move by more than that share of its range.
     """
     dtype = jax.dtypes.canonicalize_dtype(complex if _is_complex(data) else float)
     if is_traced(data):
         return jnp.asarray(data, dtype)
+    dtype = np.promote_types(dtype, float) if wide else dtype
     try:
         if hasattr(data, "to_numpy"):
             data = (
@@ -63,7 +72,15 @@ def numbers(data: Any, name: str, precision: float | None = None) -> Any:
 
 
 def _is_complex(data: Any) -> bool:
-    return getattr(getattr(data, "dtype", None), "kind", "") == "c"
+    if isinstance(data, int | float | complex):
+        return isinstance(data, complex)
+    if isinstance(data, list | tuple):
+        return any(map(_is_complex, data))
+    types = getattr(data, "dtypes", [getattr(data, "dtype", None)])  # A table has several.
+    kinds = {getattr(dtype, "kind", "") for dtype in np.ravel(np.array(types, object))}
+    if "O" in kinds and isinstance(data, np.ndarray):
+        return any(map(_is_complex, data.flat))
+    return "c" in kinds
 
 
 def _is_dates(data: Any) -> bool:
@@ -98,14 +115,16 @@ def line_up(
     x = _abscissa(xdata)
     count, own_x = _batch_axes(model, x, y, p0)
     batch, points = y.shape[:count], y.shape[count:]
-    errors = None if sigma is None else numbers(sigma, "sigma")
+    errors = None if sigma is None else numbers(sigma, "sigma", wide=True)
     whitens = errors is not None and _is_matrix(errors, y.shape, points)
     if nan_policy == "raise" or (nan_policy is None and not omit and not batch):
-        for name, data in (("xdata", x), ("ydata", y), ("sigma", errors)):
+        for name, data in (("xdata", x), ("ydata", y)):
             if not is_traced(data) and not all(np.isfinite(a).all() for a in jax.tree.leaves(data)):
                 raise ValueError(
                     f"{name} holds NaN or infinity. To skip NaNs, pass nan_policy='omit'."
                 )
+        if errors is not None and not is_traced(errors) and np.isnan(errors).any():
+            raise ValueError("sigma holds NaN. To skip NaNs, pass nan_policy='omit'.")
     xp = jnp if is_traced((x, y, errors)) else np
 
     def rows(array: Any, core: tuple[int, ...], name: str) -> tuple[Any, int | None]:
@@ -127,11 +146,27 @@ def line_up(
         if not isinstance(x, dict | tuple) and x.shape[x.ndim - len(points) :] == points:
             x, known = _filled(x, len(points), own_x, xp)
             used = used & known
-        y = xp.where(used, y, 0)
-    if whitens and used is not None:
-        errors, error_axis = xp.where(used[:, None] & used[..., None], errors, xp.eye(*points)), 0
-    weights = None if errors is None else _weights(errors, whitens, bool(batch), xp)
-    return Curves(batch, x, y, used, weights, whitens, (x_axis, 0, 0, error_axis))
+    if errors is not None:
+        weighs = (xp.diagonal(errors, axis1=-2, axis2=-1) if whitens else errors) != np.inf
+        if is_traced(errors) or not weighs.all():
+            used = xp.broadcast_to(weighs, y.shape) & (True if used is None else used)
+    total = xp.full(len(y), math.prod(points))
+    if used is not None:
+        y, total = xp.where(used, y, 0), used.reshape(len(y), -1).sum(axis=1)
+    weights, invalid = None, xp.zeros(len(y), bool)
+    if errors is not None:
+        if whitens and used is not None:
+            kept = used[:, None] & used[..., None]
+            errors, error_axis = xp.where(kept, errors, xp.eye(*points)), 0
+        weights, wrong = _whitening(errors, xp) if whitens else _weights(errors, used, y.shape, xp)
+        if xp is np and np.any(wrong) and (not batch or (error_axis is None and wrong.all())):
+            raise ValueError(_NOT_DEFINITE if whitens else _NOT_POSITIVE)
+        with np.errstate(over="ignore"):
+            weights, invalid = weights.astype(y.real.dtype), invalid | wrong
+    axes = x_axis, 0, 0, error_axis
+    return Curves(
+        batch, x, y, used, weights, whitens, axes, total * (1 + np.iscomplexobj(y)), invalid
+    )
 
 
 def _abscissa(xdata: Any) -> Any:
@@ -160,13 +195,15 @@ def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int
     fits = isinstance(whole, tuple) and y.shape[y.ndim - len(whole) :] == whole
     if isinstance(whole, tuple) and fits and 0 < len(whole) < y.ndim:
         return y.ndim - len(whole), False
-    for count in range(min(y.ndim, getattr(x, "ndim", 0)) - 1, 0, -1):
+    # A last axis of length 1 makes a column, and not curves of one point, unless each has a p0.
+    last = y.ndim - 1 - (y.shape[-1] == 1 and p0.shape[:-1] != y.shape[:-1])
+    for count in range(min(last, getattr(x, "ndim", 0) - 1), 0, -1):
         if x.shape[:count] == y.shape[:count] and output(count) == y.shape[count:]:
             return count, True
     if isinstance(whole, Exception):
         raise explained(whole)
     if fits:
-        return (0 if whole else y.ndim - 1), False
+        return (0 if whole else last), False
     raise mismatch(whole, x, y)
 
 
@@ -183,7 +220,10 @@ def _is_matrix(sigma: Any, whole: tuple[int, ...], points: tuple[int, ...]) -> b
         return False
     if sigma.ndim > len(whole) or whole[-2:] != points * 2:
         return True
-    return not is_traced(sigma) and np.ptp(sigma) > 0 and np.allclose(sigma, sigma.swapaxes(-1, -2))
+    if is_traced(sigma) or np.all(sigma == sigma.flat[0]):
+        return False
+    least = 1e-8 * np.abs(sigma[np.isfinite(sigma)]).max(initial=0)
+    return np.allclose(sigma, sigma.swapaxes(-1, -2), atol=least)
 
 
 def _filled(x: Any, axes: int, own: bool, xp: Any) -> tuple[Any, Any]:
@@ -195,13 +235,28 @@ def _filled(x: Any, axes: int, own: bool, xp: Any) -> tuple[Any, Any]:
     return xp.where(known, table, first).reshape(x.shape), known.reshape(-1, *points)
 
 
-def _weights(errors: Any, whitens: bool, many: bool, xp: Any) -> Any:
-    if whitens:
-        try:
-            return xp.linalg.inv(xp.linalg.cholesky(errors)).astype(errors.dtype)
-        except np.linalg.LinAlgError:
-            raise ValueError("sigma, as a covariance matrix, must be positive definite.") from None
-    if xp is np and not many and np.any(errors <= 0):
-        raise ValueError("sigma must be positive. To leave a point out, make it NaN and omit it.")
-    with np.errstate(divide="ignore"):
-        return xp.where(errors > 0, 1 / errors, xp.nan)
+def _weights(errors: Any, used: Any, shape: tuple[int, ...], xp: Any) -> tuple[Any, Any]:
+    """Return 1/sigma, and the curves in which that does not exist for a point that is used."""
+    wrong = xp.broadcast_to(errors <= 0, shape) & (True if used is None else used)
+    with np.errstate(all="ignore"):
+        return xp.where(errors > 0, 1 / errors, xp.nan), wrong.reshape(shape[0], -1).any(axis=1)
+
+
+@np.errstate(all="ignore")
+def _whitening(matrices: Any, xp: Any) -> tuple[Any, Any]:
+    """Return L⁻¹ for each covariance L Lᵀ, and whether that is not positive definite."""
+    size, errors = matrices.shape[-1], xp.sqrt(xp.diagonal(matrices, axis1=-2, axis2=-1))
+    correlations = matrices / errors[..., None] / errors[..., None, :]
+    lower = jnp.linalg.cholesky(correlations) if xp is jnp else _cholesky(correlations)
+    pivots = xp.diagonal(lower, axis1=-2, axis2=-1) ** 2
+    wrong = ~xp.all(pivots > 4 * size * np.finfo(pivots.dtype).eps, axis=-1)
+    inverse = xp.linalg.inv(xp.where(wrong[..., None, None], xp.eye(size), lower))
+    return xp.where(wrong[..., None, None], xp.nan, inverse / errors[..., None, :]), wrong
+
+
+def _cholesky(matrices: np.ndarray) -> np.ndarray:
+    """With NaN for each matrix that has no factor."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return matrices * np.nan if matrices.ndim == 2 else np.stack(list(map(_cholesky, matrices)))

@@ -1,5 +1,6 @@
 """What `curve_fit` returns."""
 
+import itertools
 import os
 import warnings
 from collections.abc import Iterator
@@ -22,11 +23,12 @@ class Fit:
 
     Attributes:
         x: The parameters, in the order of `names`.
-        stderr: Their standard errors: infinite where the data do not determine one.
+        stderr: Their standard errors: infinite where the data do not determine one, and zero
+            for one that is fixed.
         covariance: Their covariance matrix.
         success: Whether `x` is a minimum.
         reduced_chi2: The sum of the squared, weighted residuals over `dof`.
-        dof: The number of points used, less the number of parameters.
+        dof: The number of points used, less the number of free parameters.
         at_bound: True for a parameter on a bound, where its error bar misleads.
         result: The solver's `Result`.
     """
@@ -52,6 +54,12 @@ class Fit:
             if self.result.status != Status.STALLED:
                 raise RuntimeError(f"Optimal parameters not found: {self.message}")
             warnings.warn(self.message, RuntimeWarning, stacklevel=4)
+        if not is_traced(self.stderr) and (loose := np.isinf(self.stderr)).any():
+            from scipy.optimize import OptimizeWarning  # It takes a tenth of a second to import.
+
+            names = itertools.compress(self.names, loose.reshape(-1, len(self.names)).any(axis=0))
+            words = "Covariance of the parameters could not be estimated: the data do not determine"
+            warnings.warn(f"{words} {summary.listing(list(names))}.", OptimizeWarning, stacklevel=4)
         return self.x, self.covariance
 
     def __iter__(self) -> Iterator[jax.Array]:

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ import numpy as np
 from jaxdescent.base.checks import as_count, require
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import on_host, pytree, static
-from jaxdescent.fit.covariance import as_result, covariance
+from jaxdescent.fit.covariance import as_result, as_rows, estimate
+from jaxdescent.fit.gram import Spread
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Program
@@ -25,7 +26,7 @@ from jaxdescent.results import summary
 from jaxdescent.search.starts import require_concrete
 
 _ROUNDS = 40
-_FAR = 1e6  # In first steps. A profile that is still low there has no end.
+_FAR = 1e6  # In first steps. A profile that is still low there has no end but its bound.
 
 
 @pytree
@@ -39,6 +40,8 @@ class Profile:
         upper: The same on the right.
         values: A row of values for each variable.
         rise: The least f at each of them, less the minimum. For a `LeastSquares`, in units of s².
+        lower_at_bound: Shaped like x: True where `lower` is a bound that the profile reached below
+            its level. `upper_at_bound` is the same on the right.
     """
 
     x: Any
@@ -48,11 +51,20 @@ class Profile:
     rise: np.ndarray
     sigma: float = static()
     names: tuple[str, ...] = static()
+    lower_at_bound: Any = None
+    upper_at_bound: Any = None
 
     def _rows(self) -> list[tuple[str, ...]]:
         tables = [summary.columns("x", tree, ()) for tree in (self.x, self.lower, self.upper)]
-        rows = ((name, *(summary.number(table[name]) for table in tables)) for name in self.names)
-        return [("", "value", "lower", "upper"), *rows]
+        marks = [
+            summary.columns("x", at, ()) for at in (None, self.lower_at_bound, self.upper_at_bound)
+        ]
+
+        def cells(name: str) -> Iterator[str]:
+            for table, cut in zip(tables, marks, strict=True):
+                yield summary.number(table[name]) + " (bound)" * bool(np.any(cut.get(name)))
+
+        return [("", "value", "lower", "upper"), *((name, *cells(name)) for name in self.names)]
 
     def __repr__(self) -> str:
         return summary.text(f"Profile ({self.sigma:g}σ)", self._rows())
@@ -99,22 +111,21 @@ def profile(
     start = Start.of(result.x, "result.x", False if fixed is None else fixed)
     objective = trace(fun, start, Arguments.of(args), has_aux, result.maximize)
     program, params = objective.program, objective.params(start)[0]
-    spread = covariance(
-        fun, result, args=args, has_aux=has_aux, fixed=fixed, absolute_sigma=absolute_sigma
-    )
     x, least = program.layout.flatten(on_host(start.variables)), program.sign * float(result.fun)
-    unit = 1.0
-    if program.is_squares and not absolute_sigma:
-        freedom = program.residual_count - x.size
-        if freedom <= 0 or least == 0:
-            raise ValueError("An exact fit does not tell the noise. Pass absolute_sigma=True.")
-        unit = 2 * least / freedom
+    found = estimate(fun, as_rows(result), (args, None), has_aux, fixed, absolute_sigma)
+    noise = found.noise[0]
+    if not 0 < noise < np.inf:
+        raise ValueError("An exact fit does not tell the noise. Pass absolute_sigma=True.")
+    if program.is_squares:  # In units of s², since f itself may be out of range.
+        roots = np.asarray(program.jit(Program.residuals)(x, params)) / noise
+        least = float(np.sum(np.square(roots, dtype=float))) / 2
     box = make_box(bounds, program.layout)
     sides = (-np.inf, np.inf) if box is None else on_host((box.lower, box.upper))
     if any(dtype.kind == "c" for dtype in program.layout.dtypes):
         raise TypeError("profile needs a real x. Split a complex x into its two parts.")
-    slicer = _Slicer(program, params, x, least, unit, *np.broadcast_arrays(*sides, x)[:2])
-    ends, reach, paths = slicer.ends(np.asarray(spread.matrix, float), sigma)
+    slicer = _Slicer(program, params, x, least, noise, *np.broadcast_arrays(*sides, x)[:2])
+    spread = Spread(*(np.asarray(rows[0], float) for rows in found.spread))
+    ends, at_bound, reach, paths = slicer.ends(spread, sigma)
 
     shares = np.linspace(0, 1.5, half + 1)[1:, None]
     which = np.broadcast_to(slicer.which, (half, 2 * x.size)).ravel()
@@ -136,7 +147,8 @@ def profile(
     names = summary.columns("x", program.layout.unflatten(x), ())
     moving = tuple(itertools.compress(names, program.layout.moving or [1] * x.size))
     lower, upper = map(shaped, np.split(ends, 2))
-    return Profile(shaped(x), lower, upper, joined(values, x), joined(rise, 0 * x), sigma, moving)
+    curves, cut = (joined(values, x), joined(rise, 0 * x)), np.split(at_bound, 2)
+    return Profile(shaped(x), lower, upper, *curves, sigma, moving, *map(program.layout.marks, cut))
 
 
 @dataclasses.dataclass
@@ -147,7 +159,7 @@ class _Slicer:
     params: Any
     x: np.ndarray
     least: float
-    unit: float
+    noise: Any
     lower: np.ndarray
     upper: np.ndarray
 
@@ -164,11 +176,11 @@ class _Slicer:
         """Return the rise, and the point, with each variable `which` pinned at its value."""
         program, dtype = self.program, self.x.dtype
 
-        def pinned(z: jax.Array, mask: jax.Array, value: Any, scale: Any, params: Any) -> Any:
+        def pinned(z: jax.Array, mask: Any, value: Any, scale: Any, noise: Any, params: Any) -> Any:
             # A spring holds the unused entry of z, so that the minimum stays isolated.
             x, spring = jnp.where(mask, value, z), jnp.sum(jnp.where(mask, z - value, 0)) / scale
             if program.is_squares:
-                return program.residuals(x, params), spring * self.unit**0.5
+                return program.residuals(x, params) / noise, spring
             return program.value(x, params) + spring**2 / 2
 
         masks = np.arange(self.x.size) == which[:, None]
@@ -180,32 +192,34 @@ class _Slicer:
                 masks,
                 values.astype(dtype),
                 np.where(scales > 0, scales, 1).astype(dtype),
+                self.noise,
                 self.params,
             ),
-            args_axes=(0, 0, 0, None),
+            args_axes=(0, 0, 0, None, None),
             bounds=Bounds(self.lower, self.upper) if bounded else None,
             progress=False,
             on_error="skip",
         )
-        return (np.asarray(runs.fun, float) - self.least) / self.unit, np.asarray(runs.x, float)
+        return np.asarray(runs.fun, float) - self.least, np.asarray(runs.x, float)
 
-    def ends(self, matrix: np.ndarray, sigma: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return where each profile reaches sigma²/2, and a finite move and a point that far.
+    def ends(self, spread: Spread, sigma: float) -> tuple[np.ndarray, ...]:
+        """Return where each profile reaches sigma²/2, or a bound before that, and which of the two.
 
-        √(2·rise) is nearly linear in the distance, so the secant method soon finds it.
+        Also returns a finite move and a point that far. √(2·rise) is nearly linear in the distance,
+        so the secant method soon finds it.
         """
         x, which, signs = self.x, self.which, np.repeat([-1, 1], self.x.size)
         with np.errstate(all="ignore"):
-            error = np.sqrt(np.diag(matrix))
-            first = np.where(
-                (error > 0) & (error < np.inf), sigma * error, np.maximum(abs(x), 1) / 10
-            )[which]
-            lean = np.nan_to_num(matrix / error[:, None] ** 2, nan=0, posinf=0, neginf=0)[which]
-        room = np.abs(np.concatenate([self.lower, self.upper]) - x[which])
+            error, guess = spread.stderr, np.where(x == 0, 1, abs(x)) / 10
+            first = np.where((error > 0) & (error < np.inf), sigma * error, guess)[which]
+            lean = spread.shape / np.diag(spread.shape)[:, None]
+            lean = np.nan_to_num(lean * spread.unit / spread.unit[:, None], False, 0, 0, 0)[which]
+        bounds = np.concatenate([self.lower, self.upper])
+        room, cut = np.abs(bounds.astype(float) - x[which]), np.zeros(len(which), bool)
         low, high = np.zeros((2, len(which))), np.full((2, len(which)), np.inf)  # Distance, root.
         distance, found = np.minimum(first, room), np.full(len(which), np.nan)
         starts, paths = x + (signs * distance)[:, None] * lean, np.tile(x, (len(which), 1))
-        tolerance = sigma * max(1e-6, 8 * self.program.eps * abs(self.least / self.unit))
+        tolerance = sigma * max(1e-6, 8 * self.program.eps * abs(self.least))
         for round_ in range(_ROUNDS):
             rise, points = self.solve(which, x[which] + signs * distance, starts, first)
             root = np.sqrt(2 * np.maximum(np.nan_to_num(rise, nan=np.inf, posinf=np.inf), 0))
@@ -218,15 +232,18 @@ class _Slicer:
             starts = paths = np.where(near[:, None], points, paths)
             starts = np.where(below[:, None], points, starts)
             met = (abs(root - sigma) <= tolerance) | (high[0] - low[0] <= 1e-6 * low[0])
-            found = np.where(open_ & (met | (below & (distance >= room))), distance, found)
-            found[np.isnan(found) & below & (distance >= _FAR * first)] = np.inf
+            cut |= open_ & below & (distance >= room)
+            found = np.where(open_ & (met | cut), distance, found)
+            is_far = np.isnan(found) & below & (distance >= _FAR * first)
+            found[is_far & np.isinf(room)] = np.inf
             if not np.isnan(found).any():
                 break
             with np.errstate(all="ignore"):
                 share = np.nan_to_num((sigma - low[1]) / (high[1] - low[1]))
                 share = np.where((share > 0) & (round_ % 4 < 3), share, 0.5)
-                further = distance * np.clip(1.02 * sigma / root, 1, 8)
+                further = np.where(is_far, room, distance * np.clip(1.02 * sigma / root, 1, 8))
                 guess = np.where(high[0] < np.inf, low[0] + share * (high[0] - low[0]), further)
             distance = np.where(np.isnan(found), np.minimum(guess, room), distance)
         found = np.where(np.isnan(found), np.minimum(high[0], room), found)
-        return x[which] + signs * found, signs * np.minimum(found, 30 * first), paths
+        ends = np.where(cut, bounds, x[which] + signs * found)
+        return ends, cut, signs * np.minimum(found, 30 * first), paths

@@ -40,7 +40,6 @@ class Audit(NamedTuple):
         point: The point asked for, with `fun` and `grad` once they are known.
         probing: Whether that is a probe's, at `steps`. `seen` is what the earlier ones found.
         in_full: Whether the full audit has taken over.
-        previous: f at the last audit, which found a lower point.
         moved: Whether an audit has moved x in this descent.
     """
 
@@ -53,7 +52,6 @@ class Audit(NamedTuple):
     differences: Any
     hessian: Any
     seen: Any
-    previous: Any
     moved: Any
     diagnosis: Any
     undetermined: Any
@@ -63,7 +61,7 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        findings = zero + np.inf, no, count, zeros(x.size, bool)
+        findings = no, count, zeros(x.size, bool)
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
@@ -203,7 +201,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
 
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     a = lane.audit
-    verdict = audit.verdict(model, seen, a.previous)
+    verdict = audit.verdict(model, seen, lane.audited)
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
@@ -224,6 +222,6 @@ def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         return lane._replace(
             phase=first_of([(line.usable(task, lane), Phase.SEARCH)], Phase.RESTART)
         )
-    a = a._replace(previous=lane.fun, moved=True)
+    a, lane = a._replace(moved=True), lane._replace(audited=lane.fun)
     lane = lane._replace(x=seen.x, fun=seen.fun, scale=1 / model.scale, nit=lane.nit + 1)
     return lane._replace(phase=jnp.int32(Phase.START), audit=a)

@@ -96,7 +96,8 @@ def _lagrangian(penalty: Penalty) -> Lagrangian:
 
 def objective(problem: Problem, task: Task, lane: Lane) -> Objective:
     """The function that the lane descends."""
-    return Objective(problem, task.params, task.box, lane.outer and _lagrangian(lane.outer.penalty))
+    form = lane.units if lane.outer is None else _lagrangian(lane.outer.penalty)
+    return Objective(problem, task.params, task.box, form)
 
 
 def _side(problem: Problem, task: Task, lane: Lane, k: Scalar, sign: Any) -> Vector:
@@ -127,7 +128,7 @@ def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple
         row = jnp.where(outer.taken & 1, row, (outer.jacobian[k] - row) / width)
     allowed = _FAR * (jnp.abs(x) + _FAR * typical_size(task.x0, x))
     is_stale = ~outer.begun | jnp.any(jnp.abs(x - outer.jacobian_x) > allowed)
-    plain = found._replace(factor=None, objective=None, raised=problem.has_checks and found.raised)
+    plain = Evaluation(*found[:3], None, None, found.limited, problem.has_checks and found.raised)
     outer = outer._replace(
         taken=outer.taken + 1,
         plain=select(is_first, plain, outer.plain),
@@ -232,13 +233,13 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     nit, rise = lane.nit + ~begins, dot(penalty.weight * now.gaps, penalty.shift + now.gaps / 2)
     active = jnp.where((penalty.shift != 0) | (now.gaps != 0), penalty.weight, 0)
     curvature = penalty.objective_scale / extent**2 + vecmat(active, normals**2)
-    never = {"previous": jnp.inf, "moved": jnp.bool(False)}
     resumed = stopped._replace(
         x=origin.x,
         scale=select(begins, finite_or(1 / curvature, 0), lane.scale),
         ceiling=jnp.where(begins, now.fun + rise, jnp.fmax(lane.ceiling, origin.fun + rise)),
         nit=nit,
-        audit=lane.audit and lane.audit._replace(**never),
+        audited=jnp.full_like(lane.audited, jnp.inf),
+        audit=lane.audit and lane.audit._replace(moved=jnp.bool(False)),
         outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit)),
     )
     return select(status == RUNNING, resumed, stopped)

@@ -14,12 +14,13 @@ import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, gram_schmidt, zeros
 from jaxdescent.base.pytree import first_of
-from jaxdescent.lane import audit, outer
+from jaxdescent.lane import audit, outer, scaling
 from jaxdescent.lane.method import Point
 from jaxdescent.lane.state import Lane, Phase, Progress, asks, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.lane.tick import tick
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.kinds.squares import Units
 from jaxdescent.objective.program import Evaluation, Params, Problem, Program
 from jaxdescent.objective.variables.moves import position
 from jaxdescent.results.history import History
@@ -28,10 +29,10 @@ from jaxdescent.verdict.stopping import Stop
 
 
 class Query(NamedTuple):
-    """A point, and under constraints the function that is wanted there."""
+    """A point, and the `form` of the objective that is wanted there."""
 
     x: Vector
-    lagrangian: Any
+    form: Any
 
 
 class Review(NamedTuple):
@@ -40,6 +41,9 @@ class Review(NamedTuple):
     phase: Phase
     function: Callable[[Any, Task, Lane], Lane]
     calls_objective: bool = False
+
+    def apply(self, problem: Problem, task: Task, lane: Lane) -> Lane:
+        return self.function(problem, scaling.scaled(task, lane), lane)
 
 
 #: The reviews that nearly every run meets. From the host, the others are compiled on demand.
@@ -72,6 +76,7 @@ def start(problem: Problem, task: Task) -> Lane:
     known = task.method.safeguard, task.key, Objective(problem, task.params, task.box)
     point = Point(x, x[0], x, x, x, jnp.int32(0), x, None, *known, {}, factor=factor)
     shapes = jax.eval_shape(lambda: direction.init(point))
+    has_units = direction.needs_residuals and not problem.constraints
     return Lane(
         phase=count + (Phase.MULTIPLIER_POINT if problem.constraints else Phase.START).value,
         status=count + RUNNING,
@@ -80,22 +85,25 @@ def start(problem: Problem, task: Task) -> Lane:
         direction_state=jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype), shapes),
         step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
         scale=vector if task.stop.default or problem.constraints else None,
-        ceiling=zero,
+        ceiling=zero + np.nan,
+        audited=zero + np.inf,
         progress=Progress(zero, zero, count),
         **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
         calls=zeros(3, np.int32),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
         outer=outer.Outer.before(x, problem.constraints) if problem.constraints else None,
+        units=Units(vector + 1, zero + 1) if has_units else None,
+        origin=task.x0 if has_units else None,
     )
 
 
 def ask(problem: Problem, task: Task, lane: Lane) -> Query:
     """Return the next point. A lane that wants none gets x, where the objective is safe to call."""
     length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
-    x = position(problem, task.box, lane.x, lane.direction, length)
+    x = position(problem, scaling.scaled(task, lane).box, lane.x, lane.direction, length)
     if lane.audit is not None and not task.direct:
         x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
-    return Query(x, None) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
+    return Query(x, lane.units) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
 
 
 def evaluate(
@@ -119,7 +127,7 @@ def evaluate(
                 return factor(rows)
             return jax.lax.cond(wanted, factor, lambda _: jnp.zeros((n, n + 1), dtype), rows)
 
-        return program.evaluate(query.x, params, query.lagrangian, jacobian and factorise)
+        return program.evaluate(query.x, params, query.form, jacobian and factorise)
 
     return program.guarded(once, params, query, wanted)
 
@@ -146,6 +154,7 @@ def descend(
     """The first half of `tell`, for a point of the descent. It leaves `audit` and `outer` alone."""
     asked = asks(lane.phase) if asked is None else asked
     descending = asked if lane.audit is lane.outer is None else descends(lane.phase)
+    task = scaling.scaled(task, lane)
     own, objective = task, outer.objective(problem, task, lane)
     if lane.outer is not None:  # The user's rules apply to the outer iteration.
         own = dataclasses.replace(task, stop=Stop(max_steps=task.stop.max_steps))
@@ -159,6 +168,8 @@ def descend(
         stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
         doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
+    if lane.units is not None:
+        after = scaling.rescaled(problem, lane, after, evaluation)
     return after, row
 
 
@@ -168,7 +179,7 @@ def measure(
     """The second half, for a point that the audit or the outer iteration asked for in `phase`."""
 
     def recorded(own: Phase, record: Callable[..., Any], part: Any) -> tuple[Any, Any]:
-        new = functools.partial(record, problem, task, lane, evaluation)
+        new = functools.partial(record, problem, scaling.scaled(task, lane), lane, evaluation)
         return cond(phase == own.value, new, lambda: (lane.phase, part))
 
     if lane.outer is not None:

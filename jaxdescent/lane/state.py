@@ -47,11 +47,14 @@ class Lane(NamedTuple):
         status: Why the descent has stopped, or `RUNNING`. A review may overturn it.
         factor: That of the `Evaluation` at x, if the direction needs residuals.
         scale: The inverse of the Hessian's diagonal, where a review has measured it.
-        ceiling: f(x0).
+        ceiling: f(x0), or NaN until that is known.
+        audited: f at the last audit, which found a lower point.
         age: The steps since the direction was started afresh.
         tries: The rejected trials on this line.
         ticks: The points that it has asked for.
         calls: The values, gradients and Hessian products computed beside those.
+        units: Those in which a least-squares method holds x, f and their derivatives.
+        origin: With `units`, the point at which they were set, which takes the place of x0.
     """
 
     phase: Scalar
@@ -67,6 +70,7 @@ class Lane(NamedTuple):
     step_state: Any
     scale: Any
     ceiling: Scalar
+    audited: Scalar
     progress: Progress
     nit: Scalar
     age: Scalar
@@ -75,6 +79,8 @@ class Lane(NamedTuple):
     calls: Vector
     audit: Any = None
     outer: Any = None
+    units: Any = None
+    origin: Any = None
 
     def at(self, phase: Phase) -> Scalar:
         return self.phase == phase.value

@@ -78,9 +78,11 @@ def tick(
     if not task.rows:
         return after, None
     nit = jnp.where(moves & ~jnp.bool(again) & ~lane.at(Phase.RESTART), after.nit, -1)
-    size = norm(line.projected(task.box, found.x, found.grad))
+    x, fun, grad = found.x, found.fun, line.projected(task.box, found.x, found.grad)
+    if lane.units is not None:
+        x, fun, grad = lane.units.unscaled(x, fun, grad)
     length = jnp.where(searching, lane.length, jnp.nan)
-    return after, History(nit, found.x, found.fun, size, length, notes)
+    return after, History(nit, x, fun, norm(grad), length, notes)
 
 
 def _move(
@@ -104,7 +106,7 @@ def _move(
     progress = Progress(jnp.where(fell, fun, lane.progress.fun), size, nit)
     after = there._replace(
         step_state=select(searching, step.judge(trial, lane.step_state)[2], lane.step_state),
-        ceiling=jnp.where(lane.ticks == 0, fun, lane.ceiling),
+        ceiling=jnp.where(jnp.isnan(lane.ceiling), fun, lane.ceiling),
         progress=select(fell | (size < lane.progress.size), progress, lane.progress),
         nit=nit,
     )
@@ -119,7 +121,11 @@ def _move(
         futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
         stalled |= (due & (futile | _negligible(task, point, trial, after))) | (size == 0)
     stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
-    ends = task.stop.met(objective.program.sign, fun, point.grad, point.s, lane.fun, stepped)
+    move, grad, previous = point.s, point.grad, lane.fun
+    if lane.units is not None and not task.stop.default:
+        move, fun, grad = lane.units.unscaled(move, fun, grad)
+        previous = previous * lane.units.residual * lane.units.residual
+    ends = task.stop.met(objective.program.sign, fun, grad, move, previous, stepped)
     ends += [(nit >= task.stop.max_steps, Status.MAX_STEPS), (stalled, Status.STALLED)]
     return after, ends, point.notes
 

@@ -24,14 +24,14 @@ class Objective:
     """
 
     def __init__(
-        self, program: Any, params: Params, box: Box | None = None, lagrangian: Any = None
+        self, program: Any, params: Params, box: Box | None = None, form: Any = None
     ) -> None:
         self.box = box
         self.program = program
         self.params = params
         self.eps = program.eps
         self.calls = [0, 0, 0]
-        self._data = params, lagrangian
+        self._data = params, form
 
     def uncounted(self) -> "Objective":
         return Objective(self.program, self.params, self.box, self._data[1])
@@ -56,7 +56,7 @@ class Objective:
         program = self.program
         if program.has_custom_rule or program.factorisations:
             return functools.partial(self.hvp, x)
-        return jax.linearize(lambda x: program.value_and_grad(x, *self._data)[1], x)[1]
+        return _linearised_gradient(program, x, self._data)
 
     def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
         """The residuals of a sum of squares, and their derivative by each variable in a row."""
@@ -88,6 +88,10 @@ class Objective:
         return program.guarded(twice, x, v, self._data)
 
 
+def _linearised_gradient(program: Program, x: Vector, data: Any) -> Callable[[Vector], Vector]:
+    return program.defined(jax.linearize(lambda x: program.value_and_grad(x, *data)[1], x)[1], x)
+
+
 def _works(program: Program, mode: Callable[..., Any]) -> bool:
     """Whether JAX can form `mode(x, v, data)`."""
 
@@ -104,6 +108,8 @@ def _hvp(program: Program, x: Vector, v: Vector, data: Any, box: Box | None) -> 
         return program.value_and_grad(x, *data)[1]
 
     def forward(x: Vector, v: Vector, data: Any) -> Vector:
+        if program.may_be_singular and not program.has_custom_rule:
+            return _linearised_gradient(program, x, data)(v)
         return jax.jvp(lambda x: grad(x, data), (x,), (v,))[1]
 
     def reverse(x: Vector, v: Vector, data: Any) -> Vector:

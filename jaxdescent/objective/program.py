@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,8 +14,9 @@ from jax.experimental import checkify
 from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector
-from jaxdescent.objective import guard
+from jaxdescent.objective import differentiation, guard
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
+from jaxdescent.objective.kinds.squares import Units, half_square
 from jaxdescent.objective.tracing.constants import own_copy
 from jaxdescent.objective.variables.layout import Layout
 
@@ -56,6 +58,7 @@ class Evaluation(NamedTuple):
         objective: Under constraints, f.
         limited: Under constraints, their values and limits.
         raised: Whether a `checkify` check failed, if the objective has any.
+        sizes: With the `factor`, the 1-norms of the columns of [J, r], which need no squares.
     """
 
     x: Vector
@@ -65,13 +68,15 @@ class Evaluation(NamedTuple):
     objective: Any
     limited: Any
     raised: Any
+    sizes: Any = None
 
 
 class Program:
     """An objective as a function of a flat vector and `params`.
 
-    It is always to be minimised: `value` negates an objective that is to be maximised. Under
-    constraints, the methods that take a `lagrangian` apply to that function in place of f.
+    It is always to be minimised: `value` negates an objective that is to be maximised. The methods
+    that take a `form` apply to that function in place of f: a `Lagrangian` under constraints, and
+    otherwise a sum of squares in other `Units`.
 
     Args:
         jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
@@ -102,49 +107,60 @@ class Program:
         #: Where each constraint sits in their flat vector, or None if there are none.
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self.constraints = self.constrained.size if limited else 0
-        self.plain = limited and Lagrangian.plain(self.constraints, layout.dtype)
+        #: The form that is f itself.
+        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
+        if self.is_squares and not limited:
+            self.plain = Units.plain(layout.size, layout.dtype)
         self.code = Recent(_MAX_ENTRIES)
 
     @functools.cached_property
     def interface(self) -> Interface:
         return Interface(self.layout, self.eps, self.sign, self.constraints, self.has_checks)
 
-    def as_written(self, x: Vector, params: Params) -> Any:
+    def as_written(self, x: Vector, params: Params, replay: Any = None) -> Any:
         """Return the user's own outputs, with their `checkify` checks in force."""
         first = len(params) - sum(const is None for const in self._embedded)
         captured = iter(params[first:])
         consts = [next(captured) if const is None else const for const in self._embedded]
-        leaves = jax.tree.leaves(self.layout.unflatten(x))
-        outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *leaves, *params[:first])
+        inputs = *jax.tree.leaves(self.layout.unflatten(x)), *params[:first]
+        if replay:
+            outputs = replay(SimpleNamespace(jaxpr=self.jaxpr, consts=consts), *inputs)
+        else:
+            outputs = jax.core.eval_jaxpr(self.jaxpr, consts, *inputs)
         return jax.tree.unflatten(self._outputs, outputs)
 
-    def _call(self, x: Vector, params: Params, lagrangian: Any) -> tuple[Evaluation, Any, Any]:
+    def _call(self, x: Vector, params: Params, form: Any) -> tuple[Evaluation, Any, Any]:
         """Return the evaluation without its derivatives, the residuals and aux."""
         raised: Any = None
-        objective, dtype = None, self.layout.dtype
+        objective, dtype, has_units = None, self.layout.dtype, isinstance(form, Units)
+        point, replay = x * form.x if has_units else x, None
         if self.has_checks:
-            error, outputs = checkify.checkify(self.as_written)(x, params)
+            error, outputs = checkify.checkify(self.as_written)(point, params)
             raised = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
         else:
-            outputs = self.as_written(x, params)
+            if has_units and self._uses("div"):
+                replay = differentiation.with_quotient_rule
+            outputs = self.as_written(point, params, replay)
         fun, aux, roots, limited = outputs
-        fun = fun.astype(dtype) if self.sign == 1 else -fun.astype(dtype)
         roots = roots.astype(dtype) if self.is_squares else None
+        if has_units:
+            fun = half_square(roots := roots * (1 / form.residual))
+        fun = fun.astype(dtype) if self.sign == 1 else -fun.astype(dtype)
         if self.constraints:
             limited = Limited(*(self.constrained.flatten(a).astype(dtype) for a in limited))
-        if lagrangian is not None:
-            objective, fun = fun, lagrangian.value(fun, limited)
-            roots = lagrangian.residuals(roots, limited) if self.is_squares else None
+        if isinstance(form, Lagrangian):
+            objective, fun = fun, form.value(fun, limited)
+            roots = form.residuals(roots, limited) if self.is_squares else None
         if self.has_checks:
             fun = jnp.where(raised, jnp.nan, fun)
         return Evaluation(x, fun, None, None, objective, limited, raised), roots, aux
 
-    def value(self, x: Vector, params: Params, lagrangian: Any = None) -> Scalar:
-        return self._call(x, params, lagrangian)[0].fun
+    def value(self, x: Vector, params: Params, form: Any = None) -> Scalar:
+        return self._call(x, params, form)[0].fun
 
-    def residuals(self, x: Vector, params: Params, lagrangian: Any = None) -> Vector:
+    def residuals(self, x: Vector, params: Params, form: Any = None) -> Vector:
         """Return the vector whose squared length is twice the value, up to a constant."""
-        return self._call(x, params, lagrangian)[1]
+        return self._call(x, params, form)[1]
 
     def aux(self, x: Vector, params: Params) -> Any:
         return self._call(x, params, None)[2]
@@ -152,20 +168,18 @@ class Program:
     def limited(self, x: Vector, params: Params) -> Limited:
         return self._call(x, params, None)[0].limited
 
-    def value_and_grad(
-        self, x: Vector, params: Params, lagrangian: Any = None
-    ) -> tuple[Scalar, Vector]:
-        return self.evaluate(x, params, lagrangian)[1:3]
+    def value_and_grad(self, x: Vector, params: Params, form: Any = None) -> tuple[Scalar, Vector]:
+        return self.evaluate(x, params, form)[1:3]
 
     def evaluate(
-        self, x: Vector, params: Params, lagrangian: Any = None, factorise: Any = None
+        self, x: Vector, params: Params, form: Any = None, factorise: Any = None
     ) -> Evaluation:
         """It is differentiated once, however many times it is asked for.
 
         Given `factorise`, which maps the rows [J, r]ᵀ to the factor, it forms the Jacobian.
         """
         closed, shapes = self.jacobian if factorise else self.gradient
-        inputs = jax.tree.leaves((x, params, lagrangian or self.plain))
+        inputs = jax.tree.leaves((x, params, form or self.plain))
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
         found = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
         return found._replace(factor=factorise(found.factor)) if factorise else found
@@ -181,47 +195,66 @@ class Program:
     def gradient(self) -> tuple[Any, Evaluation]:
         """The trace of `evaluate`, and its shapes: by reverse mode, unless a loop forbids it."""
 
-        def by(mode: Callable[..., Any], x: Vector, *rest: Any) -> Evaluation:
+        def by(reverse: bool, x: Vector, *rest: Any) -> Evaluation:
             def value(x: Vector) -> tuple[Scalar, Evaluation]:
                 return (found := self._call(x, *rest)[0]).fun, found
 
-            grad, found = mode(value, has_aux=True)(x)
+            grad, found = (self._pulled if reverse else self.columns)(value, x)
             return found._replace(grad=grad)
 
         try:
-            return self._trace(functools.partial(by, jax.grad))
+            return self._trace(functools.partial(by, True))
         except _NOT_DIFFERENTIABLE:
             if not self._uses("while"):
                 raise
-        return self._trace(functools.partial(by, jax.jacfwd))
+        return self._trace(functools.partial(by, False))
 
     @functools.cached_property
     def jacobian(self) -> tuple[Any, Evaluation]:
         """The same for a sum of squares, with the rows [J, r]ᵀ in the place of their factor."""
 
-        def evaluate(x: Vector, params: Params, lagrangian: Any) -> Evaluation:
+        def evaluate(x: Vector, params: Params, form: Any) -> Evaluation:
             def parts(x: Vector) -> Any:
-                found, roots, _ = self._call(x, params, lagrangian)
-                linear = lagrangian and lagrangian.linear_term(found.limited)
+                found, roots, _ = self._call(x, params, form)
+                linear = form.linear_term(found.limited) if self.constraints else None
                 return (roots, linear), (found, roots)
 
             (columns, linear), (found, roots) = self.columns(parts, x)
             rows = jax.lax.optimization_barrier(jnp.concatenate([columns, roots[None]]))
             grad = jnp.sum(rows[:-1] * rows[-1], axis=1)
-            return found._replace(grad=grad if linear is None else grad + linear, factor=rows)
+            grad, sizes = grad if linear is None else grad + linear, jnp.sum(abs(rows), axis=1)
+            return found._replace(grad=grad, factor=rows, sizes=sizes)
 
         return self._trace(evaluate)
+
+    def _pulled(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Vector, Any]:
+        """The gradient of `function`, which has an aux."""
+        value, pull, aux = jax.vjp(function, x, has_aux=True)
+        return self.defined(pull, value)(jnp.ones_like(value))[0], aux
 
     def columns(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Matrix, Any]:
         """Differentiate `function`, which has an aux, with a row for each variable."""
 
         def along(v: Any) -> Any:
-            return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
+            if not self.may_be_singular:
+                return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
+            _, push, aux = jax.linearize(function, x, has_aux=True)
+            return differentiation.defined(push, x, saturates=True)(v), aux
 
         if self.has_forward_mode:
             return jax.vmap(along, out_axes=(0, None))(np.eye(x.size, dtype=x.dtype))
-        rows, aux = jax.jacrev(function, has_aux=True)(x)
-        return jax.tree.map(jnp.transpose, rows), aux
+        values, pull, aux = jax.vjp(function, x, has_aux=True)
+        outputs, pull = Layout.of(values), self.defined(pull, values)
+        (rows,) = jax.vmap(pull)(outputs.unflatten(jnp.eye(outputs.size, dtype=outputs.dtype)))
+        return outputs.unflatten(rows.T), aux
+
+    def defined(self, linear: Callable[..., Any], like: Any) -> Callable[..., Any]:
+        """Return the `linear` map of a derivative, with 0·∞ = 0 if that can occur."""
+        return differentiation.defined(linear, like) if self.may_be_singular else linear
+
+    @functools.cached_property
+    def may_be_singular(self) -> bool:
+        return differentiation.may_be_singular(self.jaxpr)
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:

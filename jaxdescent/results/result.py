@@ -45,6 +45,7 @@ class Result:
         violations: How far each constraint is past its limit, in the same shape.
         violation: The greatest of those.
         feasible: Whether every constraint is met to working precision.
+        fixed: True for each entry of `x` that `fixed` or equal bounds held, if either was given.
     """
 
     x: Any
@@ -67,6 +68,7 @@ class Result:
     violations: Any = None
     violation: Any = None
     feasible: Any = None
+    fixed: Any = None
 
     @property
     @relaxed()

@@ -20,6 +20,8 @@ class Status(enum.IntEnum):
     RAISED = 15
     UNFINISHED = 16
     INFEASIBLE = 17
+    TOO_FEW_POINTS = 18
+    INVALID_SIGMA = 19
 
     @property
     def message(self) -> str:
@@ -81,6 +83,13 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "The constraints cannot all be met near here. Check their limits and the bounds, or try "
         "other starts."
+    ),
+    Status.TOO_FEW_POINTS: (
+        "The curve has fewer points than free parameters, once those that are omitted or have an "
+        "infinite sigma are left out."
+    ),
+    Status.INVALID_SIGMA: (
+        "The curve's sigma is not positive or, as a covariance matrix, not positive definite."
     ),
     Status.RAISED: (
         "The objective raised an error during this run. jd.minimize from the same start shows it. "

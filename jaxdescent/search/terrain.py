@@ -111,7 +111,7 @@ def _each(
     *rows: jax.Array,
 ) -> jax.Array:
     def one(params: Params, multipliers: Any, *row: Vector) -> Scalar:
-        lagrangian = program.plain and program.plain._replace(linear=multipliers)
+        lagrangian = program.plain._replace(linear=multipliers) if program.constraints else None
         return question(Objective(program, params, box, lagrangian), *row)
 
     axes = tuple(0 if has_axis else None for has_axis in own)

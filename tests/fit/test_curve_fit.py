@@ -63,7 +63,7 @@ def test_each_curve_may_have_its_own_points_and_gaps():
     ts, ys = T * np.array([[1.0], [1.1], [0.9]]), YS[:3].copy()
     ys[0, 15:], ts[1, 0], ys[2, 1:] = np.nan, np.nan, np.nan
     fit = jd.curve_fit(decay, ts, ys, np.ones((3, 2)), sigma=np.full((3, 20), 2), nan_policy="omit")
-    assert fit.dof.tolist() == [13, 17, -1] and fit.success.tolist() == [True, True, False]
+    assert fit.dof.tolist() == [13, 17, 0] and fit.success.tolist() == [True, True, False]
     for k in range(2):
         popt, pcov = scipy.optimize.curve_fit(plain, ts[k], ys[k], nan_policy="omit", **TIGHT)
         assert_allclose(fit.x[k], popt, rtol=1e-7)
@@ -154,3 +154,75 @@ def test_mistakes_are_named(change, words):
 def test_a_model_of_the_wrong_length_is_named(curves):
     with pytest.raises(ValueError, match=r"model gives shape \(4,\)"):
         jd.curve_fit(lambda t, a: a * t[1:], np.arange(5.0), np.ones((*curves, 5)), [1])
+
+
+def line(x, a, b):
+    return a + b * x
+
+
+@pytest.mark.parametrize(
+    "held",
+    [
+        {"fixed": [True, False]},
+        {"bounds": ([0, -9], [0, 9])},
+        {"fixed": [True, False], "bounds": ([-np.inf, 0], [np.inf, 9]), "n_starts": 3},
+    ],
+    ids=["fixed", "equal bounds", "many starts"],
+)
+def test_a_parameter_that_is_held_is_not_free(dtype, held):
+    x = np.arange(10.0, 20)
+    y = 2 * x + np.random.default_rng(0).normal(size=10)
+    fit, slope = jd.curve_fit(line, x, y, [0, 1], **held), x @ y / (x @ x)
+    variance = np.sum((y - slope * x) ** 2) / 9
+    assert fit.dof == 9
+    assert_allclose([*fit.x, fit.reduced_chi2], [0, slope, variance], rtol=1e-4)
+    assert_allclose(fit.covariance, [[0, 0], [0, variance / (x @ x)]], rtol=1e-4)
+    assert_allclose(fit.stderr, [0, 0.0168], rtol=3e-3)
+
+
+def test_a_list_of_complex_numbers_stays_complex():
+    fit = jd.curve_fit(lambda t, a, b: (a + 1j * b) * t, [1, 2, 3], [1 + 2j, 2 + 4j, 3 + 6j])
+    assert_allclose(fit.x, [1, 2])
+
+
+def test_an_infinite_sigma_leaves_its_point_out():
+    expected, far = jd.curve_fit(decay, T[1:], Y[1:], sigma=np.ones(19)), np.r_[99, Y[1:]]
+    sigma = np.r_[np.inf, np.ones(19)]
+    for given in (sigma, np.diag(sigma)):
+        fit = jd.curve_fit(decay, T, far, sigma=given)
+        assert fit.dof == 17
+        assert_allclose([fit.x, fit.stderr], [expected.x, expected.stderr], rtol=1e-7)
+
+
+def test_a_curve_with_no_points_or_a_singular_sigma_fails_alone():
+    sigma = np.stack([CORRELATED, np.diag(np.full(20, np.inf)), np.outer(T + 1, T + 1)])
+    fit = jd.curve_fit(decay, T, YS[:3], sigma=sigma)
+    assert fit.result.status.tolist() == [0, jd.Status.TOO_FEW_POINTS, jd.Status.INVALID_SIGMA]
+    assert fit.dof.tolist() == [18, 0, 18] and fit.success.tolist() == [True, False, False]
+    assert np.isnan([fit.x[1:], fit.stderr[1:]]).all() and "fewer points" in fit.message[1]
+
+
+def test_columns_are_one_curve():
+    fit = jd.curve_fit(decay, T[:, None], Y[:, None])
+    assert_allclose(fit.stderr, jd.curve_fit(decay, T, Y).stderr)
+
+
+def test_unpacking_warns_of_an_undetermined_covariance_and_of_nothing_else():
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="determine height, rate") as caught:
+        _, pcov = jd.curve_fit(decay, T[:2], plain(T[:2], 1, 1))
+    assert len(caught) == 1 and caught[0].filename == __file__ and np.isinf(pcov).all()
+
+
+def test_a_poor_direction_leaves_the_other_errors_alone(dtype):
+    b = np.array([0, 10, 20, 30, 40, 60, 80, 100, 150, 200, 300, 400, 600, 800, 1000])
+    signal = [1004, 942, 956, 926, 942, 849, 838, 882, 800, 768, 647, 564, 486, 385, 318]
+
+    def ivim(b, s, f, fast, slow):
+        return s * (f * jnp.exp(-b * fast) + (1 - f) * jnp.exp(-b * slow))
+
+    given = {"p0": [900, 0.1, 0.01, 1e-3], "bounds": ([0, 0, 3e-3, 0], [5000, 1, 0.3, 3e-3])}
+    fit = jd.curve_fit(ivim, b, signal, **given)
+    with jax.enable_x64(True):
+        popt, pcov = scipy.optimize.curve_fit(jax.jit(ivim), b, signal, **given, **TIGHT)
+    assert fit.success
+    assert_allclose([fit.x, fit.stderr], [popt, np.diag(pcov) ** 0.5], rtol=0.02)

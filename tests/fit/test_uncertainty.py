@@ -4,6 +4,7 @@ import iminuit
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -80,3 +81,47 @@ def test_the_picture_of_a_fit_has_its_band_and_residuals():
     assert_allclose(ax.child_axes[0].lines[1].get_ydata(), DATA[1] - DESIGN @ fit.x[1])
     edge = ax.collections[-1].get_paths()[0].vertices
     assert_allclose(np.ptp(edge[edge[:, 0] == 0, 1]), 4 * fit.stderr[1, 0])
+
+
+def test_equal_bounds_hold_a_variable_in_covariances_and_profiles():
+    cost, box = jd.LeastSquares(lambda p: DESIGN @ p - DATA[0]), jd.Bounds([1, -9], [1, 9])
+    r = jd.minimize(cost, np.zeros(2), bounds=box)
+    error = np.sqrt(2 * r.fun / 11 / np.sum(DESIGN[:, 1] ** 2))
+    assert_allclose(jd.covariance(cost, r).stderr, [0, error])
+    assert_allclose(jd.profile(cost, r, bounds=box).upper - r.x, [0, error], rtol=1e-5)
+
+
+def test_a_profile_that_stays_low_ends_at_its_bound_however_far(dtype):
+    def fun(x):
+        return (x[0] - 1) ** 2 / 2 + (1 - jnp.exp(-((x[1] - 1) ** 2))) / 4
+
+    box = jd.Bounds([-9, -2], [9, 1e12])
+    p = jd.profile(fun, jd.minimize(fun, [0, 0.8], bounds=box), bounds=box)
+    assert_allclose([p.lower, p.upper], [[0, -2], [2, 1e12]], rtol=1e-4, atol=1e-4)
+    assert p.lower_at_bound.tolist() == p.upper_at_bound.tolist() == [False, True]
+    assert repr(p).count("(bound)") == 2
+
+
+@pytest.mark.parametrize(
+    ("loss", "dtype", "absolute"),
+    [
+        ("soft_l1", "float32", False),
+        ("huber", "float32", False),
+        ("huber", "float64", True),
+        ("cauchy", "float64", False),
+        ("arctan", "float32", True),
+        ("arctan", "float64", False),
+    ],
+    indirect=["dtype"],
+)
+def test_the_errors_under_a_robust_loss_match_the_scatter(loss, dtype, absolute):
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 70)
+    ys = 1 + 2 * t + rng.normal(size=(2, 800, 70))
+    ys[1] += (rng.random((800, 70)) < 0.1) * rng.normal(0, 30, (800, 70))  # Outliers.
+    ys[..., ::7] = np.nan
+    options = {"loss": loss, "f_scale": 1.5, "absolute_sigma": absolute, "nan_policy": "omit"}
+    fit = jd.curve_fit(lambda t, a, b: a + b * t, t, ys, [1, 1], **options)
+    assert fit.success.mean() > 0.99
+    misses = np.abs(fit.x - np.array([1, 2]))
+    assert_allclose(np.nanmedian(fit.stderr, axis=1), 1.4826 * np.median(misses, axis=1), rtol=0.12)
+    assert_allclose((misses < 2 * fit.stderr).mean(axis=1), 0.95, atol=0.025)

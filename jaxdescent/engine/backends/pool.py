@@ -107,7 +107,7 @@ def review_all(
         picks = jnp.searchsorted(place, jnp.arange(room, dtype=jnp.int32))
         # Spare places repeat the first lane, which cannot make the review's loops any longer.
         picks = jnp.where(jnp.arange(room) <= place[-1], picks, picks[0])
-        found = jax.vmap(functools.partial(review.function, problem), (axes(task, batched), 0))(
+        found = jax.vmap(functools.partial(review.apply, problem), (axes(task, batched), 0))(
             take(task, batched, slots[picks]), jax.tree.map(lambda leaf: leaf[picks], lanes)
         )
         found = jax.tree.map(lambda leaf: leaf[jnp.clip(place, 0, room - 1)], found)

@@ -172,7 +172,7 @@ def review_all(
         return _row(state[1], k) == review.phase.value
 
     def reviewed(row: Packed, slot: Scalar) -> tuple[Packed, Scalar]:
-        lane = review.function(problem, take(task, batched, slot), old := unpack(row))
+        lane = review.apply(problem, take(task, batched, slot), old := unpack(row))
         return packed_like(row, lane, old), lane.phase
 
     def visit(k: Scalar, state: Any) -> tuple[Scalar, Any]:

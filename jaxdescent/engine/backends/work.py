@@ -15,6 +15,7 @@ from jaxdescent.engine.backends.packing import unpack
 from jaxdescent.lane import protocol, recording
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
+from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 from jaxdescent.results.history import History
@@ -48,6 +49,8 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
     if lane.outer is not None:
         x, fun, grad = lane.outer.last[:3]
+    if lane.units is not None:
+        x, fun, grad = lane.units.unscaled(x, fun, grad)
     return Outcome(
         *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
         counts=task.method.parts()[1].counts(lane.step_state),
@@ -55,7 +58,7 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         diagnosis=lane.audit and lane.audit.diagnosis,
         undetermined=lane.audit and lane.audit.undetermined,
         standing=lane.outer and lane.outer.last.feasibility,
-        factor=lane.factor[:, :-1] if task.keeps_factor else None,
+        factor=Linearised(lane.factor[:, :-1], lane.fun, lane.units) if task.keeps_factor else None,
     )
 
 
@@ -115,7 +118,8 @@ class Shapes(NamedTuple):
 
         def build(task: Task) -> Shapes:
             lane = protocol.start(problem, task)
-            query = protocol.Query(lane.x, lane.outer and protocol.ask(problem, task, lane)[1])
+            query = protocol.Query(lane.x, lane.units)
+            query = protocol.ask(problem, task, lane) if lane.outer else query
             return cls(lane, recording.blank(task), outcome(task, lane), query)
 
         key = cls, program.interface, type_key(task), *numerics().values()

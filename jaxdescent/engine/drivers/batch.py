@@ -65,7 +65,7 @@ class Batch:
         """Take over what a checkpoint holds of a chunk, unless that does not fit."""
         rows = _rows(self.done, self.chunks[chunk])
         # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
-        unknown = {} if rows.factor is None else {"factor": np.full_like(rows.factor, np.nan)}
+        unknown = _named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
         if (saved := _filled(rows, unknown | part["runs"])) is None:
             return
         _write(self.done, self.chunks[chunk], saved)

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdescent.base.checks import require
-from jaxdescent.base.linalg import Scalar, Vector, dot
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot
 
 
 def _ratio(rho: Callable[[Vector], Vector], slope: float) -> Callable[[Vector], Vector]:
@@ -69,13 +70,43 @@ class LeastSquares:
 
     def roots(self, residuals: Any) -> Vector:
         """Return the vector whose squares are the terms C² ρ, with the signs of the residuals."""
-        parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(residuals)]
-        if not sum(part.size for part in parts):
-            raise ValueError("residuals returned nothing. It must return at least one number.")
-        r = parts[0] if len(parts) == 1 else jnp.concatenate(parts)
+        r = joined(residuals)
         if ratio := LOSSES[self.loss]:
-            r = r * jnp.sqrt(ratio((r * r.conj()).real / self.f_scale**2))
+            u = r / self.f_scale
+            r = r * jnp.sqrt(ratio((u * u.conj()).real))
         return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
+
+
+class Units(NamedTuple):
+    """Stands for the sum of squares of r / `residual`, as a function of z = x / `x`."""
+
+    x: Vector
+    residual: Scalar
+
+    @classmethod
+    def plain(cls, count: int, dtype: Any) -> "Units":
+        ones: Any = np.ones(count, dtype)
+        return cls(ones, ones[0])
+
+    def unscaled(self, z: Vector, fun: Scalar, grad: Vector) -> tuple[Vector, Scalar, Vector]:
+        """Return x, f and g in the user's units."""
+        unit = self.residual
+        return z * self.x, fun * unit * unit, grad * (unit / self.x) * unit
+
+
+class Linearised(NamedTuple):
+    """The triangular factor R of the Jacobian, and f, both in `units`."""
+
+    triangle: Matrix
+    fun: Scalar
+    units: Units
+
+
+def joined(residuals: Any) -> Vector:
+    parts = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(residuals)]
+    if not sum(part.size for part in parts):
+        raise ValueError("residuals returned nothing. It must return at least one number.")
+    return parts[0] if len(parts) == 1 else jnp.concatenate(parts)
 
 
 def half_square(roots: Vector) -> Scalar:

@@ -42,7 +42,7 @@ class Traced:
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
     up to `room` starts share their compiled code. If it is `for_fit`, the result stays in
-    NumPy arrays, and a least-squares method's aux is the triangular factor R of the Jacobian at x.
+    NumPy arrays, and a least-squares method's aux is the problem `Linearised` at x.
     """
 
     program: Program

@@ -1,0 +1,109 @@
+"""The covariance s² (JᵀJ)⁻¹ of a least-squares fit, for a batch in NumPy or JAX arrays."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import gram_schmidt, namespace
+from jaxdescent.engine.backends import sizing
+from jaxdescent.objective.kinds.squares import Linearised
+from jaxdescent.results.status import Status
+from jaxdescent.verdict.candidate import takes_part
+
+
+class Spread(NamedTuple):
+    """The covariance `unit`ᵢ `shape`ᵢⱼ `unit`ⱼ. An error may be in range when its square is not."""
+
+    shape: Any
+    unit: Any
+
+    @property
+    def matrix(self) -> Any:
+        xp = namespace(self.shape)
+        finite = xp.isfinite(self.shape)  # The unit of an exact fit is zero.
+        scaled = xp.where(finite, self.shape, 0) * self.unit[..., None] * self.unit[..., None, :]
+        return xp.where(finite, scaled, self.shape)
+
+    @property
+    def stderr(self) -> Any:
+        xp = namespace(self.shape)
+        variances = xp.diagonal(self.shape, axis1=-2, axis2=-1)
+        held = variances == 0  # There the root has no derivative.
+        return xp.where(held, 0, xp.sqrt(xp.where(held, 1, variances))) * self.unit
+
+
+def has_errors(status: Any) -> Any:
+    return (status <= Status.F_TARGET.value) | (status == Status.STALLED.value)
+
+
+def flagged(spread: Spread, undetermined: Any, fixed: Any, status: Any) -> Spread:
+    """Infinite for the undetermined variables, zero for the fixed, and NaN if the run failed."""
+    xp, shape = namespace(spread.shape, undetermined), spread.shape
+    for marks, value in ((undetermined, xp.inf), (fixed, 0)):
+        shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
+    shape = xp.where(has_errors(status)[..., None, None], shape, xp.nan)
+    return Spread(shape, xp.where(undetermined | fixed, 1, spread.unit))
+
+
+def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, Any]:
+    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b, and the variables of the others."""
+    xp, sure = namespace(basis), sure[..., None]
+    spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
+    loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
+    if xp is np:
+        spread = np.ascontiguousarray(spread)
+        return spread.swapaxes(-1, -2).copy() @ spread, loose
+    return jnp.matmul(spread.swapaxes(-1, -2), spread, precision="highest"), loose
+
+
+def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
+    """(RᵀR)⁻¹ for columns of length 1, their lengths, and the variables left undetermined."""
+    xp, columns, n = namespace(triangle), triangle.swapaxes(-1, -2), triangle.shape[-1]
+    squares, root = (columns * columns).sum(-1), 16 * eps
+    lengths = xp.sqrt(xp.where(squares > 0, squares, 1))
+    # The damping keeps a dependent column, which is only rounding, from skewing the later ones.
+    damping = xp.zeros_like(columns) + root * xp.eye(n, dtype=triangle.dtype)
+    rows = gram_schmidt(xp.concatenate([columns / lengths[..., None], damping], -1), n, False)[0]
+    squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
+    shape, loose = inverse(rows[..., n:] / root, squares, 1, squares > 3 * damped, eps)
+    return shape, lengths, loose
+
+
+def _for_each(triangles: Any, eps: float) -> Any:
+    invert = functools.partial(_inverse_gram, eps=eps)
+    if namespace(triangles) is jnp:
+        return jax.vmap(invert)(triangles)
+    # NumPy is quick on small matrices only if the batch is the inner axis, and in the cache.
+    blocks = np.array_split(triangles, 1 + triangles.size // 2**17)
+
+    @np.errstate(all="ignore")
+    def part(block: np.ndarray) -> Any:
+        return invert(np.asfortranarray(block))
+
+    with ThreadPoolExecutor(sizing.cores()) as threads:
+        parts = list((threads.map if blocks[1:] else map)(part, blocks))
+    return map(np.concatenate, zip(*parts, strict=True))
+
+
+def scatter(known: Linearised, freedom: Any, absolute: bool) -> Any:
+    """s, in the residuals' unit: 1 if their errors are `absolute`, and else √(2f / `freedom`)."""
+    if absolute:
+        return 1 / known.units.residual
+    xp = namespace(known.fun)
+    variance = 2 * xp.abs(known.fun) / xp.maximum(freedom, 1).astype(known.fun.dtype)
+    return xp.where(freedom > 0, xp.sqrt(variance), xp.inf)
+
+
+def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -> Spread:
+    """`noise` is s as `scatter` gives it. A `fixed` variable has no part in the others' errors."""
+    xp = namespace(known.triangle, noise)
+    triangles = known.triangle
+    if xp is jnp or fixed.any():
+        triangles = xp.where(fixed[:, None], 0, triangles)
+    shape, lengths, loose = _for_each(triangles, eps)
+    unit = noise[:, None] / lengths * known.units.x
+    return flagged(Spread(shape, unit), loose | xp.isinf(unit), fixed, status)

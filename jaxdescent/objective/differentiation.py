@@ -1,0 +1,132 @@
+"""Automatic differentiation that stays finite wherever the derivative is.
+
+The chain rule forms 0·∞ for (k t)^p at t = 0, or for 1 / (1 + exp u) where exp u overflows. The
+term does not vary there, so such a product is taken as 0. And JAX differentiates a / b with b⁻²,
+which leaves the range of float32 long before b does, so a quotient has a rule of its own.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxdescent.base.jaxprs import bind, interpret, is_closed
+
+Rule = Callable[[Any, list[Any]], list[Any]]
+
+# The operand at which each has an infinite derivative, or may hide one that has.
+# fmt: off
+_SINGULAR = {
+    "acos": 0, "acosh": 0, "asin": 0, "atan2": 0, "cbrt": 0, "div": 1, "log": 0, "log1p": 0,
+    "rsqrt": 0, "select_n": 0, "sqrt": 0,
+}
+# fmt: on
+_TRANSPARENT = frozenset({"jit", "closed_call", "scan", "cond"})
+
+
+def _bodies(equation: Any) -> list[Any]:
+    values = equation.params.values() if equation.primitive.name in _TRANSPARENT else ()
+    return list(filter(is_closed, jax.tree.leaves(list(values))))
+
+
+def _reachable(jaxpr: Any) -> Iterator[Any]:
+    """The equations that a rule can replace."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in _bodies(equation):
+            yield from _reachable(body.jaxpr)
+
+
+def may_be_singular(jaxpr: Any) -> bool:
+    """Whether some entries of an array may have an infinite derivative while others do not.
+
+    A scalar, such as a width in a denominator, is singular only where the whole model is.
+    """
+
+    def singular(equation: Any) -> bool:
+        name = equation.primitive.name
+        if name == "integer_pow":
+            name = "rsqrt" if equation.params["y"] < 0 else name
+        if name not in _SINGULAR:
+            return name == "pow"
+        return equation.invars[_SINGULAR[name]].aval.size > 1 and _is_inexact(equation)
+
+    return any(map(singular, _reachable(jaxpr)))
+
+
+def _is_inexact(equation: Any) -> bool:
+    return jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+
+
+def _replaying(names: tuple[str, ...], rule: Rule) -> Callable[..., list[Any]]:
+    """Return an evaluator of closed jaxprs that applies `rule` in place of those operations."""
+
+    def wanted(equation: Any) -> bool:
+        return equation.primitive.name in names and _is_inexact(equation)
+
+    def rewritten(value: Any) -> Any:
+        if type(value) is tuple:
+            return tuple(map(rewritten, value))
+        if not is_closed(value):
+            return value
+        return jax.make_jaxpr(functools.partial(replay, value))(*value.in_avals)
+
+    def apply(equation: Any, inputs: list[Any]) -> list[Any]:
+        bodies = _bodies(equation)
+        if not any(wanted(e) for body in bodies for e in _reachable(body.jaxpr)):
+            return (rule if wanted(equation) else bind)(equation, inputs)
+        if equation.primitive.name in ("scan", "cond"):
+            return bind(equation, inputs, {k: rewritten(v) for k, v in equation.params.items()})
+        return replay(bodies[0], *inputs)
+
+    replay = functools.partial(interpret, apply)
+    return replay
+
+
+@jax.custom_jvp
+def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jax.lax.div(a, b)
+
+
+@functools.partial(_quotient.defjvp, symbolic_zeros=True)
+def _quotient_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    """d(a / b) = (da - (a / b) db) / b"""
+    (da, db), q, b = tangents, _quotient(*primals), primals[1]
+    if isinstance(db, SymbolicZero):
+        return q, _quotient(da, b)
+    change = -q * db if isinstance(da, SymbolicZero) else da - q * db
+    return q, change * _quotient(jnp.ones_like(b), b)
+
+
+def _divide(equation: Any, inputs: list[Any]) -> list[Any]:
+    """A denominator that is known here is a constant."""
+    is_known = not isinstance(inputs[1], jax.core.Tracer)
+    return bind(equation, inputs) if is_known else [_quotient(*inputs)]
+
+
+#: Evaluates a closed jaxpr such that its derivatives square no denominator.
+with_quotient_rule = _replaying(("div",), _divide)
+
+
+def _zero_for_nan(saturates: bool, equation: Any, inputs: list[Any]) -> list[Any]:
+    (product,) = bind(equation, inputs)
+    kept = product
+    if saturates and not jnp.iscomplexobj(product):
+        most = jnp.finfo(product.dtype).max
+        kept = jax.lax.clamp(-most, product, most)
+    return [jax.lax.select(jax.lax.ne(product, product), jax.lax.full_like(kept, 0), kept)]
+
+
+def defined(linear: Callable[..., Any], like: Any, saturates: bool = False) -> Callable[..., Any]:
+    """Return the `linear` map of a derivative, for arguments `like`, with 0·∞ = 0.
+
+    If it `saturates`, a product that overflows is the greatest finite number. That serves forward
+    mode, where the slope of exp u overflows before the value does.
+    """
+    closed, shapes = jax.make_jaxpr(linear, return_shape=True)(like)
+    replay = _replaying(("mul", "div"), functools.partial(_zero_for_nan, saturates))
+    treedef: Any = jax.tree.structure(shapes)
+    return lambda v: treedef.unflatten(replay(closed, *jax.tree.leaves(v)))

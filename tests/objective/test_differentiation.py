@@ -1,0 +1,74 @@
+"""Models whose value is finite where the chain rule gives NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+
+T, ROOTS = np.arange(5.0), np.array([0, 1.42, 1.98, 2.46, 2.82])
+DOSE, WIDE = np.r_[0, np.logspace(-2, 2, 9)], np.r_[-900, np.linspace(-95, -80, 16), -3:4]
+
+
+def power(t, rate, exponent):
+    return (rate * t) ** exponent
+
+
+def hill(dose, base, half, slope):
+    return base + 5 / (1 + (half / dose) ** slope)
+
+
+def sigmoid(t, rate, centre):
+    return 1 / (1 + jnp.exp(-rate * (t - centre)))
+
+
+def looped(t, rate, exponent):
+    return jax.lax.map(lambda s: power(s, rate, exponent), t)
+
+
+def by_differences(model, x, y, p0):
+    with jax.enable_x64(True):
+        values = jax.jit(model)
+        fit = scipy.optimize.curve_fit(values, x, y, p0, method="trf", jac="3-point", gtol=1e-14)
+    return fit[0], np.sqrt(np.diag(fit[1]))
+
+
+@pytest.mark.parametrize(
+    ("model", "x", "truth"),
+    [
+        (power, T, [2, 0.5]),
+        (hill, DOSE, [1, 2, 1.5]),
+        (sigmoid, WIDE, [1, 0.3]),
+        (looped, T, [2, 1.5]),
+    ],
+)
+def test_a_fit_agrees_with_one_by_differences(dtype, model, x, truth):
+    y = np.asarray(model(jnp.asarray(x), *truth), float) + 0.02 * np.cos(7.0 * np.arange(len(x)))
+    fit = jd.curve_fit(model, x, y, np.ones(len(truth)))
+    assert fit.success and fit.result.isolated
+    assert_allclose([fit.x, fit.stderr], by_differences(model, x, y, truth), rtol=2e-3)
+
+
+def test_so_does_a_plain_sum_under_jit_with_its_covariance(float32):
+    def chi2(p):
+        return jnp.sum((power(T, *p) - ROOTS) ** 2) / 2
+
+    r = jax.jit(lambda p: jd.minimize(chi2, p))(np.ones(2))
+    assert r.success and r.isolated
+    x, errors = by_differences(power, T, ROOTS, [1, 1])
+    assert_allclose(r.x, x, rtol=1e-4)
+    assert_allclose(jd.covariance(chi2, r).stderr * (2 * r.fun / 3) ** 0.5, errors, rtol=0.02)
+
+
+def test_an_omitted_point_has_no_effect_where_the_model_is_singular(float32):
+    def model(t, a, b):
+        return a * jnp.log(b * t)
+
+    t, y = np.r_[T, -1], np.r_[np.nan, ROOTS[1:], np.nan]
+    expected = jd.curve_fit(model, T[1:], ROOTS[1:])
+    fit = jax.jit(lambda y: jd.curve_fit(model, t, y, nan_policy="omit"))(y)
+    assert fit.success and fit.dof == 2
+    assert_allclose([fit.x, fit.stderr], [expected.x, expected.stderr], rtol=1e-4)
