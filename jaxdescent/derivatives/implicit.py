@@ -119,8 +119,9 @@ def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Linearis
         found = program.evaluate(z, params, units, lambda J: gram_schmidt(J[:-1], x.size)[1])
         return found.factor, found.fun
 
-    changes = _push(program, computed, *_gated(valid, primals[1:], tangents[1:]))
-    return factor(program, *primals), Linearised(*changes, jax.tree.map(jnp.zeros_like, units))
+    triangle, fun = _push(program, computed, *_gated(valid, primals[1:], tangents[1:]))
+    change = Linearised(triangle, fun, jax.tree.map(jnp.zeros_like, units))
+    return factor(program, *primals), change
 
 
 def _gated(valid: Scalar, primals: Any, tangents: Any) -> tuple[Any, Any]:

@@ -1,6 +1,6 @@
 """What `curve_fit` returns."""
 
-import itertools
+import dataclasses
 import os
 import warnings
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, pytree, static
 from jaxdescent.results import storage, summary
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
+from jaxdescent.results.status import Diagnosis, Status
 
 
 @storage.stored
@@ -45,7 +45,15 @@ class Fit:
 
     @property
     def message(self) -> Any:
-        return self.result.explained(self.names)
+        result = self.result
+        if result.undetermined is not None:  # The Jacobian resolves more than values of f can.
+            loose = np.asarray(result.undetermined) & ~(np.asarray(self.stderr) < np.abs(self.x))
+            found = np.asarray(result.diagnosis)
+            found = np.where(
+                np.asarray(self.success) & ~loose.any(axis=-1), Diagnosis.ISOLATED, found
+            )
+            result = dataclasses.replace(result, undetermined=loose, diagnosis=found)
+        return result.explained(self.names)
 
     @relaxed()
     def _pair(self) -> tuple[jax.Array, jax.Array]:
@@ -57,9 +65,9 @@ class Fit:
         if not is_traced(self.stderr) and (loose := np.isinf(self.stderr)).any():
             from scipy.optimize import OptimizeWarning  # It takes a tenth of a second to import.
 
-            names = itertools.compress(self.names, loose.reshape(-1, len(self.names)).any(axis=0))
+            names = np.array(self.names)[loose.reshape(-1, len(self.names)).any(axis=0)].tolist()
             words = "Covariance of the parameters could not be estimated: the data do not determine"
-            warnings.warn(f"{words} {summary.listing(list(names))}.", OptimizeWarning, stacklevel=4)
+            warnings.warn(f"{words} {summary.listing(names)}.", OptimizeWarning, stacklevel=4)
         return self.x, self.covariance
 
     def __iter__(self) -> Iterator[jax.Array]:

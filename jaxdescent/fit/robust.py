@@ -32,12 +32,12 @@ _WEIGHTS: dict[str, Callable[[Vector], Vector]] = {
 
 
 class Influence(NamedTuple):
-    """‖ψ‖, Σψ' and Σψ'² over `count` residuals, and the means of ψ², ψ' and ψ'² for any others.
+    """‖ψ‖, Σψ' and Σψ'² over `summed` residuals, and the means of ψ², ψ' and ψ'² for any others.
 
     The others are zero, as omitted points are, or under absolute errors they are no outliers.
     """
 
-    count: Scalar
+    summed: Scalar
     sums: Vector
     means: Vector
 
@@ -74,7 +74,7 @@ def scatter(seen: Influence, points: Any, freedom: Any, absolute: bool) -> tuple
     """Return s and mean(ψ') for each run. The Hessian of f is about mean(ψ') JᵀJ."""
     xp, length = namespace(seen.sums), seen.sums[:, 0]
     points, freedom = (xp.asarray(count, length.dtype) for count in (points, freedom))
-    others = (points - seen.count)[:, None] * seen.means
+    others = (points - seen.summed)[:, None] * seen.means
     slope, square = ((seen.sums[:, k] + others[:, k]) / points for k in (1, 2))
     if absolute:
         size = xp.sqrt((length**2 + others[:, 0]) / points)

@@ -201,7 +201,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
 
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     a = lane.audit
-    verdict = audit.verdict(model, seen, lane.audited)
+    verdict = audit.verdict(model, seen, lane.audited, lane.factor is not None)
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, positive
 from jaxdescent.base.pytree import like
 from jaxdescent.lane.method import Line, Point, Trial
-from jaxdescent.lane.state import Lane
+from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Evaluation
 from jaxdescent.objective.variables.bounds import Box
@@ -30,6 +30,7 @@ class Attempt(NamedTuple):
 def attempt(eps: float, task: Task, lane: Lane, found: Evaluation) -> Attempt:
     box, (x, fun, grad) = task.box, found[:3]
     change = dot(projected(box, lane.x, lane.grad), x - lane.x)
+    change = jnp.where(lane.at(Phase.SEARCH), change, 0)  # Else the gradient is of another point.
     finite = jnp.isfinite(fun) & jnp.isfinite(change + jnp.sum(0 * projected(box, x, grad)))
     trial = Trial(
         length=lane.length,

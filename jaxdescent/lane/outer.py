@@ -56,6 +56,7 @@ class Outer(NamedTuple):
 
     Attributes:
         begun: Whether the first penalty has been set.
+        from_start: Whether this descent began at x0 again, and not at `last`.
         taken: The points asked for since the last descent. The first gave `plain`.
         jacobian: That of the constraints at `jacobian_x`, or by differences its transpose.
     """
@@ -63,6 +64,7 @@ class Outer(NamedTuple):
     penalty: Penalty
     last: Iterate
     begun: Scalar
+    from_start: Scalar
     taken: Scalar
     plain: Evaluation
     jacobian: Matrix
@@ -78,6 +80,7 @@ class Outer(NamedTuple):
             penalty=Penalty.before(count, x.dtype),
             last=Iterate(x, nan, unknown, Feasibility(each, each, no), zeros((), np.int32)),
             begun=no,
+            from_start=no,
             taken=zeros((), np.int32),
             plain=Evaluation(unknown, nan, unknown, None, None, limited, no),
             jacobian=zeros(shape, x.dtype),
@@ -202,7 +205,7 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     retries = cannot_close & ~is_noise & ~last.retried
     penalty = select(retries, schedule.second(last), penalty)
     x0 = task.x0 if task.box is None else task.box.clip(task.x0)
-    origin = select(retries, here._replace(x=x0), origin)
+    origin, from_start = select(retries, here, origin), retries | (repeats & outer.from_start)
 
     # The user's rules apply to the Lagrangian's gradient, and to the change over a whole descent.
     change = line.projected(task.box, lane.x, lane.grad), lane.x - outer.last.x, outer.last.fun
@@ -234,12 +237,12 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     active = jnp.where((penalty.shift != 0) | (now.gaps != 0), penalty.weight, 0)
     curvature = penalty.objective_scale / extent**2 + vecmat(active, normals**2)
     resumed = stopped._replace(
-        x=origin.x,
+        x=select(from_start, x0, origin.x),
         scale=select(begins, finite_or(1 / curvature, 0), lane.scale),
         ceiling=jnp.where(begins, now.fun + rise, jnp.fmax(lane.ceiling, origin.fun + rise)),
         nit=nit,
         audited=jnp.full_like(lane.audited, jnp.inf),
         audit=lane.audit and lane.audit._replace(moved=jnp.bool(False)),
-        outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit)),
+        outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit), from_start=from_start),
     )
     return select(status == RUNNING, resumed, stopped)

@@ -60,7 +60,7 @@ def rescaled(problem: Problem, before: Lane, lane: Lane, found: Evaluation) -> L
     there = found.x * (lane.units.x / units.x)
     fun = lane.fun * (lane.units.residual / units.residual) ** 2
     fresh: dict[str, Any] = {
-        **{"x": there, "origin": there, "units": units, "fun": fun, "grad": 0},
+        **{"x": there, "origin": there, "units": units, "fun": fun},
         **{"ceiling": jnp.nan, "audited": jnp.inf, "phase": Phase.START.value, "status": RUNNING},
     }
     return lane._replace(**select(restarts, fresh, {name: getattr(lane, name) for name in fresh}))

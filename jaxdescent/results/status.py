@@ -40,6 +40,7 @@ class Diagnosis(enum.IntEnum):
     KINK = 5
     GRADIENT = 6
     NOISE = 7
+    PLATEAU = 8
 
 
 def explain(status: Status, diagnosis: Diagnosis, names: str, worst: str | None) -> str:
@@ -106,6 +107,10 @@ _FINDINGS = {
     (Status.DIVERGED, Diagnosis.POLE): (
         "The objective is unbounded here: it has a pole, as a likelihood does where a width "
         "shrinks to zero. Keep x away from it with bounds or a prior."
+    ),
+    (Status.STALLED, Diagnosis.PLATEAU): (
+        "Stalled on a plateau, where the objective has stopped responding to {names}, as when a "
+        "sigmoid saturates or an exponential dies out. Try other starts, or set bounds."
     ),
     (Status.STALLED, Diagnosis.KINK): (
         "Stalled at a kink, where the gradient jumps. The point may be the minimum of a nonsmooth "

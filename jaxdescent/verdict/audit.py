@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, dot, finite_or
 from jaxdescent.base.pytree import first_of
 from jaxdescent.results.status import Diagnosis
-from jaxdescent.verdict.candidate import spans, takes_part
+from jaxdescent.verdict.candidate import spans
 from jaxdescent.verdict.curvature import Model
-from jaxdescent.verdict.probes import Probes, has_zero_slope
+from jaxdescent.verdict.probes import Probes, has_zero_slope, undetermined
 
 
 class Verdict(NamedTuple):
@@ -33,23 +33,25 @@ def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
     return settled & (jnp.sum(model.gains) <= model.negligible)
 
 
-def verdict(model: Model, seen: Probes, previous: Any) -> Verdict:
+def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict:
     """Judge by the finished probes. A lower point counts only if f is below `previous`."""
     improves = (seen.fun < model.point.fun) & (model.point.fun < previous)
     converged = ~improves
     for check in (little_is_left, no_concave_descent, above_the_noise):
         converged &= check(model, seen)
-    flat = takes_part(model.hessian.basis * jnp.sqrt(model.scale)) & ~seen.confirmed[:, None]
-    undetermined = converged & (jnp.any(flat, axis=0) | model.hessian.unsure)
+    flat = converged & (undetermined(model, seen) | model.hessian.unsure)
+    saturated = converged & is_plateau(model, seen, squares)
+    converged &= ~saturated
     kinds: list[tuple[Any, int]] = [
-        (jnp.any(undetermined), Diagnosis.FLAT),
+        (saturated, Diagnosis.PLATEAU),
+        (jnp.any(flat), Diagnosis.FLAT),
         (converged, Diagnosis.ISOLATED),
         (improves, Diagnosis.IMPROVABLE),
         (is_pole(model, seen), Diagnosis.POLE),
         (seen.slope > 0, Diagnosis.KINK),
         (seen.slope < 0, Diagnosis.GRADIENT),
     ]
-    return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), undetermined)
+    return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), flat)
 
 
 def _gain(model: Model, seen: Probes) -> Scalar:
@@ -101,6 +103,21 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))
     clear = jnp.all(seen.confirmed) & ~(faint & has_zero_slope(model))
     return clear | (seen.noise + _gain(model, seen) <= little)
+
+
+def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
+    """Whether f has stopped responding to a variable that it depends on elsewhere, and is not 0.
+
+    Along such a variable f is level on one side and rises on the other. A general f has no known
+    least value, and 1 + exp(-x) has that shape too. So there a second such variable is needed: the
+    scans have then covered only two lines of the plateau.
+    """
+    point, moves = model.point, model.hessian.basis * model.spans[:, None]
+    effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
+    lost = seen.rises & ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
+    floor = point.strict_eps**1.5 * point.decrease + model.cost(model.resolution)
+    above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
+    return above & jnp.any(lost & seen.level) & (squares or jnp.sum(lost) > 1)
 
 
 def is_pole(model: Model, seen: Probes) -> Scalar:

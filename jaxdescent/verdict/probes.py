@@ -14,20 +14,21 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
 from jaxdescent.base.pytree import like, select
 from jaxdescent.objective.evaluation import Objective
-from jaxdescent.verdict.candidate import irregular, spans, within
+from jaxdescent.verdict.candidate import irregular, spans, takes_part, within
 from jaxdescent.verdict.curvature import Model
 
 _CLEAR = 32  # A change of so many times the noise can be measured to a few per cent.
 FAR = 16  # In extents: how far a probe goes.
 _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 _CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
+_SHRINK_TRIES, _MAX_SHRUNK = 8, 4  # For each variable, and the most variables.
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
 class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
-    CURVATURE, NOISE, NEWTON, EACH_CURVATURE, SCAN, CONFIRMED_NEWTON, DONE = range(7)
+    CURVATURE, NOISE, NEWTON, EACH_CURVATURE, SCAN, CONFIRMED_NEWTON, SHRINK, DONE = range(8)
 
 
 class Probes(NamedTuple):
@@ -42,6 +43,8 @@ class Probes(NamedTuple):
         ray: The scan in progress: twice its direction's index, plus 1 if it goes backwards.
         low: The greatest length along it at which f has not risen.
         high: The least at which it has.
+        level: The directions in which, one way or both, a scan found f level to its end.
+        rises: Those in which it found a rise.
     """
 
     noise: Scalar
@@ -53,13 +56,16 @@ class Probes(NamedTuple):
     ray: Scalar
     low: Scalar
     high: Scalar
+    level: jax.Array
+    rises: jax.Array
     stage: Scalar
     tries: Scalar
 
     @classmethod
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
-        scan = count, zero, zero + jnp.inf
+        none = zeros(unused.shape, bool)
+        scan = count, zero, zero + jnp.inf, none, none
         return cls(zero, unused, zeros((), bool), zero, x, fun, *scan, count, count)
 
     def at(self, stage: Stage) -> Scalar:
@@ -209,12 +215,44 @@ def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scal
     jump = jnp.where((seen.low == 0) & rose, _jump(model, sample), 0)
     seen = seen._replace(noise=jnp.maximum(seen.noise, jump))
     seen = select(rose, seen._replace(high=length), seen._replace(low=length))
+    own = jnp.arange(seen.level.size) == seen.ray >> 1
+    has_room = largest((sample.x - point.x) / point.extent) > 1 / 8  # A bound may be in the way.
+    level = own & (seen.low > FAR / 2) & has_room
+    seen = seen._replace(level=seen.level | level, rises=seen.rises | (own & rose))
     located = rose & (found | (seen.low == 0) | (rise <= 8 * _CLEAR * band))
     ended = located | (seen.low > FAR / 2) | (length == 0) | (seen.tries + 1 >= _SCAN_TRIES)
     anew: dict[str, Any] = {"low": 0, "high": jnp.inf, "tries": -1}
     fresh = seen._replace(ray=_next_ray(seen, seen.ray), **anew)
     last = fresh.ray == 2 * seen.confirmed.size
     return select(ended, fresh, seen), ended & ((seen.fun < point.fun) | last)
+
+
+def undetermined(model: Model, seen: Probes) -> jax.Array:
+    """The variables that take part in a direction whose curvature is not confirmed."""
+    flat = takes_part(model.hessian.basis * jnp.sqrt(model.scale)) & ~seen.confirmed[:, None]
+    return jnp.any(flat, axis=0)
+
+
+def _shrinking(model: Model, seen: Probes) -> Vector:
+    """Divide one undetermined variable by 4, 16, and so on.
+
+    A sigmoid that has become a step through one data point lies in a curved valley, which no scan
+    follows. A smaller rate leaves it.
+    """
+    wanted, turn = undetermined(model, seen), seen.tries // _SHRINK_TRIES
+    which = jnp.int32(-1)
+    for k in range(_MAX_SHRUNK):
+        which = jnp.where(k <= turn, _next(wanted, which), which)
+    share = 1 / (4 << 2 * (seen.tries % _SHRINK_TRIES)).astype(model.point.x.dtype)
+    return jnp.where(jnp.arange(wanted.size) == which, (share - 1) * model.point.x, 0)
+
+
+def _read_shrinking(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    point = model.point
+    margin = _CLEAR * (point.rounding + seen.noise) + model.floor + point.eps**0.5 * abs(point.fun)
+    seen = _lower(model, seen, sample, margin)
+    last = seen.tries + 1 >= _SHRINK_TRIES * jnp.sum(undetermined(model, seen))
+    return seen, last | (seen.fun < point.fun)
 
 
 def _next_ray(seen: Probes, after: Scalar | int) -> Scalar:
@@ -232,12 +270,13 @@ _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]
     (lambda model, _: jnp.zeros_like(model.spans), _read_noise),
     (_newton_steps, _read_newton),
     (_scan_steps, _read_scan),
+    (lambda model, _: jnp.zeros_like(model.spans), _read_shrinking),
 )
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 0, 3, 2, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 0, 3, 2, 4, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -246,7 +285,7 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     steps = finite_or(jax.lax.select_n(_probe(seen), *proposals), 0)
     ulps = model.resolution * irregular(x.size, seen.tries, x.dtype) * (1 << seen.tries)
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
-    return steps, model.point.moved(move)
+    return steps, model.point.moved(jnp.where(seen.at(Stage.SHRINK), _shrinking(model, seen), move))
 
 
 def read(model: Model, seen: Probes, sample: Sample) -> Probes:
@@ -256,7 +295,8 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
     open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
     sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
-    wanted = jnp.stack([open_, open_ | gains | by_chance, gains, open_, open_, sure_gains])
+    few = open_ & (jnp.sum(undetermined(model, seen)) <= _MAX_SHRUNK)
+    wanted = jnp.stack([open_, open_ | gains | by_chance, gains, open_, open_, sure_gains, few])
     stage = _next(wanted & ~(seen.fun < model.point.fun), seen.stage)
     fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=_next_ray(seen, -1))
     return select(finished, fresh, seen._replace(tries=seen.tries + 1))

@@ -177,3 +177,33 @@ def test_new_limits_compile_nothing(compilations):
 def test_a_bad_constraint_is_named(make, words):
     with pytest.raises((TypeError, ValueError), match=words):
         jd.minimize(jnp.sum, np.ones(2), constraints=make())
+
+
+def cubics(x):
+    return jnp.stack([x[1] - 8 * x[0] ** 3, x[1] - (1 - x[0]) ** 3])
+
+
+ROOT = {"bounds": [(-0.5, 1), (0, 8)], "constraints": jd.Constraint(cubics, 0, 0)}
+
+
+def root(x):
+    return jnp.sqrt(x[1])
+
+
+def test_a_run_begins_again_after_an_infinite_slope_has_held_it_on_a_bound(dtype):
+    r = jd.minimize(root, [8, 0.25], **ROOT)
+    assert r.success
+    assert_allclose(r.x, [1 / 3, 8 / 27], rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "cg"])
+def test_at_every_exit_the_value_gradient_and_violations_belong_to_x(method):
+    starts, seen = RNG(0).uniform([-0.5, 0], [1, 2], (12, 2)), set()
+    for steps in (0, 1, 2, 5, *range(30, 60), 10_000):
+        r = jd.minimize_batch(root, starts, method, max_steps=steps, **ROOT)
+        x = np.asarray(r.x)
+        with np.errstate(divide="ignore"):
+            assert_allclose([r.fun, r.jac[:, 1]], [x[:, 1] ** 0.5, 0.5 / x[:, 1] ** 0.5])
+        assert_allclose(r.violations, np.abs(cubics(x.T).T), atol=1e-12)
+        seen |= set(r.status.tolist())
+    assert {jd.Status.CONVERGED, jd.Status.MAX_STEPS} <= seen

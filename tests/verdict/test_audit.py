@@ -186,3 +186,14 @@ def test_a_success_is_at_the_minimum_under_any_scale_and_shift(dtype, both_audit
     assert np.all(excess[r.isolated] < 1e-3) and r.isolated.mean() > 0.95
     # The model's one other low point is an asymptote, the straight line that a rate of 0 gives.
     assert_allclose(excess[r.success & ~r.isolated], 1.538, rtol=1e-2)
+
+
+def test_a_saturated_logistic_is_no_minimum(dtype):
+    rng, t = np.random.default_rng(0), np.linspace(0, 20, 30)
+    y = 100 / (1 + np.exp(-0.6 * (t - 9))) + rng.normal(0, 2, 30)
+    starts = rng.uniform([10, -3, 0], [200, 3, 40], (200, 3))
+    r = jd.minimize_batch(
+        lambda p: jnp.sum((p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))) - y) ** 2), starts
+    )
+    assert_allclose(r.fun[r.success], 63.092, rtol=1e-4)
+    assert r.success.mean() > 0.6 and any("plateau" in words for words in r.message)
