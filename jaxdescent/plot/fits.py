@@ -12,6 +12,7 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.fit.curves import numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.profile import Profile
+from jaxdescent.objective.differentiation import defined
 from jaxdescent.plot.canvas import GREY, axes, legend
 
 if TYPE_CHECKING:
@@ -44,7 +45,8 @@ def fit(
     x, y = np.broadcast_to(x, y.shape)[curve], y[curve]
     grid = np.linspace(np.nanmin(x), np.nanmax(x), 300, dtype=x.dtype)
     line = np.broadcast_to(model(grid, *p), grid.shape)
-    slopes = np.asarray(jax.jacrev(lambda p: model(grid, *p) + 0 * grid)(p))
+    values, pull = jax.vjp(lambda p: model(grid, *p) + 0 * grid, p)
+    slopes = np.asarray(jax.vmap(defined(pull, values))(np.eye(grid.size, dtype=values.dtype))[0])
 
     ax = axes(ax)
     dots: dict[str, Any] = {"fmt": "o", "ms": 3.5, "color": "0.25", "ecolor": GREY, "lw": 1}
