@@ -20,6 +20,7 @@ from jaxdescent.fit.curves import Curves, line_up, mismatch, numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.gram import Spread
 from jaxdescent.minimize import minimize_batch
+from jaxdescent.objective.differentiation import FINITE
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
@@ -187,6 +188,7 @@ def _residuals(model: Callable[..., Any], curves: Curves, counts: bool) -> Calla
     return residuals
 
 
+@jax.named_scope(FINITE)
 def _deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
     """±√(2 (μ - y - y log(μ/y))), so that half its square is the negative log-likelihood.
 

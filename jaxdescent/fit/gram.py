@@ -25,8 +25,10 @@ class Spread(NamedTuple):
     def matrix(self) -> Any:
         xp = namespace(self.shape)
         finite = xp.isfinite(self.shape)  # The unit of an exact fit is zero.
-        scaled = xp.where(finite, self.shape, 0) * self.unit[..., None] * self.unit[..., None, :]
-        return xp.where(finite, scaled, self.shape)
+        rows, columns = self.unit[..., None], self.unit[..., None, :]
+        if xp is np and finite.all():
+            return self.shape * rows * columns
+        return xp.where(finite, xp.where(finite, self.shape, 0) * rows * columns, self.shape)
 
     @property
     def stderr(self) -> Any:
@@ -44,7 +46,8 @@ def flagged(spread: Spread, undetermined: Any, fixed: Any, status: Any) -> Sprea
     """Infinite for the undetermined variables, zero for the fixed, and NaN if the run failed."""
     xp, shape = namespace(spread.shape, undetermined), spread.shape
     for marks, value in ((undetermined, xp.inf), (fixed, 0)):
-        shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
+        if xp is jnp or marks.any():
+            shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
     shape = xp.where(has_errors(status)[..., None, None], shape, xp.nan)
     return Spread(shape, xp.where(undetermined | fixed, 1, spread.unit))
 

@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import finite_or, largest, power_of_two
+from jaxdescent.base.linalg import finite_or, largest, positive, power_of_two
 from jaxdescent.base.pytree import select
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
+from jaxdescent.objective.kinds.squares import Units
 from jaxdescent.objective.program import Evaluation, Problem
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.results.status import RUNNING, Status
@@ -36,31 +37,36 @@ def scaled(task: Task, lane: Lane) -> Task:
 def rescaled(problem: Problem, before: Lane, lane: Lane, found: Evaluation) -> Lane:
     """Start afresh in new units if the lane has just moved to a point that is out of range."""
     info, begins = jnp.finfo(lane.x.dtype), before.at(Phase.START)
-    least, most = (2.0 ** (info.maxexp * power) for power in (_LEAST, _MOST))
-    x, (columns, residual) = jnp.abs(found.x), jnp.split(found.sizes, [lane.x.size])
-    known = finite_or(columns, 0)
-    signal = jnp.maximum(residual[0], largest(x * known))  # The size of the terms that make up r.
-
+    low, most = (2.0 ** (info.maxexp * power) for power in (_LEAST, _MOST))
     # The start sets the least step that matters, which is too long once the signal is so much less.
-    shrunk = (signal < problem.eps * jnp.sqrt(lane.ceiling)) & (_FAST * found.fun < before.fun)
-    extreme = (x > most) | ((columns > 0) & (columns < 1 / most)) | ~jnp.isfinite(columns)
-    outside = (signal < least) | (signal > most) | (largest(known) > most)
-    wanted = jax.lax.select(begins, outside | jnp.any(extreme), outside | shrunk)
-
-    unit = power_of_two(finite_or(signal / known, jnp.where(x > 0, x, 1)))
-    new = lane.units.x * unit, lane.units.residual * power_of_two(signal)
-    units = type(lane.units)(*(jnp.clip(u, 4 * info.tiny, 0.25 / info.tiny) for u in new))
-    changes = jnp.any(units.x != lane.units.x) | (units.residual != lane.units.residual)
-    is_there = descends(before.phase) & jnp.all(lane.x == found.x) & (signal > 0)
-    # A rule of the user's is in the user's units, so it stands.
-    stands = (lane.status <= Status.F_TARGET.value) | (lane.status == Status.RAISED.value)
-    restarts = jax.lax.optimization_barrier(
-        wanted & changes & is_there & ~stands & jnp.isfinite(signal)
+    is_fast, shrunk = (
+        ~begins & (_FAST * found.fun < before.fun),
+        problem.eps * jnp.sqrt(lane.ceiling),
     )
-    there = found.x * (lane.units.x / units.x)
-    fun = lane.fun * (lane.units.residual / units.residual) ** 2
-    fresh: dict[str, Any] = {
-        **{"x": there, "origin": there, "units": units, "fun": fun},
-        **{"ceiling": jnp.nan, "audited": jnp.inf, "phase": Phase.START.value, "status": RUNNING},
-    }
-    return lane._replace(**select(restarts, fresh, {name: getattr(lane, name) for name in fresh}))
+    least = jnp.where(is_fast, jnp.fmax(low, shrunk), low)
+    names = "x", "origin", "units", "fun", "ceiling", "audited", "phase", "status"
+    kept = tuple(getattr(lane, name) for name in names)
+
+    def examined() -> tuple[Any, ...]:
+        x, (columns, residual) = jnp.abs(found.x), jnp.split(found.sizes, [lane.x.size])
+        known = finite_or(columns, 0)
+        signal = jnp.maximum(residual[0], largest(x * known))  # The size of the terms of r.
+        extreme = (x > most) | ((columns > 0) & (columns < 1 / most)) | ~jnp.isfinite(columns)
+        wanted = (signal < least) | (signal > most) | (largest(known) > most)
+        wanted |= begins & jnp.any(extreme)
+        # A rule of the user's is in the user's units, so it stands.
+        stands = (lane.status <= Status.F_TARGET.value) | (lane.status == Status.RAISED.value)
+        wanted &= descends(before.phase) & jnp.all(lane.x == found.x) & positive(signal) & ~stands
+
+        unit = power_of_two(finite_or(signal / known, jnp.where(x > 0, x, 1)))
+        old, limits = lane.units, (4 * info.tiny, 0.25 / info.tiny)
+        sizes = old.x * unit, old.residual * power_of_two(signal)
+        new = Units(*(jnp.clip(size, *limits) for size in sizes))
+        there, fun = found.x * (old.x / new.x), lane.fun * (old.residual / new.residual) ** 2
+        wanted &= jnp.any(new.x != old.x) | (new.residual != old.residual)
+        fresh = there, there, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING
+        return select(jax.lax.optimization_barrier(wanted), fresh, kept)
+
+    in_doubt = begins | (found.sizes[-1] < least) | (jnp.sum(found.sizes) > most)
+    parts = jax.lax.cond(in_doubt, examined, lambda: kept)
+    return lane._replace(**dict(zip(names, parts, strict=True)))

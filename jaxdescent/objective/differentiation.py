@@ -17,13 +17,9 @@ from jaxdescent.base.jaxprs import bind, interpret, is_closed
 
 Rule = Callable[[Any, list[Any]], list[Any]]
 
-# The operand at which each has an infinite derivative, or may hide one that has.
-# fmt: off
-_SINGULAR = {
-    "acos": 0, "acosh": 0, "asin": 0, "atan2": 0, "cbrt": 0, "div": 1, "log": 0, "log1p": 0,
-    "rsqrt": 0, "select_n": 0, "sqrt": 0,
-}
-# fmt: on
+#: A `jax.named_scope` for code of ours whose derivatives are finite.
+FINITE = "finite_slopes"
+_ROOTS = frozenset({"acos", "acosh", "asin", "atan2", "cbrt", "log", "rsqrt", "sqrt"})
 _TRANSPARENT = frozenset({"jit", "closed_call", "scan", "cond"})
 
 
@@ -40,21 +36,37 @@ def _reachable(jaxpr: Any) -> Iterator[Any]:
             yield from _reachable(body.jaxpr)
 
 
-def may_be_singular(jaxpr: Any) -> bool:
-    """Whether some entries of an array may have an infinite derivative while others do not.
+def hazards(jaxpr: Any) -> Iterator[str]:
+    """Name the operations at which some entries of an array may give 0·∞ while others do not.
 
-    A scalar, such as a width in a denominator, is singular only where the whole model is.
+    They are a "power", an "overflow" of an exponential in a denominator, a "root" or logarithm, a
+    "pole" where a denominator is not a sum, and a "choice" that may hide any of these. A scalar,
+    such as a width in a denominator, is singular only where the whole model is.
     """
-
-    def singular(equation: Any) -> bool:
-        name = equation.primitive.name
-        if name == "integer_pow":
-            name = "rsqrt" if equation.params["y"] < 0 else name
-        if name not in _SINGULAR:
-            return name == "pow"
-        return equation.invars[_SINGULAR[name]].aval.size > 1 and _is_inexact(equation)
-
-    return any(map(singular, _reachable(jaxpr)))
+    exponentials, sums = set(), set()
+    for equation in jaxpr.eqns:
+        if FINITE in str(equation.source_info.name_stack):
+            continue
+        name, inputs = equation.primitive.name, list(map(id, equation.invars))
+        if name in ("exp", "cosh", "sinh") or not exponentials.isdisjoint(inputs):
+            exponentials.update(map(id, equation.outvars))
+        if name in ("add", "sub"):
+            sums.add(id(equation.outvars[0]))
+        for body in _bodies(equation):
+            yield from hazards(body.jaxpr)
+        if name == "pow":
+            yield "power"
+        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
+        if not (divides or name in _ROOTS or name == "select_n") or not _is_inexact(equation):
+            continue
+        if not 1 < equation.invars[-1].aval.size == equation.outvars[0].aval.size:
+            continue
+        if not divides:
+            yield "choice" if name == "select_n" else "root"
+        elif inputs[-1] in exponentials:
+            yield "overflow"
+        elif inputs[-1] not in sums:
+            yield "pole"
 
 
 def _is_inexact(equation: Any) -> bool:

@@ -236,7 +236,7 @@ class Program:
         """Differentiate `function`, which has an aux, with a row for each variable."""
 
         def along(v: Any) -> Any:
-            if not self.may_be_singular:
+            if self._hazards <= {"choice"}:  # In forward mode, a choice drops the NaN too.
                 return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
             _, push, aux = jax.linearize(function, x, has_aux=True)
             return differentiation.defined(push, x, saturates=True)(v), aux
@@ -253,8 +253,14 @@ class Program:
         return differentiation.defined(linear, like) if self.may_be_singular else linear
 
     @functools.cached_property
+    def _hazards(self) -> set[str]:
+        """Guarding against them makes a derivative up to 40% slower, so only the likely count."""
+        found = set() if self.is_long else set(differentiation.hazards(self.jaxpr))
+        return found if self.is_squares else found & {"power"}
+
+    @property
     def may_be_singular(self) -> bool:
-        return differentiation.may_be_singular(self.jaxpr)
+        return bool(self._hazards)
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:

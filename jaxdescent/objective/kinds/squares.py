@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot
+from jaxdescent.objective.differentiation import FINITE
 
 
 def _ratio(rho: Callable[[Vector], Vector], slope: float) -> Callable[[Vector], Vector]:
@@ -72,8 +73,9 @@ class LeastSquares:
         """Return the vector whose squares are the terms C² ρ, with the signs of the residuals."""
         r = joined(residuals)
         if ratio := LOSSES[self.loss]:
-            u = r / self.f_scale
-            r = r * jnp.sqrt(ratio((u * u.conj()).real))
+            with jax.named_scope(FINITE):
+                u = r / self.f_scale
+                r = r * jnp.sqrt(ratio((u * u.conj()).real))
         return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
 
 
