@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, positive
 from jaxdescent.base.pytree import like
 from jaxdescent.lane.method import Line, Point, Trial
-from jaxdescent.lane.state import Lane, Phase
+from jaxdescent.lane.state import Lane
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Evaluation
 from jaxdescent.objective.variables.bounds import Box
@@ -27,10 +27,13 @@ class Attempt(NamedTuple):
     gives_up: Scalar
 
 
-def attempt(eps: float, task: Task, lane: Lane, found: Evaluation) -> Attempt:
+def attempt(
+    eps: float, task: Task, lane: Lane, found: Evaluation, searching: Any = True
+) -> Attempt:
+    """Unless the lane is `searching`, its gradient may be that of an unrelated point."""
     box, (x, fun, grad) = task.box, found[:3]
     change = dot(projected(box, lane.x, lane.grad), x - lane.x)
-    change = jnp.where(lane.at(Phase.SEARCH), change, 0)  # Else the gradient is of another point.
+    change = jnp.where(searching, change, 0)
     finite = jnp.isfinite(fun) & jnp.isfinite(change + jnp.sum(0 * projected(box, x, grad)))
     trial = Trial(
         length=lane.length,

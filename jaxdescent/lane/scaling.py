@@ -39,10 +39,8 @@ def rescaled(problem: Problem, before: Lane, lane: Lane, found: Evaluation) -> L
     info, begins = jnp.finfo(lane.x.dtype), before.at(Phase.START)
     low, most = (2.0 ** (info.maxexp * power) for power in (_LEAST, _MOST))
     # The start sets the least step that matters, which is too long once the signal is so much less.
-    is_fast, shrunk = (
-        ~begins & (_FAST * found.fun < before.fun),
-        problem.eps * jnp.sqrt(lane.ceiling),
-    )
+    shrunk = problem.eps * jnp.sqrt(lane.ceiling)
+    is_fast = ~begins & (_FAST * found.fun < before.fun)
     least = jnp.where(is_fast, jnp.fmax(low, shrunk), low)
     names = "x", "origin", "units", "fun", "ceiling", "audited", "phase", "status"
     kept = tuple(getattr(lane, name) for name in names)

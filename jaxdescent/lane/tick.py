@@ -36,7 +36,9 @@ def tick(
     """
     (direction, step), guarded = task.method.parts(), task.method.safeguard
     searching, raised = lane.at(Phase.SEARCH), found.raised is not None and found.raised
-    trial, finite, good, accepted, gives_up = line.attempt(objective.eps, task, lane, found)
+    trial, finite, good, accepted, gives_up = line.attempt(
+        objective.eps, task, lane, found, searching
+    )
     diverged = searching & _runs_away(objective.eps, task, lane, found.x, trial)
     moves = running & (~searching | accepted | (finite & diverged) | raised)
     there = lane._replace(x=found.x, fun=found.fun, grad=found.grad, factor=found.factor)

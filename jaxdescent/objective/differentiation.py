@@ -43,7 +43,8 @@ def hazards(jaxpr: Any) -> Iterator[str]:
     "pole" where a denominator is not a sum, and a "choice" that may hide any of these. A scalar,
     such as a width in a denominator, is singular only where the whole model is.
     """
-    exponentials, sums = set(), set()
+    exponentials: set[int] = set()
+    sums: set[int] = set()
     for equation in jaxpr.eqns:
         if FINITE in str(equation.source_info.name_stack):
             continue
