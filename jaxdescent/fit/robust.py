@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaincinv
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or, largest, namespace, norm
 from jaxdescent.objective.kinds.squares import LeastSquares, joined
@@ -57,6 +56,8 @@ def with_influence(cost: LeastSquares, has_aux: bool, absolute: bool) -> LeastSq
         parts, sizes = 1 + jnp.iscomplexobj(r), jnp.abs(r)
         counts, means = sizes > _OUTLIER * absolute, jnp.array([0, 1, 1], sizes.dtype)
         if absolute:
+            from scipy.special import gammaincinv  # Only this needs it, and it is slow to import.
+
             squares = gammaincinv(parts / 2, _QUANTILES)  # Those of χ², up to a factor.
             usual = jnp.asarray(np.sqrt(parts * squares / squares.mean()), sizes.dtype)
             psi, slope = _influence(cost, usual, parts)

@@ -118,8 +118,8 @@ class Shapes(NamedTuple):
 
         def build(task: Task) -> Shapes:
             lane = protocol.start(problem, task)
-            query = protocol.Query(lane.x, lane.units)
-            query = protocol.ask(problem, task, lane) if lane.outer else query
+            form = protocol.ask(problem, task, lane).form if lane.outer else lane.units
+            query = protocol.Query(lane.x, form)
             return cls(lane, recording.blank(task), outcome(task, lane), query)
 
         key = cls, program.interface, type_key(task), *numerics().values()

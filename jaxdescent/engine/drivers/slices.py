@@ -100,10 +100,8 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
 
     With no `device`, it runs wherever its inputs are, even across a mesh.
     """
-    platform, (treedef, *types) = (
-        device.platform if device else jax.default_backend(),
-        type_key(task),
-    )
+    platform = device.platform if device else jax.default_backend()
+    treedef, *types = type_key(task)
     types = [
         ((size, *shape[1:]), dtype, False) if own else (shape, dtype, weak)
         for (shape, dtype, weak), own in zip(types, batched, strict=True)
