@@ -100,7 +100,9 @@ def minimize(
     if under_transform():
         found = program.jit(_one)(task, start.variables)
     else:
-        found = _one_from_host(program, task, start, repeats=isinstance(fun, JITTED))
+        found = _one_from_host(program, task, start, repeats := isinstance(fun, JITTED))
+        if program.gains_from_care and host.lost_its_slope(program, found):
+            found = _one_from_host(program.careful(task.box), task, start, repeats)
     finish.expose(program, None, task, found)
     return finish.whole(start, found)
 

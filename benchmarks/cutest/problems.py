@@ -1,13 +1,14 @@
 """The small CUTEst problems, as ported to JAX by sif2jax."""
 
+import dataclasses
 import functools
 import importlib
 import importlib.util
 import json
 import pkgutil
 import sys
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -20,9 +21,10 @@ from benchmarks.cutest.runs import CACHE
 KINDS = ("unconstrained", "bounded", "constrained")
 MAX_VARIABLES = {"unconstrained": 100, "bounded": 100, "constrained": 30}
 MAX_CONSTRAINTS = 60
+MOVED = " moved"  # After a name, it stands for the same problem from a moved start.
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Problem:
     """Minimise `fun(x)` from `x0`, within `bounds = (lower, upper)` if there are any.
 
@@ -49,22 +51,39 @@ class Problem:
         count = jax.eval_shape(self.constraint, self.x0).size
         return np.zeros(count), np.where(np.arange(count) < self.equalities, 0, np.inf)
 
+    def moved(self, seed: int = 0) -> "Problem":
+        """From x0 + (1 + |x0|) z with normal z, clipped to the bounds, where f is finite."""
+        rng = np.random.default_rng([zlib.crc32(self.name.encode()), seed])
+        for attempt in range(400):
+            move = 0.9**attempt * (1 + np.abs(self.x0)) * rng.normal(size=self.x0.shape)
+            x0 = np.clip(self.x0 + move, *(self.bounds or (-np.inf, np.inf)))
+            values = self.value_and_grad(x0), self.constraint and self.constraint_values(x0)
+            if all(np.all(np.isfinite(value)) for value in jax.tree.leaves(values)):
+                break
+        return dataclasses.replace(self, x0=x0)
+
+    @functools.cached_property
+    def constraint_values(self) -> Callable[[Any], jax.Array]:
+        return jax.jit(self.constraint)
+
     def is_feasible(self, x: np.ndarray) -> bool:
         lower, upper = self.bounds or (-np.inf, np.inf)
         if self.constraint is None:
             return bool(np.all((lower <= x) & (x <= upper)))
-        c, (least, most) = np.asarray(jax.jit(self.constraint)(x)), self.limits
+        c, (least, most) = np.asarray(self.constraint_values(x)), self.limits
         return bool(np.all(np.concatenate([lower - x, x - upper, least - c, c - most]) <= 1e-6))
 
 
 def catalogue() -> dict[str, str]:
-    """Return the kind of every problem that is small enough, by name."""
-    return {name: kind for name, (kind, _) in _index().items()}
+    """Return the kind of every problem that is small enough, by name, from both starts."""
+    return {name + start: kind for name, (kind, _) in _index().items() for start in ("", MOVED)}
 
 
 @functools.cache
 def load(name: str) -> Problem:
     """Return one problem, in float64. Only its own module is imported."""
+    if name.endswith(MOVED):
+        return load(name.removesuffix(MOVED)).moved()
     kind, path = _index()[name]
     _skip("sif2jax", "sif2jax.cutest", f"sif2jax.cutest._{kind}_minimisation")
     return _problem(kind, pkgutil.resolve_name(path)())

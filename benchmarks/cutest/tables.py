@@ -3,25 +3,35 @@
 import math
 from collections import Counter
 
-from benchmarks.cutest.problems import KINDS
+from benchmarks.cutest.problems import KINDS, MOVED
 from benchmarks.cutest.runs import TIME_LIMIT, Results, Run, best_value
 from benchmarks.cutest.solvers import OURS, SOLVERS
 from benchmarks.report import DOCS, environment, table, write_section
+
+_UNBOUNDED = -1e20  # A feasible f below this shows that the problem has no minimum.
+
+
+def starts(results: Results, kinds: dict[str, str]) -> dict[str, dict[str, str]]:
+    """Split the problems that are bounded below into the standard starts and the moved ones."""
+    unbounded = {n.removesuffix(MOVED) for n in kinds if best_value(results, n) < _UNBOUNDED}
+    standard = {n: kind for n, kind in kinds.items() if not (n.endswith(MOVED) or n in unbounded)}
+    return {"standard": standard, "moved": {n + MOVED: kind for n, kind in standard.items()}}
 
 
 def summary(results: Results, kinds: dict[str, str], kind: str) -> str:
     """Count each solver's verdicts on the problems of one kind."""
     rows, notes = [], []
-    for label, runs in _by_label(results, kinds, kind).items():
-        count = Counter(run.verdict(best_value(results, name)) for name, run in runs.items())
-        wrong = count["false success"], count["false failure"]
-        solved = count["solved"] + count["false failure"]
-        outside = sum(run.success and not run.feasible for run in runs.values())
-        rows.append([label, f"{solved} of {len(runs)}", *wrong, sum(wrong), outside])
-        for name, run in runs.items():
-            if run.status.startswith((TIME_LIMIT, "error")):
-                notes.append(f"- {label} gave no answer on {name} ({run.status}).")
-    header = ["Solver", "Solved", "False successes", "False failures", "Wrong verdicts"]
+    for start, problems in starts(results, kinds).items():
+        for label, runs in _by_label(results, problems, kind).items():
+            count = Counter(run.verdict(best_value(results, name)) for name, run in runs.items())
+            wrong = count["false success"], count["false failure"]
+            solved = count["solved"] + count["false failure"]
+            outside = sum(run.success and not run.feasible for run in runs.values())
+            rows.append([start, label, f"{solved} of {len(runs)}", *wrong, sum(wrong), outside])
+            for name, run in runs.items():
+                if run.status.startswith((TIME_LIMIT, "error")):
+                    notes.append(f"- {label} gave no answer on {name} ({run.status}).")
+    header = ["Start", "Solver", "Solved", "False successes", "False failures", "Wrong verdicts"]
     header.append("Successes at an infeasible point")
     if kind == "unconstrained":
         header, rows = header[:-1], [row[:-1] for row in rows]
@@ -30,7 +40,8 @@ def summary(results: Results, kinds: dict[str, str], kind: str) -> str:
 
 def misses(results: Results, kinds: dict[str, str]) -> str:
     """List the problems that jaxdescent misses or misjudges."""
-    rows = []
+    rows, parts = [], starts(results, kinds)
+    kinds = dict(sorted((parts["standard"] | parts["moved"]).items()))
     for kind in KINDS:
         for name in (name for name in kinds if kinds[name] == kind and name in results[OURS]):
             run, best = results[OURS][name], best_value(results, name)
@@ -59,7 +70,7 @@ def write_docs(results: Results, kinds: dict[str, str]) -> None:
     write_section(
         page, "cutest-environment", environment("scipy", "optax", "optimistix", "sif2jax")
     )
-    _draw_profile(results, kinds)
+    _draw_profile(results, starts(results, kinds)["standard"])
 
 
 def _draw_profile(results: Results, kinds: dict[str, str]) -> None:

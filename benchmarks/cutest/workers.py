@@ -6,12 +6,13 @@ import queue
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from itertools import groupby
 from multiprocessing.connection import Connection
 
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.cutest.problems import load
+from benchmarks.cutest.problems import MOVED, load
 from benchmarks.cutest.runs import TIME_LIMIT, Results, Run
 from benchmarks.cutest.solvers import SOLVERS
 
@@ -28,10 +29,10 @@ def run_all(plan: dict[str, list[str]], workers: int, time_limit: float) -> Resu
     for worker in pool:
         idle.put(worker)
 
-    def run_problem(name: str) -> None:
+    def run_problem(names: list[str]) -> None:
         worker = idle.get()
         try:
-            for solver in plan[name]:
+            for name, solver in [(n, s) for n in names for s in plan[n]]:
                 results[solver][name] = run = worker.solve(name, solver, time_limit)
                 if run.status.startswith((TIME_LIMIT, "error")):
                     tqdm.write(f"{name}, {solver}: {run.status}")
@@ -40,10 +41,12 @@ def run_all(plan: dict[str, list[str]], workers: int, time_limit: float) -> Resu
         finally:
             idle.put(worker)
 
+    # Both starts of a problem go to one worker, which has its code compiled.
     names = [name for name, solvers in plan.items() if solvers]
+    groups = [list(both) for _, both in groupby(names, lambda name: name.removesuffix(MOVED))]
     try:
         with ThreadPoolExecutor(workers) as threads:
-            list(tqdm(threads.map(run_problem, names), total=len(names), mininterval=5))
+            list(tqdm(threads.map(run_problem, groups), total=len(groups), mininterval=5))
     finally:
         for worker in pool:
             worker.stop()
@@ -60,7 +63,7 @@ class _Worker:
     def solve(self, name: str, solver: str, time_limit: float) -> Run:
         if self.process is None:
             self._start()
-        self.problems.add(name)
+        self.problems.add(name.removesuffix(MOVED))
         start = time.perf_counter()
         self.pipe.send((name, solver))
         try:

@@ -165,7 +165,7 @@ def estimate(
         for marks in (runs.at_bound, runs.undetermined, runs.fixed)
     )
 
-    def each(function: Callable[..., Any], *rows: Any) -> Any:
+    def each(function: Callable[..., Any], *rows: Any, program: Program = program) -> Any:
         options = {} if under_transform() else compiler.options(jax.default_backend())
         found = program.jit(_each, function, own, **options)(params, rows)
         return found if is_traced(found) else on_host(found)
@@ -176,7 +176,9 @@ def estimate(
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
         spread = gram.flagged(Spread(shape, xp.ones_like(x)), loose | flat, held, runs.status)
         return Estimate(layout, spread, at_bound, xp.ones(len(x), x.dtype))
-    known, seen = each(_with_aux if is_robust else _linearised, x)
+    known, seen = each(linearised := _with_aux if is_robust else _linearised, x)
+    if not is_traced(known) and not gram.is_finite(known, runs.status):
+        known, seen = each(linearised, x, program=program.careful(None))
     points = program.residual_count if points is None else points
     freedom, unit = points - (~held).sum(axis=1), known.units.residual
     noise = gram.scatter(known, freedom, absolute)
@@ -207,7 +209,7 @@ def _linearised(objective: Objective, x: Vector) -> tuple[Linearised, None]:
     own = power_of_two(jnp.where(x == 0, 1, jnp.maximum(jnp.abs(jax.lax.stop_gradient(x)), least)))
 
     def evaluate(x: Vector, own: Vector, params: Params) -> Any:
-        return program.evaluate(x / own, params, Units(own, jnp.ones_like(x[0])), lambda rows: rows)
+        return program.evaluate(x / own, params, Units(own, jnp.ones_like(x[0])), True)
 
     found = program.guarded(evaluate, x, own, objective.params)
     sizes = power_of_two(jax.lax.stop_gradient(found.sizes))

@@ -280,7 +280,7 @@ def _spread(
     """Take the solver's last Jacobians, unless it has none that serve."""
     known, xp = runs.aux, namespace(runs.x)
     serves = known is not None and cost.loss == "linear"
-    if serves and (xp is jnp or not np.isnan(known.fun[gram.has_errors(runs.status)]).any()):
+    if serves and (xp is jnp or gram.is_finite(known, runs.status)):
         fixed = layout.flatten(xp.zeros(runs.x.shape, bool) if runs.fixed is None else runs.fixed)
         noise, eps = gram.scatter(known, dof, absolute), float(np.finfo(known.fun.dtype).eps)
         spread = gram.spread(known, noise, fixed != 0, runs.status, eps)

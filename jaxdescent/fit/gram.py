@@ -42,6 +42,12 @@ def has_errors(status: Any) -> Any:
     return (status <= Status.F_TARGET.value) | (status == Status.STALLED.value)
 
 
+def is_finite(known: Linearised, status: Any) -> bool:
+    """Whether every run that has errors has a finite factor. The arrays are NumPy's."""
+    finite = np.isfinite(known.triangle)
+    return bool(finite.all() or finite[has_errors(status)].all())
+
+
 def flagged(spread: Spread, undetermined: Any, fixed: Any, status: Any) -> Spread:
     """Infinite for the undetermined variables, zero for the fixed, and NaN if the run failed."""
     xp, shape = namespace(spread.shape, undetermined), spread.shape

@@ -102,6 +102,10 @@ def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
     return Candidate.of(problem, task.box, lane.x, lane.fun, lane.grad, task.x0, lane.ceiling)
 
 
+def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
+    return _candidate(problem, task, lane)._replace(out_of_steps=lane.status == Status.MAX_STEPS)
+
+
 def _model(point: Candidate, a: Audit) -> Model:
     if a.differences is None:
         return Model.of(point, a.hessian)
@@ -152,7 +156,7 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
 
 def _exact_model(program: Program, task: Task, lane: Lane) -> tuple[Model, Lane]:
     """Also returns the lane with the products counted."""
-    objective, point = outer.objective(program, task, lane), _candidate(program, task, lane)
+    objective, point = outer.objective(program, task, lane), _for_full_audit(program, task, lane)
     hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
     calls = lane.calls + count * np.array([0, 0, 1], np.int32)
     return Model.of(point, hessian), lane._replace(calls=calls)
@@ -185,7 +189,7 @@ def exact_audit(program: Program, task: Task, lane: Lane) -> Lane:
 def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Read a probe and propose the next. After the last, end the run or send it on."""
     a = lane.audit
-    model = _model(_candidate(problem, task, lane), a)
+    model = _model(_for_full_audit(problem, task, lane), a)
     seen = select(a.probing, a.seen, probes.first(model))
     sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
     seen = select(a.probing, probes.read(model, seen, sample), seen)
@@ -205,7 +209,9 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
-    a = a._replace(diagnosis=verdict.diagnosis, undetermined=verdict.undetermined)
+    is_blocked = lane.met_nan_slope & ~verdict.converged & (status != Status.DIVERGED)
+    diagnosis = first_of([(is_blocked, Diagnosis.NAN_SLOPE)], verdict.diagnosis)
+    a = a._replace(diagnosis=diagnosis, undetermined=verdict.undetermined)
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)

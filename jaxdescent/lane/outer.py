@@ -26,7 +26,7 @@ from jaxdescent.base.linalg import (
     zeros,
 )
 from jaxdescent.base.pytree import first_of, select
-from jaxdescent.lane import line, schedule
+from jaxdescent.lane import line, scaling, schedule
 from jaxdescent.lane.schedule import Assessment, Feasibility, Penalty
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
@@ -35,10 +35,12 @@ from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.program import Evaluation, Problem
 from jaxdescent.objective.variables.moves import position, typical_size
 from jaxdescent.results.status import RUNNING, Status
+from jaxdescent.verdict.candidate import irregular
 
 _MAX_STEPS = 500  # Of one descent.
 _MAX_REPEATS, _MAX_STUCK = 8, 16
 _FAR = 0.1  # The relative move of a variable after which the Jacobian is measured again.
+_RETRY_MOVES = (0.05, 1, 0.25)  # How far from x0 each retry begins, relative to its size.
 
 
 class Iterate(NamedTuple):
@@ -56,7 +58,7 @@ class Outer(NamedTuple):
 
     Attributes:
         begun: Whether the first penalty has been set.
-        from_start: Whether this descent began at x0 again, and not at `last`.
+        from_start: Whether this descent began near x0 again, and not at `last`.
         taken: The points asked for since the last descent. The first gave `plain`.
         jacobian: That of the constraints at `jacobian_x`, or by differences its transpose.
     """
@@ -71,7 +73,11 @@ class Outer(NamedTuple):
     jacobian_x: Vector
 
     @classmethod
-    def before(cls, x: Vector, count: int) -> "Outer":
+    def before(cls, problem: Problem, x: Vector) -> "Outer":
+        count, sizes = (
+            problem.constraints,
+            zeros(x.size + 1, x.dtype) if problem.is_squares else None,
+        )
         nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
         no = zeros((), bool)
         limited = Limited(each, each, each)
@@ -82,7 +88,7 @@ class Outer(NamedTuple):
             begun=no,
             from_start=no,
             taken=zeros((), np.int32),
-            plain=Evaluation(unknown, nan, unknown, None, None, limited, no),
+            plain=Evaluation(unknown, nan, unknown, None, None, limited, no, sizes),
             jacobian=zeros(shape, x.dtype),
             jacobian_x=unknown,
         )
@@ -92,14 +98,14 @@ def _by_rows(constraints: int, variables: int) -> bool:
     return constraints <= 2 * variables
 
 
-def _lagrangian(penalty: Penalty) -> Lagrangian:
-    one = jnp.ones((), penalty.shift.dtype)
-    return Lagrangian(one, jnp.zeros_like(penalty.shift), penalty.shift, penalty.weight)
+def _lagrangian(lane: Lane) -> Lagrangian:
+    shift, weight = lane.outer.penalty[:2]
+    return Lagrangian(jnp.ones((), shift.dtype), jnp.zeros_like(shift), shift, weight, lane.units)
 
 
 def objective(problem: Problem, task: Task, lane: Lane) -> Objective:
     """The function that the lane descends."""
-    form = lane.units if lane.outer is None else _lagrangian(lane.outer.penalty)
+    form = lane.units if lane.outer is None else _lagrangian(lane)
     return Objective(problem, task.params, task.box, form)
 
 
@@ -112,12 +118,13 @@ def _side(problem: Problem, task: Task, lane: Lane, k: Scalar, sign: Any) -> Vec
 def ask(problem: Problem, task: Task, lane: Lane, x: Vector) -> tuple[Vector, Lagrangian]:
     """`x` is the point that the lane wants in its other phases."""
     k, own = lane.outer.taken - 1, lane.at(Phase.MULTIPLIER_POINT)
-    wanted = Lagrangian.plain(problem.constraints, x.dtype)
+    wanted = Lagrangian.plain(problem.constraints, x.dtype, None)
     if _by_rows(problem.constraints, x.size):
         wanted = wanted._replace(objective=k < 0, linear=jnp.arange(problem.constraints) == k)
     else:
         x = jnp.where(own, _side(problem, task, lane, k >> 1, 1 - 2 * (k & 1)), x)
-    return x, select(own, wanted, _lagrangian(lane.outer.penalty))
+    form = select(own, wanted, _lagrangian(lane)._replace(units=None))
+    return x, form._replace(units=lane.units)
 
 
 def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Outer]:
@@ -131,7 +138,7 @@ def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple
         row = jnp.where(outer.taken & 1, row, (outer.jacobian[k] - row) / width)
     allowed = _FAR * (jnp.abs(x) + _FAR * typical_size(task.x0, x))
     is_stale = ~outer.begun | jnp.any(jnp.abs(x - outer.jacobian_x) > allowed)
-    plain = Evaluation(*found[:3], None, None, found.limited, problem.has_checks and found.raised)
+    plain = found._replace(factor=None, objective=None, raised=problem.has_checks and found.raised)
     outer = outer._replace(
         taken=outer.taken + 1,
         plain=select(is_first, plain, outer.plain),
@@ -149,7 +156,11 @@ def after_tick(task: Task, before: Lane, lane: Lane) -> Lane:
     is_due = (lane.nit > before.nit) & (slight | (lane.nit - lane.outer.last.nit >= _MAX_STEPS))
     failed = (lane.status == Status.NONFINITE) | (lane.status == Status.RAISED)
     stops = descends(before.phase) & (lane.at(Phase.DONE) | is_due) & ~failed
-    return lane._replace(phase=first_of([(stops, Phase.MULTIPLIER_POINT)], lane.phase))
+    outside = (lane.status == Status.NONFINITE) & lane.outer.from_start  # A retry left f's domain.
+    return lane._replace(
+        phase=first_of([(stops, Phase.MULTIPLIER_POINT)], lane.phase),
+        status=first_of([(outside, Status.INFEASIBLE)], lane.status),
+    )
 
 
 def _lengths(rows: jax.Array) -> jax.Array:
@@ -169,8 +180,22 @@ def _assess(eps: float, outer: Outer, normals: Matrix, extent: Vector) -> Assess
     # A constraint that has stopped improving may have more rounding than its gradient shows.
     allowed = jnp.maximum(rounding, wanted * jnp.where(last.stuck > 1, 16, 1))
     feasibility = Feasibility(last.weight * (last.shift + gaps), excess, jnp.all(excess <= allowed))
-    scales = _lengths(finite_or(grad * extent, 0)), scale
+    # A descent that began where f is flat can end where it is flat too, but far below.
+    seen = finite_or(jnp.minimum(outer.last.fun - fun, jnp.abs(fun)), 0)
+    scales = jnp.maximum(_lengths(finite_or(grad * extent, 0)), seen), scale
     return Assessment(fun, gaps, *scales, feasibility, jnp.all(jnp.abs(gaps) <= allowed))
+
+
+def _retry_start(problem: Problem, task: Task, retries: Scalar) -> Vector:
+    """A point near x0 and off its bounds, since a constraint's gradient often vanishes on one."""
+    x0, box = task.x0 if task.box is None else task.box.clip(task.x0), task.box
+    size = typical_size(x0, x0) * jnp.array(_RETRY_MOVES, x0.dtype)[retries - 1]
+    move = size * irregular(x0.size, retries, x0.dtype)
+    if box is not None:
+        room = jnp.where(move > 0, box.upper - x0, x0 - box.lower)
+        move = jnp.where(room < jnp.minimum(size, (box.upper - box.lower) / 2), -move, move)
+        move = jnp.clip(move, (box.lower - x0) / 2, (box.upper - x0) / 2)
+    return position(problem, box, x0, move, 1)
 
 
 def update(problem: Problem, task: Task, lane: Lane) -> Lane:
@@ -185,7 +210,8 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     excess = now.feasibility.excess
     stalled, diverged = (why == Status.STALLED) | (why == Status.NO_STEP), why == Status.DIVERGED
     may_repeat = last.stuck < _MAX_REPEATS
-    unbounded = diverged & (jnp.all(excess <= 1e-3 * now.constraint_scale) | ~may_repeat)
+    is_close = jnp.all(excess <= 1e-3 * now.constraint_scale)
+    unbounded = diverged & (is_close | ~may_repeat)
     widened = ~(largest(now.gaps / last.constraint_scale) <= jnp.maximum(2 * last.gap, 0.5))
     repeats = (diverged | widened) & may_repeat & ~unbounded & ~begins & (why != Status.MAX_STEPS)
 
@@ -202,14 +228,16 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     hides_f = (penalty.stuck > 2) & (force / last.first_objective_scale > eps**-0.75) & ~repeats
     cannot_close = hides_f | (penalty.stuck > _MAX_STUCK)
     is_noise = jnp.all(excess <= eps**0.5 * now.constraint_scale)
-    retries = cannot_close & ~is_noise & ~last.retried
-    penalty = select(retries, schedule.second(last), penalty)
-    x0 = task.x0 if task.box is None else task.box.clip(task.x0)
+    fails = (cannot_close & ~is_noise) | (diverged & ~may_repeat & ~is_close)
+    retries = fails & (last.retries < len(_RETRY_MOVES))
+    penalty = select(retries, schedule.retry(last), penalty)
     origin, from_start = select(retries, here, origin), retries | (repeats & outer.from_start)
 
     # The user's rules apply to the Lagrangian's gradient, and to the change over a whole descent.
-    change = line.projected(task.box, lane.x, lane.grad), lane.x - outer.last.x, outer.last.fun
-    rules = task.stop.met(problem.sign, now.fun, *change, jnp.bool(True))
+    change = lane.x - outer.last.x, now.fun, line.projected(task.box, lane.x, lane.grad)
+    move, fun, grad = change if lane.units is None else lane.units.unscaled(*change)
+    previous = outer.last.fun if lane.units is None else lane.units.value(outer.last.fun)
+    rules = task.stop.met(problem.sign, fun, grad, move, previous, jnp.bool(True))
     settled = (stalled | (why == Status.MAX_STEPS)) & now.closed
     ends: list[tuple[Any, Any]] = [
         (outer.plain.raised, Status.RAISED),
@@ -217,7 +245,7 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
         *[(holds & now.closed & ~begins, end) for holds, end in rules],
         (settled, why),
         (lane.nit >= task.stop.max_steps, Status.MAX_STEPS),
-        (unbounded, Status.DIVERGED),
+        (unbounded & ~retries, Status.DIVERGED),
         (cannot_close & ~retries, first_of([(is_noise, Status.STALLED)], Status.INFEASIBLE)),
     ]
     status = first_of(ends, RUNNING)
@@ -237,7 +265,7 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     active = jnp.where((penalty.shift != 0) | (now.gaps != 0), penalty.weight, 0)
     curvature = penalty.objective_scale / extent**2 + vecmat(active, normals**2)
     resumed = stopped._replace(
-        x=select(from_start, x0, origin.x),
+        x=select(from_start, _retry_start(problem, task, penalty.retries), origin.x),
         scale=select(begins, finite_or(1 / curvature, 0), lane.scale),
         ceiling=jnp.where(begins, now.fun + rise, jnp.fmax(lane.ceiling, origin.fun + rise)),
         nit=nit,
@@ -245,4 +273,10 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
         audit=lane.audit and lane.audit._replace(moved=jnp.bool(False)),
         outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit), from_start=from_start),
     )
-    return select(status == RUNNING, resumed, stopped)
+    after = select(status == RUNNING, resumed, stopped)
+    if lane.units is None:
+        return after
+    scale = jnp.maximum(now.constraint_scale, excess)
+    wanted, again = scaling.for_constraints(task, lane, outer.plain, scale)
+    phase, anew = jnp.int32(Phase.MULTIPLIER_POINT), lane.outer._replace(taken=jnp.int32(0))
+    return select(begins & wanted, again._replace(phase=phase, outer=anew), after)

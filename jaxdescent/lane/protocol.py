@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, gram_schmidt, zeros
+from jaxdescent.base.linalg import Scalar, Vector, gram_schmidt, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, outer, scaling
 from jaxdescent.lane.method import Point
@@ -76,7 +76,8 @@ def start(problem: Problem, task: Task) -> Lane:
     known = task.method.safeguard, task.key, Objective(problem, task.params, task.box)
     point = Point(x, x[0], x, x, x, jnp.int32(0), x, None, *known, {}, factor=factor)
     shapes = jax.eval_shape(lambda: direction.init(point))
-    has_units = direction.needs_residuals and not problem.constraints
+    units = Units(vector + 1, zero + 1, zeros(problem.constraints, x.dtype) + 1)
+    units = units if problem.constraints else units._replace(constraints=None)
     return Lane(
         phase=count + (Phase.MULTIPLIER_POINT if problem.constraints else Phase.START).value,
         status=count + RUNNING,
@@ -87,20 +88,22 @@ def start(problem: Problem, task: Task) -> Lane:
         scale=vector if task.stop.default or problem.constraints else None,
         ceiling=zero + np.nan,
         audited=zero + np.inf,
+        met_nan_slope=zeros((), bool),
         progress=Progress(zero, zero, count),
         **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
         calls=zeros(3, np.int32),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
-        outer=outer.Outer.before(x, problem.constraints) if problem.constraints else None,
-        units=Units(vector + 1, zero + 1) if has_units else None,
-        origin=task.x0 if has_units else None,
+        outer=outer.Outer.before(problem, x) if problem.constraints else None,
+        units=units if problem.is_squares else None,
+        origin=task.x0 if problem.is_squares else None,
     )
 
 
 def ask(problem: Problem, task: Task, lane: Lane) -> Query:
     """Return the next point. A lane that wants none gets x, where the objective is safe to call."""
     length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
-    x = position(problem, scaling.scaled(task, lane).box, lane.x, lane.direction, length)
+    task = scaling.scaled(task, lane)
+    x = position(problem, task.box, lane.x, lane.direction, length)
     if lane.audit is not None and not task.direct:
         x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
     return Query(x, lane.units) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
@@ -117,17 +120,22 @@ def evaluate(
     """Where `wanted` is false, the factor is left zero. `unroll` is as in `gram_schmidt`."""
 
     def once(params: Params, query: Query, wanted: Any) -> Evaluation:
-        n, dtype = query.x.size, query.x.dtype
+        found = program.evaluate(query.x, params, query.form, jacobian)
+        if not jacobian:
+            return found
+        n, rows = query.x.size, found.factor
 
-        def factor(rows: Matrix) -> Matrix:
+        def factor() -> Any:
             return gram_schmidt(rows, n, unroll and not program.is_long)[1]
 
-        def factorise(rows: Matrix) -> Matrix:
-            if wanted is None:
-                return factor(rows)
-            return jax.lax.cond(wanted, factor, lambda _: jnp.zeros((n, n + 1), dtype), rows)
-
-        return program.evaluate(query.x, params, query.form, jacobian and factorise)
+        if wanted is None:
+            return found._replace(factor=factor())
+        triangle = jax.lax.cond(wanted, factor, lambda: jnp.zeros((n, n + 1), rows.dtype))
+        if program.constraints:  # The outer iteration needs the sizes at a point of its own.
+            return found._replace(factor=triangle)
+        return found._replace(
+            factor=triangle, sizes=scaling.sizes(rows, triangle, found.fun, wanted)
+        )
 
     return program.guarded(once, params, query, wanted)
 
@@ -162,14 +170,15 @@ def descend(
     after, row = tick(objective, own, descent, evaluation, descending, cond)
     after = after._replace(audit=lane.audit, outer=lane.outer, ticks=lane.ticks + asked)
     if lane.outer is not None:
-        row = row and dataclasses.replace(row, fun=evaluation.objective)
+        fun = evaluation.objective if lane.units is None else lane.units.value(evaluation.objective)
+        row = row and dataclasses.replace(row, fun=fun)
         after = outer.after_tick(task, lane, after)
     elif lane.audit is not None:
         stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
         doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
-    if lane.units is not None:
-        after = scaling.rescaled(problem, lane, after, evaluation)
+    if lane.units is not None and lane.outer is None:
+        after = scaling.rescaled(problem, task, lane, after, evaluation)
     return after, row
 
 

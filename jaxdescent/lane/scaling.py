@@ -11,7 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import finite_or, largest, positive, power_of_two
+from jaxdescent.base.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    finite_or,
+    largest,
+    positive,
+    power_of_two,
+)
 from jaxdescent.base.pytree import select
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
@@ -22,7 +30,9 @@ from jaxdescent.results.status import RUNNING, Status
 
 # The range of sizes, as powers of the greatest number: 2⁻²⁴ to 2⁴⁰ in float32. Below it, the
 # square of a residual's rounding error would be lost.
-_LEAST, _MOST = -3 / 16, 5 / 16
+_RANGE = -3 / 16, 5 / 16
+# New units change what a published rule's step length means, so they wait until f is nearly lost.
+_WIDE_RANGE = -6 / 16, 7 / 16
 _FAST = 100  # A step that divides f by so much is closing in on a regular zero of the residuals.
 
 
@@ -34,37 +44,80 @@ def scaled(task: Task, lane: Lane) -> Task:
     return dataclasses.replace(task, x0=lane.origin, box=box)
 
 
-def rescaled(problem: Problem, before: Lane, lane: Lane, found: Evaluation) -> Lane:
+def _range(dtype: Any, safeguard: bool = True) -> list[float]:
+    powers = _RANGE if safeguard else _WIDE_RANGE
+    return [2.0 ** (jnp.finfo(dtype).maxexp * power) for power in powers]
+
+
+def sizes(rows: Matrix, factor: Matrix, fun: Scalar, wanted: Scalar) -> Vector:
+    """Those of the columns of [J, r]. Unless a square may be out of range, the factor has them."""
+    known = jnp.append(jnp.sum(jnp.abs(factor[:, :-1]), axis=0), jnp.sqrt(2 * fun))
+    low, most = _range(rows.dtype)
+    serve = jnp.all((known > low) & (known < most)) | ~wanted
+    return jax.lax.cond(serve, lambda: known, lambda: jnp.sum(jnp.abs(rows), axis=1))
+
+
+def _proposed(task: Task, old: Units, found: Evaluation, least: Any, begins: Any) -> Any:
+    """Return whether a size is out of range, and the units in which all are about 1."""
+    most = _range(found.x.dtype, task.method.safeguard)[1]
+    x, columns = jnp.abs(found.x), found.sizes[:-1]
+    known = finite_or(columns, 0)
+    signal = jnp.maximum(found.sizes[-1], largest(x * known))  # The size of the terms of r.
+    extreme = (x > most) | ((columns > 0) & (columns < 1 / most)) | ~jnp.isfinite(columns)
+    wanted = (signal < least) | (signal > most) | jnp.any((known > most) | (begins & extreme))
+    unit = power_of_two(finite_or(signal / known, jnp.where(x > 0, x, 1)))
+    new = old._replace(x=_times(old.x, unit), residual=_times(old.residual, power_of_two(signal)))
+    changes = jnp.any(new.x != old.x) | (new.residual != old.residual)
+    return wanted & positive(signal) & changes, new
+
+
+def _times(unit: jax.Array, factor: jax.Array) -> jax.Array:
+    """Its reciprocal stays in range too."""
+    tiny = jnp.finfo(unit.dtype).tiny
+    return jnp.clip(unit * factor, 4 * tiny, 0.25 / tiny)
+
+
+def rescaled(problem: Problem, task: Task, before: Lane, lane: Lane, found: Evaluation) -> Lane:
     """Start afresh in new units if the lane has just moved to a point that is out of range."""
-    info, begins = jnp.finfo(lane.x.dtype), before.at(Phase.START)
-    low, most = (2.0 ** (info.maxexp * power) for power in (_LEAST, _MOST))
+    (low, most), begins = _range(lane.x.dtype, task.method.safeguard), before.at(Phase.START)
     # The start sets the least step that matters, which is too long once the signal is so much less.
     shrunk = problem.eps * jnp.sqrt(lane.ceiling)
-    is_fast = ~begins & (_FAST * found.fun < before.fun)
+    is_fast = ~begins & (_FAST * found.fun < before.fun) & task.method.safeguard
     least = jnp.where(is_fast, jnp.fmax(low, shrunk), low)
     names = "x", "origin", "units", "fun", "ceiling", "audited", "phase", "status"
     kept = tuple(getattr(lane, name) for name in names)
 
     def examined() -> tuple[Any, ...]:
-        x, (columns, residual) = jnp.abs(found.x), jnp.split(found.sizes, [lane.x.size])
-        known = finite_or(columns, 0)
-        signal = jnp.maximum(residual[0], largest(x * known))  # The size of the terms of r.
-        extreme = (x > most) | ((columns > 0) & (columns < 1 / most)) | ~jnp.isfinite(columns)
-        wanted = (signal < least) | (signal > most) | (largest(known) > most)
-        wanted |= begins & jnp.any(extreme)
+        wanted, new = _proposed(task, old := lane.units, found, least, begins)
         # A rule of the user's is in the user's units, so it stands.
         stands = (lane.status <= Status.F_TARGET.value) | (lane.status == Status.RAISED.value)
-        wanted &= descends(before.phase) & jnp.all(lane.x == found.x) & positive(signal) & ~stands
-
-        unit = power_of_two(finite_or(signal / known, jnp.where(x > 0, x, 1)))
-        old, limits = lane.units, (4 * info.tiny, 0.25 / info.tiny)
-        sizes = old.x * unit, old.residual * power_of_two(signal)
-        new = Units(*(jnp.clip(size, *limits) for size in sizes))
-        there, fun = found.x * (old.x / new.x), lane.fun * (old.residual / new.residual) ** 2
-        wanted &= jnp.any(new.x != old.x) | (new.residual != old.residual)
-        fresh = there, there, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING
+        wanted &= descends(before.phase) & jnp.all(lane.x == found.x) & ~stands
+        wanted &= task.method.safeguard or lane.nit == 0
+        # Where the start is the smaller, it stays: the audit looks for a way back towards it.
+        is_less = (lane.origin != 0) & (jnp.abs(lane.origin) < jnp.abs(found.x))
+        there, origin = (
+            x * (old.x / new.x) for x in (found.x, jnp.where(is_less, lane.origin, found.x))
+        )
+        fun = lane.fun * (old.residual / new.residual) ** 2
+        fresh = there, origin, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING
         return select(jax.lax.optimization_barrier(wanted), fresh, kept)
 
     in_doubt = begins | (found.sizes[-1] < least) | (jnp.sum(found.sizes) > most)
     parts = jax.lax.cond(in_doubt, examined, lambda: kept)
     return lane._replace(**dict(zip(names, parts, strict=True)))
+
+
+def for_constraints(
+    task: Task, lane: Lane, found: Evaluation, scale: Vector
+) -> tuple[Scalar, Lane]:
+    """Whether a run under constraints needs other units at its start, and the lane in those.
+
+    `scale` is that of each constraint, or 0 if it is not known.
+    """
+    (low, most), old = _range(lane.x.dtype, task.method.safeguard), lane.units
+    wanted, new = _proposed(task, old, found, low, True)
+    is_far = positive(scale) & ((scale < low) | (scale > most))
+    unit = _times(old.constraints, jnp.where(is_far, power_of_two(scale), 1))
+    new = select(wanted, new, old)._replace(constraints=unit)
+    x, origin = (x * (old.x / new.x) for x in (lane.x, lane.origin))
+    return wanted | jnp.any(unit != old.constraints), lane._replace(x=x, origin=origin, units=new)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxdescent.base.linalg import Scalar, Vector, dot, largest, zeros
 
 _WEIGHT = 30  # In scales: a gap of one adds half so many to f.
-_SECOND_WEIGHT = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
+_RETRY_WEIGHT = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
 _GROWTH = 10  # Of a weight, where a descent has not narrowed the gap by the same factor.
 _TOLERANCE = 1e-4  # A descent ends once its steps gain this share of the next penalty's change.
 
@@ -44,8 +44,9 @@ class Penalty(NamedTuple):
         tolerance: The descent may end once its steps gain less than this.
         is_similar: Whether the function has changed so little that the direction keeps its state.
         audits_stall: Whether a stall goes to the audit, though the point is not feasible.
-        retried: Whether the run has begun a second time.
-        first_objective_scale: With `first_constraint_scale`, the scales at the start.
+        retries: How often the run has begun again.
+        first_objective_scale: With `first_constraint_scale`, the scales at the start. That of f
+            grows if a greater one is met.
         gap: The greatest gap before the descent, in scales.
         stuck: The descents in a row that have not narrowed it.
     """
@@ -55,7 +56,7 @@ class Penalty(NamedTuple):
     tolerance: Scalar
     is_similar: Scalar
     audits_stall: Scalar
-    retried: Scalar
+    retries: Scalar
     objective_scale: Scalar
     constraint_scale: Vector
     first_objective_scale: Scalar
@@ -66,8 +67,8 @@ class Penalty(NamedTuple):
     @classmethod
     def before(cls, count: int, dtype: Any) -> "Penalty":
         each, zero, no = zeros(count, dtype), zeros((), dtype), zeros((), bool)
-        scales = zero, each, zero, each
-        return cls(each, each, zero, no, no, no, *scales, zero + np.inf, zeros((), np.int32))
+        scales, never = (zero, each, zero, each), zeros((), np.int32)
+        return cls(each, each, zero, no, no, never, *scales, zero + np.inf, never)
 
 
 def first(last: Penalty, now: Assessment) -> Penalty:
@@ -79,9 +80,9 @@ def first(last: Penalty, now: Assessment) -> Penalty:
     return _anew(sized, _WEIGHT)._replace(gap=largest(now.gaps / scale))
 
 
-def second(last: Penalty) -> Penalty:
-    """A run that has ended infeasible begins once more, and keeps closer to the constraints."""
-    return _anew(last, _SECOND_WEIGHT)._replace(gap=last.gap + jnp.inf, retried=jnp.bool(True))
+def retry(last: Penalty) -> Penalty:
+    """A run that has ended infeasible begins again, and keeps closer to the constraints."""
+    return _anew(last, _RETRY_WEIGHT)._replace(gap=last.gap + jnp.inf, retries=last.retries + 1)
 
 
 def _anew(last: Penalty, weight: float) -> Penalty:
@@ -124,6 +125,7 @@ def following(last: Penalty, now: Assessment, stalled: Scalar, elsewhere: Scalar
         audits_stall=stuck > 0,
         objective_scale=own,
         constraint_scale=scale,
+        first_objective_scale=jnp.maximum(last.first_objective_scale, own),
         gap=largest(now.gaps / scale),
         stuck=stuck,
     )

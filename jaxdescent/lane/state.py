@@ -49,12 +49,13 @@ class Lane(NamedTuple):
         scale: The inverse of the Hessian's diagonal, where a review has measured it.
         ceiling: f(x0), or NaN until that is known.
         audited: f at the last audit, which found a lower point.
+        met_nan_slope: Whether a trial point was lower, but had no finite gradient.
         age: The steps since the direction was started afresh.
         tries: The rejected trials on this line.
         ticks: The points that it has asked for.
         calls: The values, gradients and Hessian products computed beside those.
-        units: Those in which a least-squares method holds x, f and their derivatives.
-        origin: With `units`, the point at which they were set, which takes the place of x0.
+        units: For a sum of squares, those in which x, f and their derivatives are held.
+        origin: With `units`, what takes the place of x0.
     """
 
     phase: Scalar
@@ -71,6 +72,7 @@ class Lane(NamedTuple):
     scale: Any
     ceiling: Scalar
     audited: Scalar
+    met_nan_slope: Scalar
     progress: Progress
     nit: Scalar
     age: Scalar

@@ -72,7 +72,9 @@ def tick(
     stuck = ~usable & (after.status == RUNNING) & ~(restarts & (after.age > 0))
     after = _ended(after, [(stuck, Status.STALLED if guarded else Status.NO_STEP)])
     phase = first_of([(after.status != RUNNING, Phase.DONE), (usable, Phase.SEARCH)], Phase.RESTART)
-    after = after._replace(phase=phase)
+    is_lower = running & searching & jnp.isfinite(found.fun) & (found.fun < lane.fun)
+    met = lane.met_nan_slope | (is_lower & (trial.fun == jnp.inf))
+    after = after._replace(phase=phase, met_nan_slope=met)
     if running is not True:
         small = "phase", "length", "step_state", "status", "calls", "tries"  # All that `stay` sets.
         kept = {name: select(running, getattr(after, name), getattr(lane, name)) for name in small}
@@ -126,7 +128,7 @@ def _move(
     move, grad, previous = point.s, point.grad, lane.fun
     if lane.units is not None and not task.stop.default:
         move, fun, grad = lane.units.unscaled(move, fun, grad)
-        previous = previous * lane.units.residual * lane.units.residual
+        previous = lane.units.value(previous)
     ends = task.stop.met(objective.program.sign, fun, grad, move, previous, stepped)
     ends += [(nit >= task.stop.max_steps, Status.MAX_STEPS), (stalled, Status.STALLED)]
     return after, ends, point.notes
@@ -167,6 +169,8 @@ def _point(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scala
 def _negligible(task: Task, point: Point, trial: Trial, after: Lane) -> Scalar:
     """Whether the step was too small to matter, or the next will be, which calls for an audit."""
     problem, step, change, share = point.objective.program, point.s, trial.change, 1e-2
+    if problem.constraints:  # A gap d adds only ρd²/2 to f, and must close to the rounding of x.
+        share = 1e-5
     # Comparing f resolves x only to √eps, so test the predicted step instead, if it is trusted.
     if task.method.parts()[1].trusts:
         step, change, share = after.direction, after.slope, min(0.1, 1e9 * problem.eps)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdescent.base.jaxprs import bind, interpret, is_closed
+from jaxdescent.base.linalg import Vector
 
 Rule = Callable[[Any, list[Any]], list[Any]]
 
@@ -143,3 +144,29 @@ def defined(linear: Callable[..., Any], like: Any, saturates: bool = False) -> C
     replay = _replaying(("mul", "div"), functools.partial(_zero_for_nan, saturates))
     treedef: Any = jax.tree.structure(shapes)
     return lambda v: treedef.unflatten(replay(closed, *jax.tree.leaves(v)))
+
+
+def recovered(function: Callable[[Vector], Any], x: Vector, slopes: Any, limits: Any) -> Any:
+    """Replace the `slopes` of `function` that are not finite by differences within the `limits`.
+
+    They have a row for each variable. A difference is central unless only one side is finite.
+    """
+
+    def row(k: jax.Array) -> Any:
+        step = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.where(x[k] == 0, 1, jnp.abs(x[k]))
+        ends = jnp.clip(x[k] + step * jnp.array([-1, 0, 1], x.dtype), limits[0][k], limits[1][k])
+
+        def slope(values: jax.Array) -> jax.Array:
+            has_left, has_right = jnp.isfinite(values[0]), jnp.isfinite(values[2])
+            rise = jnp.where(has_right, values[2], values[1]) - jnp.where(has_left, *values[:2])
+            run = jnp.where(has_right, ends[2], ends[1]) - jnp.where(has_left, *ends[:2])
+            return jnp.where(limits[0][k] == limits[1][k], 0, rise / run)
+
+        return jax.tree.map(slope, jax.lax.map(lambda end: function(x.at[k].set(end)), ends))
+
+    def mended() -> Any:
+        differences = jax.lax.map(row, jnp.arange(x.size))
+        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), slopes, differences)
+
+    is_finite = jnp.all(jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(slopes)]))
+    return jax.lax.cond(is_finite, lambda: slopes, mended)

@@ -1,5 +1,6 @@
 """The user's objective as a traced function of a flat vector, with the code compiled for it."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -13,11 +14,12 @@ from jax.experimental import checkify
 
 from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, primitives
-from jaxdescent.base.linalg import Matrix, Scalar, Vector
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.objective import differentiation, guard
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
 from jaxdescent.objective.tracing.constants import own_copy
+from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import Layout
 
 Params = tuple[Any, ...]
@@ -47,6 +49,7 @@ class Interface:
     sign: int
     constraints: int
     has_checks: bool
+    is_squares: bool
 
 
 class Evaluation(NamedTuple):
@@ -58,7 +61,8 @@ class Evaluation(NamedTuple):
         objective: Under constraints, f.
         limited: Under constraints, their values and limits.
         raised: Whether a `checkify` check failed, if the objective has any.
-        sizes: With the `factor`, the 1-norms of the columns of [J, r], which need no squares.
+        sizes: For a sum of squares, the size of each column of [J, r], even if its square is out
+            of range. Without J, that of a column is the lower bound |gⱼ| / ‖r‖₁.
     """
 
     x: Vector
@@ -108,14 +112,43 @@ class Program:
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self.constraints = self.constrained.size if limited else 0
         #: The form that is f itself.
-        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
-        if self.is_squares and not limited:
-            self.plain = Units.plain(layout.size, layout.dtype)
+        self.plain: Any = None
+        if self.is_squares:
+            self.plain = Units.plain(layout.size, self.constraints, layout.dtype)
+        if limited:
+            self.plain = Lagrangian.plain(self.constraints, layout.dtype, self.plain)
+        self._limits: Any = None  # Those of x, if this is a `careful` copy.
         self.code = Recent(_MAX_ENTRIES)
 
     @functools.cached_property
     def interface(self) -> Interface:
-        return Interface(self.layout, self.eps, self.sign, self.constraints, self.has_checks)
+        kind = self.constraints, self.has_checks, self.is_squares
+        return Interface(self.layout, self.eps, self.sign, *kind)
+
+    def careful(self, box: Box | None) -> "Program":
+        """Return a slower copy, whose slopes are finite wherever they can be.
+
+        It always takes 0·∞ as 0. For a sum of squares, it takes a difference inside the `box`
+        where a slope is still not finite.
+        """
+        limits = np.empty((2, self.layout.size), self.layout.dtype)
+        limits[0], limits[1] = (box.lower, box.upper) if box else (-np.inf, np.inf)
+
+        def build() -> Program:
+            twin = copy.copy(self)
+            for name in ("gradient", "jacobian", "_hazards"):
+                vars(twin).pop(name, None)
+            twin._limits, twin.code = limits, Recent(_MAX_ENTRIES)
+            return twin
+
+        return self.cached((Program.careful, limits.tobytes()), build)
+
+    @functools.cached_property
+    def gains_from_care(self) -> bool:
+        """Whether a `careful` copy can have a finite slope where this has none."""
+        if self.is_squares:
+            return True
+        return not self.may_be_singular and any(differentiation.hazards(self.jaxpr))
 
     def as_written(self, x: Vector, params: Params, replay: Any = None) -> Any:
         """Return the user's own outputs, with their `checkify` checks in force."""
@@ -132,22 +165,23 @@ class Program:
     def _call(self, x: Vector, params: Params, form: Any) -> tuple[Evaluation, Any, Any]:
         """Return the evaluation without its derivatives, the residuals and aux."""
         raised: Any = None
-        objective, dtype, has_units = None, self.layout.dtype, isinstance(form, Units)
-        point, replay = x * form.x if has_units else x, None
+        objective, dtype, units = None, self.layout.dtype, _units(form)
+        point, replay = x * units.x if units else x, None
         if self.has_checks:
             error, outputs = checkify.checkify(self.as_written)(point, params)
             raised = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
         else:
-            if has_units and self._uses("div"):
+            if units and self._uses("div"):
                 replay = differentiation.with_quotient_rule
             outputs = self.as_written(point, params, replay)
         fun, aux, roots, limited = outputs
         roots = roots.astype(dtype) if self.is_squares else None
-        if has_units:
-            fun = half_square(roots := roots * (1 / form.residual))
+        if units:
+            fun = half_square(roots := roots * (1 / units.residual))
         fun = fun.astype(dtype) if self.sign == 1 else -fun.astype(dtype)
         if self.constraints:
             limited = Limited(*(self.constrained.flatten(a).astype(dtype) for a in limited))
+            limited = Limited(*(a / units.constraints for a in limited)) if units else limited
         if isinstance(form, Lagrangian):
             objective, fun = fun, form.value(fun, limited)
             roots = form.residuals(roots, limited) if self.is_squares else None
@@ -172,20 +206,19 @@ class Program:
         return self.evaluate(x, params, form)[1:3]
 
     def evaluate(
-        self, x: Vector, params: Params, form: Any = None, factorise: Any = None
+        self, x: Vector, params: Params, form: Any = None, jacobian: bool = False
     ) -> Evaluation:
         """It is differentiated once, however many times it is asked for.
 
-        Given `factorise`, which maps the rows [J, r]ᵀ to the factor, it forms the Jacobian.
+        With `jacobian`, the `factor` holds the rows [J, r]ᵀ themselves.
         """
-        closed, shapes = self.jacobian if factorise else self.gradient
+        closed, shapes = self.jacobian if jacobian else self.gradient
         inputs = jax.tree.leaves((x, params, form or self.plain))
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
-        found = jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-        return found._replace(factor=factorise(found.factor)) if factorise else found
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     def shapes(self, jacobian: bool) -> Evaluation:
-        """Those of `evaluate`'s result."""
+        """Those of `evaluate`'s result, once the rows are factorised."""
         if not jacobian:
             return self.gradient[1]
         n, found = self.layout.size, self.jacobian[1]
@@ -195,12 +228,17 @@ class Program:
     def gradient(self) -> tuple[Any, Evaluation]:
         """The trace of `evaluate`, and its shapes: by reverse mode, unless a loop forbids it."""
 
-        def by(reverse: bool, x: Vector, *rest: Any) -> Evaluation:
-            def value(x: Vector) -> tuple[Scalar, Evaluation]:
-                return (found := self._call(x, *rest)[0]).fun, found
+        def by(reverse: bool, x: Vector, params: Params, form: Any) -> Evaluation:
+            def value(x: Vector) -> tuple[Scalar, Any]:
+                found, roots, _ = self._call(x, params, form)
+                return found.fun, (found, roots)
 
-            grad, found = (self._pulled if reverse else self.columns)(value, x)
-            return found._replace(grad=grad)
+            grad, (found, roots) = (self._pulled if reverse else self.columns)(value, x)
+            if not self.is_squares:
+                return found._replace(grad=grad)
+            grad, size = self._recovered(value, x, grad, form), jnp.sum(jnp.abs(roots))
+            sizes = jnp.append(finite_or(jnp.abs(grad) / size, 0), size)
+            return found._replace(grad=grad, sizes=sizes)
 
         try:
             return self._trace(functools.partial(by, True))
@@ -219,7 +257,14 @@ class Program:
                 linear = form.linear_term(found.limited) if self.constraints else None
                 return (roots, linear), (found, roots)
 
-            (columns, linear), (found, roots) = self.columns(parts, x)
+            # A product that saturates hides an overflow, so no tangent may exceed max(|x|, 1).
+            unit, share = _units(form).x, None
+            if self._saturates:
+                share = jnp.minimum(
+                    jnp.maximum(power_of_two(jax.lax.stop_gradient(abs(x))), 1 / unit), 1
+                )
+            slopes, (found, roots) = self.columns(parts, x, share)
+            columns, linear = self._recovered(parts, x, slopes, form)
             rows = jax.lax.optimization_barrier(jnp.concatenate([columns, roots[None]]))
             grad = jnp.sum(rows[:-1] * rows[-1], axis=1)
             grad, sizes = grad if linear is None else grad + linear, jnp.sum(abs(rows), axis=1)
@@ -232,17 +277,31 @@ class Program:
         value, pull, aux = jax.vjp(function, x, has_aux=True)
         return self.defined(pull, value)(jnp.ones_like(value))[0], aux
 
-    def columns(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Matrix, Any]:
-        """Differentiate `function`, which has an aux, with a row for each variable."""
+    def _recovered(self, function: Callable[..., Any], x: Vector, slopes: Any, form: Any) -> Any:
+        if self._limits is None or x.size > MAX_JACOBIAN:
+            return slopes
+        limits = self._limits / _units(form).x
+        return differentiation.recovered(lambda x: function(x)[0], x, slopes, limits)
 
-        def along(v: Any) -> Any:
+    def columns(
+        self, function: Callable[[Vector], Any], x: Vector, lengths: Any = None
+    ) -> tuple[Matrix, Any]:
+        """Differentiate `function`, which has an aux, with a row for each variable.
+
+        `lengths` are those of the tangents, and change only the range of what is computed.
+        """
+
+        def along(v: Any, length: Any) -> Any:
             if self._hazards <= {"choice"}:  # In forward mode, a choice drops the NaN too.
                 return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
             _, push, aux = jax.linearize(function, x, has_aux=True)
-            return differentiation.defined(push, x, saturates=True)(v), aux
+            push = differentiation.defined(push, x, self._saturates)
+            if length is None:
+                return push(v), aux
+            return jax.tree.map(lambda slope: slope * (1 / length), push(v * length)), aux
 
         if self.has_forward_mode:
-            return jax.vmap(along, out_axes=(0, None))(np.eye(x.size, dtype=x.dtype))
+            return jax.vmap(along, out_axes=(0, None))(np.eye(x.size, dtype=x.dtype), lengths)
         values, pull, aux = jax.vjp(function, x, has_aux=True)
         outputs, pull = Layout.of(values), self.defined(pull, values)
         (rows,) = jax.vmap(pull)(outputs.unflatten(jnp.eye(outputs.size, dtype=outputs.dtype)))
@@ -255,8 +314,19 @@ class Program:
     @functools.cached_property
     def _hazards(self) -> set[str]:
         """Guarding against them makes a derivative up to 40% slower, so only the likely count."""
-        found = set() if self.is_long else set(differentiation.hazards(self.jaxpr))
+        if self._limits is not None:
+            return {"any"}
+        if self.is_long and not self.is_squares:
+            return set()
+        found = set(differentiation.hazards(self.jaxpr))
+        if self.is_long:  # An overflow may first be met far from the start, and stall the run.
+            return found & {"overflow"}
         return found if self.is_squares else found & {"power"}
+
+    @property
+    def _saturates(self) -> bool:
+        """A careful copy leaves a slope infinite, so as to take a difference there."""
+        return self._limits is None and not self._hazards <= {"choice"}
 
     @property
     def may_be_singular(self) -> bool:
@@ -338,6 +408,10 @@ class Program:
 
 #: What the solver's code is given. It is the program only for a method that calls the objective.
 Problem = Program | Interface
+
+
+def _units(form: Any) -> Any:
+    return form.units if isinstance(form, Lagrangian) else form
 
 
 def no_mesh() -> Any:

@@ -41,6 +41,7 @@ class Diagnosis(enum.IntEnum):
     GRADIENT = 6
     NOISE = 7
     PLATEAU = 8
+    NAN_SLOPE = 9
 
 
 def explain(status: Status, diagnosis: Diagnosis, names: str, worst: str | None) -> str:
@@ -111,6 +112,10 @@ _FINDINGS = {
     (Status.STALLED, Diagnosis.PLATEAU): (
         "Stalled on a plateau, where the objective has stopped responding to {names}, as when a "
         "sigmoid saturates or an exponential dies out. Try other starts, or set bounds."
+    ),
+    (Status.STALLED, Diagnosis.NAN_SLOPE): (
+        "Stalled, since at lower points the gradient is NaN or infinite although the objective is "
+        "finite. Look for 0 * inf in a derivative, as of a root or a power at zero."
     ),
     (Status.STALLED, Diagnosis.KINK): (
         "Stalled at a kink, where the gradient jumps. The point may be the minimum of a nonsmooth "

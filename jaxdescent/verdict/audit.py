@@ -14,8 +14,8 @@ from jaxdescent.base.linalg import Scalar, dot, finite_or
 from jaxdescent.base.pytree import first_of
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict.candidate import spans
-from jaxdescent.verdict.curvature import Model
-from jaxdescent.verdict.probes import Probes, has_zero_slope, undetermined
+from jaxdescent.verdict.curvature import Model, zero_level
+from jaxdescent.verdict.probes import Probes, has_zero_slope, ran_away, undetermined
 
 
 class Verdict(NamedTuple):
@@ -36,11 +36,13 @@ def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
 def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict:
     """Judge by the finished probes. A lower point counts only if f is below `previous`."""
     improves = (seen.fun < model.point.fun) & (model.point.fun < previous)
-    converged = ~improves
-    for check in (little_is_left, no_concave_descent, above_the_noise):
-        converged &= check(model, seen)
+    passes = little_is_left(model, seen) & no_concave_descent(model, seen)
+    converged = ~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen))
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
-    saturated = converged & is_plateau(model, seen, squares)
+    # Under constraints it may be only the penalty that rises, at the edge of a set of minima.
+    saturated = converged & (
+        not model.point.problem.constraints and is_plateau(model, seen, squares)
+    )
     converged &= ~saturated
     kinds: list[tuple[Any, int]] = [
         (saturated, Diagnosis.PLATEAU),
@@ -105,19 +107,29 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     return clear | (seen.noise + _gain(model, seen) <= little)
 
 
+def is_zero(model: Model, seen: Probes) -> Scalar:
+    """At a degenerate zero of f, as of (x² - y)² + y⁸, rounding spoils the model before f."""
+    level = zero_level(model.point, model.hessian)
+    return (level > 0) & (seen.noise <= level) & (seen.fun >= -level)
+
+
 def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     """Whether f has stopped responding to a variable that it depends on elsewhere, and is not 0.
 
     Along such a variable f is level on one side and rises on the other. A general f has no known
     least value, and 1 + exp(-x) has that shape too. So there a second such variable is needed: the
-    scans have then covered only two lines of the plateau.
+    scans have then covered only two lines of the plateau. A sum of squares that responds to
+    nothing at all is on a plateau, though no rise is in reach.
     """
     point, moves = model.point, model.hessian.basis * model.spans[:, None]
     effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
-    lost = seen.rises & ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
+    is_dead = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
+    lost, least = seen.rises & is_dead, 1 if squares else 2
+    saturated = jnp.any(lost & seen.level) & (jnp.sum(lost) >= least)
+    saturated |= seen.asymptote & (jnp.sum(ran_away(model, seen)) >= least)
     floor = point.strict_eps**1.5 * point.decrease + model.cost(model.resolution)
     above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
-    return above & jnp.any(lost & seen.level) & (squares or jnp.sum(lost) > 1)
+    return above & (saturated | (squares and jnp.all(is_dead)))
 
 
 def is_pole(model: Model, seen: Probes) -> Scalar:

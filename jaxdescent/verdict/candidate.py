@@ -19,10 +19,12 @@ class Candidate(NamedTuple):
         eps: The machine epsilon.
         strict_eps: The same, but at most float32's, so half precision is judged no more mildly.
         decrease: f(x0) - f(x).
-        extent: A long move of each variable: max(|x|, |x0|).
+        start: |x0|, or 1 where that is zero.
+        extent: A long move of each variable: max(|x|, `start`).
         size: The same with |x0| capped at 1, since a start may be far too large.
         resolution: The least move of each variable that matters.
         rounding: The rounding error of f itself.
+        out_of_steps: Whether the run cannot go on from a lower point.
     """
 
     problem: Problem
@@ -34,19 +36,21 @@ class Candidate(NamedTuple):
     eps: float
     strict_eps: float
     decrease: Scalar
+    start: Vector
     extent: Vector
     size: Vector
     resolution: Vector
     rounding: Scalar
+    out_of_steps: Any = False
 
     @classmethod
     def of(
-        cls, problem: Problem, box: Box | None, x: Vector, fun: Scalar, grad: Vector, *start: Any
+        cls, problem: Problem, box: Box | None, x: Vector, fun: Scalar, grad: Vector, *first: Any
     ) -> "Candidate":
-        """`start` is the pair x0, f(x0)."""
-        (x0, fun0), eps = start, problem.eps
+        """`first` is the pair x0, f(x0)."""
+        (x0, fun0), eps = first, problem.eps
         decrease, least = jnp.abs(fun0 - fun), resolution(problem, x0, x)
-        extent = jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
+        extent = jnp.maximum(jnp.abs(x), start := jnp.where(x0 == 0, 1, jnp.abs(x0)))
         rounding = 2 * eps * jnp.abs(fun) + float(jnp.finfo(x.dtype).tiny) / eps
         free = jnp.ones(x.shape, bool)
         if box is not None:
@@ -58,7 +62,7 @@ class Candidate(NamedTuple):
             free = box.free(x, jnp.where(slope * extent > rounding, grad, 0), near)
             grad = jnp.where(free, grad, 0)
         precision = eps, min(eps, float(jnp.finfo(jnp.float32).eps))
-        sizes = decrease, extent, typical_size(x0, x), least, rounding
+        sizes = decrease, start, extent, typical_size(x0, x), least, rounding
         return cls(problem, box, x, fun, grad, free, *precision, *sizes)
 
     def moved(self, move: Vector) -> Vector:

@@ -95,7 +95,8 @@ class Model(NamedTuple):
         scale: Hᵢᵢ, made positive.
         resolution: The least move of each free variable that matters.
         floor: At a degenerate zero of f, each step would go on removing a fixed share of it. So
-            once the steps are short, eps² of the whole decrease counts as nothing.
+            once the steps are short, eps² of the whole decrease counts as nothing. So does what
+            `zero_level` gives, if the run is `out_of_steps`.
         spacing_error: The gain that the spacing of floating-point x puts out of reach.
     """
 
@@ -127,6 +128,8 @@ class Model(NamedTuple):
         least = jnp.where(point.free, least, 0)
         move = jnp.abs(vecmat(steps * (gains > point.rounding), basis))
         floor = jnp.where(largest(move / point.size) <= fine**0.5, fine**2 * point.decrease, 0)
+        if point.out_of_steps is not False:
+            floor = jnp.maximum(floor, point.out_of_steps * zero_level(point, hessian))
         along = shortest, relative, slopes, steps, gains, spans(basis, point.extent)
         return cls(
             point, hessian, *along, scale, least, floor, cost(own, jnp.fmin(least, 4 * move))
@@ -139,6 +142,17 @@ class Model(NamedTuple):
 
     def cost(self, move: Vector) -> Scalar:
         return cost(self.hessian.diagonal, move)
+
+
+def zero_level(point: Candidate, hessian: Hessian) -> Scalar:
+    """eps^1.5 times the scale of f if |f| is below that, and else 0.
+
+    A start may be far too large, so the scale is the least Hᵢᵢ min(x0ᵢ², 1) if that is less than
+    the decrease.
+    """
+    rises = jnp.where(point.free, hessian.diagonal * jnp.minimum(point.start, 1) ** 2, jnp.inf)
+    level = point.strict_eps**1.5 * jnp.minimum(point.decrease, jnp.min(rises))
+    return jnp.where(jnp.abs(point.fun) <= level, level, 0)
 
 
 def exact(objective: Objective, point: Candidate, dense: bool) -> tuple[Hessian, Scalar]:

@@ -21,14 +21,16 @@ _CLEAR = 32  # A change of so many times the noise can be measured to a few per 
 FAR = 16  # In extents: how far a probe goes.
 _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 _CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
-_SHRINK_TRIES, _MAX_SHRUNK = 8, 4  # For each variable, and the most variables.
+_MAX_SHRUNK = 4  # Variables.
+_RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
 class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
-    CURVATURE, NOISE, NEWTON, EACH_CURVATURE, SCAN, CONFIRMED_NEWTON, SHRINK, DONE = range(8)
+    CURVATURE, NOISE, NEWTON, HELD_NEWTON, EACH_CURVATURE = range(5)
+    SCAN, CONFIRMED_NEWTON, MIRROR, SHRINK, DONE = range(5, 10)
 
 
 class Probes(NamedTuple):
@@ -41,10 +43,12 @@ class Probes(NamedTuple):
         slope: The slope at the end of the least part of that step over which f rose, or zero.
         x: The lowest point, if one is clearly lower, with its `fun`.
         ray: The scan in progress: twice its direction's index, plus 1 if it goes backwards.
+            Or the path along which a variable is being shrunk.
         low: The greatest length along it at which f has not risen.
         high: The least at which it has.
         level: The directions in which, one way or both, a scan found f level to its end.
         rises: Those in which it found a rise.
+        asymptote: Whether f is level as the variables that ran away grow, and rises as they return.
     """
 
     noise: Scalar
@@ -58,15 +62,16 @@ class Probes(NamedTuple):
     high: Scalar
     level: jax.Array
     rises: jax.Array
+    asymptote: Scalar
     stage: Scalar
     tries: Scalar
 
     @classmethod
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
-        none = zeros(unused.shape, bool)
+        no, none = zeros((), bool), zeros(unused.shape, bool)
         scan = count, zero, zero + jnp.inf, none, none
-        return cls(zero, unused, zeros((), bool), zero, x, fun, *scan, count, count)
+        return cls(zero, unused, no, zero, x, fun, *scan, no, count, count)
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -190,6 +195,23 @@ def _read_newton(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     return seen, (seen.fun < point.fun) | (-before <= margin) | last
 
 
+def _held_steps(model: Model, seen: Probes) -> Vector:
+    """The Newton step d with variable j held, d - H⁻¹eⱼ dⱼ / (H⁻¹)ⱼⱼ, and then a tenth of it.
+
+    Where f has a jump or a kink in one variable, that lets the others go on.
+    """
+    own = jnp.take(model.hessian.basis, seen.tries >> 1, axis=1, mode="clip")
+    inverse = finite_or(own / jnp.abs(model.hessian.curvatures), 0)
+    steps = model.steps - inverse * finite_or(dot(own, model.steps) / dot(own, inverse), 0)
+    return jnp.where(seen.tries & 1, steps / 10, steps)
+
+
+def _read_held(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    point = model.point
+    seen = _lower(model, seen, sample, model.negligible + _CLEAR * (point.rounding + seen.noise))
+    return seen, seen.tries + 1 >= 2 * point.x.size
+
+
 def _scan_steps(model: Model, seen: Probes) -> Vector:
     """Lengthen the step until f rises, and then bisect for where it begins to."""
     point, curvatures = model.point, jnp.abs(model.hessian.curvatures)
@@ -233,26 +255,83 @@ def undetermined(model: Model, seen: Probes) -> jax.Array:
     return jnp.any(flat, axis=0)
 
 
-def _shrinking(model: Model, seen: Probes) -> Vector:
-    """Divide one undetermined variable by 4, 16, and so on.
-
-    A sigmoid that has become a step through one data point lies in a curved valley, which no scan
-    follows. A smaller rate leaves it.
-    """
-    wanted, turn = undetermined(model, seen), seen.tries // _SHRINK_TRIES
-    which = jnp.int32(-1)
-    for k in range(_MAX_SHRUNK):
-        which = jnp.where(k <= turn, _next(wanted, which), which)
-    share = 1 / (4 << 2 * (seen.tries % _SHRINK_TRIES)).astype(model.point.x.dtype)
-    return jnp.where(jnp.arange(wanted.size) == which, (share - 1) * model.point.x, 0)
-
-
-def _read_shrinking(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+def ran_away(model: Model, seen: Probes) -> jax.Array:
     point = model.point
-    margin = _CLEAR * (point.rounding + seen.noise) + model.floor + point.eps**0.5 * abs(point.fun)
-    seen = _lower(model, seen, sample, margin)
-    last = seen.tries + 1 >= _SHRINK_TRIES * jnp.sum(undetermined(model, seen))
-    return seen, last | (seen.fun < point.fun)
+    return undetermined(model, seen) & (jnp.abs(point.x) > _RAN_AWAY * point.start)
+
+
+def _quarters(model: Model, count: Scalar) -> Scalar:
+    return jnp.exp2(-2 * count.astype(model.point.x.dtype))
+
+
+def _return_factor(model: Model, which: jax.Array) -> Scalar:
+    """The factor, at most 1, that brings all those variables back to the size of their start."""
+    return jnp.min(jnp.where(which, jnp.minimum(model.point.start / jnp.abs(model.point.x), 1), 1))
+
+
+def _margin(model: Model, seen: Probes) -> Scalar:
+    """A point far away counts as lower only by so much."""
+    point = model.point
+    noise = _CLEAR * (point.rounding + seen.noise)
+    if point.problem.is_squares:  # On a step, one unit in the last place of x can change f a lot.
+        noise = jnp.minimum(noise, abs(point.fun) / 2)
+    return noise + model.floor + point.eps**0.5 * abs(point.fun)
+
+
+def _mirror_factors(model: Model, seen: Probes) -> Vector:
+    """Double the variables that ran away, bring them back, and then take -1/4, -1/16, ... of them.
+
+    Near an asymptote f is often f∞ + c/x, as for a rational model. Then it goes on falling from
+    the other end of the line, where x has the other sign.
+    """
+    which, cases = ran_away(model, seen), [seen.tries == 0, seen.tries == 1]
+    factor = jnp.select(cases, [2, _return_factor(model, which)], -_quarters(model, seen.tries - 1))
+    return jnp.where(which, factor, 1)
+
+
+def _read_mirror(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    margin, tries = _margin(model, seen), seen.tries
+    rose = sample.fun > model.point.fun + margin
+    asymptote = jnp.where(tries == 0, ~rose, seen.asymptote & (rose | (tries > 1)))
+    last = ~(_quarters(model, tries - 3) > _return_factor(model, ran_away(model, seen)))
+    return _lower(model, seen, sample, margin)._replace(asymptote=asymptote), last | ~asymptote
+
+
+def _paths(model: Model, seen: Probes) -> jax.Array:
+    """Which of each variable's three paths to follow in `_shrunk`.
+
+    On a plateau, even a variable that seems determined may be what holds the point there.
+    """
+    point, loose = model.point, undetermined(model, seen)
+    alone = point.free if point.x.size <= _MAX_SHRUNK else loose
+    in_valley = loose & (jnp.abs(point.x) > 4 * point.start)
+    is_wanted = jnp.any(loose) & (jnp.sum(alone) <= _MAX_SHRUNK)
+    return is_wanted & jnp.stack([alone, in_valley, in_valley], axis=1).ravel()
+
+
+def _shrunk(model: Model, seen: Probes) -> Vector:
+    """Divide a variable xⱼ by 4, 16, and so on, to leave a curved valley that no scan follows.
+
+    The others stay, which turns a step back into a sigmoid. Or they set out along a flat
+    direction, linearly in log xⱼ as for xⱼ exp(-y), or as powers of xⱼ as for xⱼ y.
+    """
+    x, basis, path = model.point.x, model.hessian.basis, seen.ray % 3
+    own, factor = jnp.arange(x.size) == seen.ray // 3, _quarters(model, seen.tries + 1)
+    shares = jnp.sum(jnp.where(own, basis / x, 0), axis=1)
+    flat = jnp.argmax(jnp.where(seen.confirmed, 0, jnp.abs(shares) * model.spans))
+    move = finite_or(basis[flat] / shares[flat] * jnp.log(factor), 0)
+    others = jax.lax.select_n(path, x, x + move, finite_or(x * jnp.exp(move / x), x))
+    return jnp.where(own, factor * x, others)
+
+
+def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    """A path ends far below the variable's start."""
+    own = jnp.arange(model.point.x.size) == seen.ray // 3
+    ended = ~(_quarters(model, seen.tries - 7) > _return_factor(model, own))
+    seen = _lower(model, seen, sample, _margin(model, seen))
+    fresh = seen._replace(ray=_next(_paths(model, seen), seen.ray), tries=jnp.int32(-1))
+    last = ended & (fresh.ray == 3 * own.size)
+    return select(ended, fresh, seen), last | (seen.fun < model.point.fun)
 
 
 def _next_ray(seen: Probes, after: Scalar | int) -> Scalar:
@@ -265,18 +344,25 @@ def _next(wanted: jax.Array, after: Scalar | int) -> Scalar:
     return jnp.min(jnp.where(wanted & (places > after), places, wanted.size))
 
 
+def _no_steps(model: Model, seen: Probes) -> Vector:
+    """For a probe that does not follow the model's directions."""
+    return jnp.zeros_like(model.spans)
+
+
 _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]], ...] = (
     (curvature_steps, read_curvature),
-    (lambda model, _: jnp.zeros_like(model.spans), _read_noise),
+    (_no_steps, _read_noise),
     (_newton_steps, _read_newton),
     (_scan_steps, _read_scan),
-    (lambda model, _: jnp.zeros_like(model.spans), _read_shrinking),
+    (_held_steps, _read_held),
+    (_no_steps, _read_mirror),
+    (_no_steps, _read_shrink),
 )
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 0, 3, 2, 4, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -285,7 +371,11 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     steps = finite_or(jax.lax.select_n(_probe(seen), *proposals), 0)
     ulps = model.resolution * irregular(x.size, seen.tries, x.dtype) * (1 << seen.tries)
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
-    return steps, model.point.moved(jnp.where(seen.at(Stage.SHRINK), _shrinking(model, seen), move))
+    is_held = seen.at(Stage.HELD_NEWTON) & (jnp.arange(x.size) == seen.tries >> 1)
+    move = jnp.where(is_held, 0, move)  # Its rounding could cross the jump.
+    x = jnp.where(seen.at(Stage.MIRROR), x * _mirror_factors(model, seen), x)
+    x = jnp.where(seen.at(Stage.SHRINK), _shrunk(model, seen), x)
+    return steps, model.point._replace(x=x).moved(move)
 
 
 def read(model: Model, seen: Probes, sample: Sample) -> Probes:
@@ -295,10 +385,15 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
     open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
     sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
-    few = open_ & (jnp.sum(undetermined(model, seen)) <= _MAX_SHRUNK)
-    wanted = jnp.stack([open_, open_ | gains | by_chance, gains, open_, open_, sure_gains, few])
-    stage = _next(wanted & ~(seen.fun < model.point.fun), seen.stage)
-    fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=_next_ray(seen, -1))
+    paths, far = _paths(model, seen), jnp.any(ran_away(model, seen))
+    near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
+    wanted = jnp.array([*near, far, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
+    # If f rose over a thousandth of the Newton step, then a still shorter one gains nothing.
+    blocked = seen.at(Stage.NEWTON) & (seen.tries > 4) & (seen.slope != 0)
+    blocked &= 1 < model.point.x.size <= seen.confirmed.size
+    stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
+    ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
+    fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray)
     return select(finished, fresh, seen._replace(tries=seen.tries + 1))
 
 

@@ -47,17 +47,24 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     values, gradients, products = lane.calls
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
+    standing, units = None, lane.units
     if lane.outer is not None:
-        x, fun, grad = lane.outer.last[:3]
-    if lane.units is not None:
-        x, fun, grad = lane.units.unscaled(x, fun, grad)
+        x, fun, grad, standing, _ = lane.outer.last
+    if units is not None:
+        x, fun, grad = units.unscaled(x, fun, grad)
+        standing = standing and standing._replace(
+            multipliers=standing.multipliers
+            * (units.residual / units.constraints)
+            * units.residual,
+            excess=standing.excess * units.constraints,
+        )
     return Outcome(
         *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
         counts=task.method.parts()[1].counts(lane.step_state),
         history=None,
         diagnosis=lane.audit and lane.audit.diagnosis,
         undetermined=lane.audit and lane.audit.undetermined,
-        standing=lane.outer and lane.outer.last.feasibility,
+        standing=standing,
         factor=Linearised(lane.factor[:, :-1], lane.fun, lane.units) if task.keeps_factor else None,
     )
 

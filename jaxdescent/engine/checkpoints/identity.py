@@ -14,7 +14,7 @@ from jaxdescent.objective.tracing.digest import digest
 from jaxdescent.objective.tracing.signature import Signature
 
 _SAMPLES = 4
-_TRACE_FORM = 3  # Raise it whenever our own code changes the trace of an objective's derivative.
+_TRACE_FORM = 4  # Raise it whenever our own code changes the trace of an objective's derivative.
 
 
 def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -> dict[str, Any]:

@@ -180,6 +180,12 @@ class Batch:
         if not self.skip:
             self.stop.set()
 
+    def replace(self, starts: np.ndarray, other: "Batch") -> None:
+        """Take the runs of `other`, which has repeated those `starts`."""
+        _write(self.done, starts, other.done)
+        self.errors |= {int(starts[k]): error for k, error in other.errors.items()}
+        self.interrupted = other.interrupted
+
     def cut_off(self) -> None:
         """Give the runs that have not ended their status, and those not begun their start."""
         done, box = self.done, self.task.box

@@ -24,8 +24,9 @@ from jaxdescent.engine.drivers import slices, threads
 from jaxdescent.engine.drivers.batch import Batch, blank, placed
 from jaxdescent.engine.drivers.plan import Plan, plan
 from jaxdescent.engine.drivers.team import Team
-from jaxdescent.lane.task import Batched, Task, batch_size, example
+from jaxdescent.lane.task import Batched, Task, batch_size, example, take
 from jaxdescent.objective.program import Program
+from jaxdescent.results.status import RUNNING, Diagnosis, Status
 
 _POLL_SECONDS = 0.1
 
@@ -63,10 +64,9 @@ def run(
     def describe() -> dict[str, Any]:
         return identity.of(program, batched, task, "batch") | {"plan": list(cuts)}
 
-    with opened(job.checkpoint, team, describe) as store:
-        if store is not None:
-            cuts = Plan(*store.call.get("plan", cuts))
-        batch = Batch(program, batched, task, job.skip, cuts.chunks(total), blank(row, total))
+    def worked_off(program: Program, task: Task, store: Checkpoint | None) -> Batch:
+        count = batch_size(task, batched)
+        batch = Batch(program, batched, task, job.skip, cuts.chunks(count), blank(row, count))
         mine = [k for k in range(len(batch.chunks)) if team.owner(k) == team.rank]
         if store is not None:
             batch.interval = store.interval
@@ -74,10 +74,36 @@ def run(
                 if (part := store.read(f"chunk-{chunk}")) is not None:
                     batch.restore(chunk, part)
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
-        _work(batch, waiting, devices[: len(waiting)], cuts.size, job, store, report)
-    if team.is_spread:
-        _share(batch, team)
+        workers = devices[: len(waiting)]
+        _work(batch, waiting, workers, cuts.size, job, store, lambda n: report(total - count + n))
+        if team.is_spread:
+            _share(batch, team)
+        return batch
+
+    with opened(job.checkpoint, team, describe) as store:
+        if store is not None:
+            cuts = Plan(*store.call.get("plan", cuts))
+        batch = worked_off(program, task, store)
+        again = np.flatnonzero(lost_its_slope(program, batch.done))
+        if again.size and (batch.interrupted or RUNNING in batch.done.status):
+            batch.done.status[again] = RUNNING
+        elif again.size:
+            store = store and dataclasses.replace(store, prefix=f"{store.prefix}chunk-careful-")
+            batch.replace(
+                again, worked_off(program.careful(task.box), take(task, batched, again), store)
+            )
     return batch
+
+
+def lost_its_slope(program: Program, done: Any) -> Any:
+    """Which runs ended where f is finite and its slope is not, which a careful copy may mend."""
+    failed = np.asarray(done.status) == Status.NONFINITE
+    if done.diagnosis is not None:  # A sum of squares has no pole, only an infinite slope.
+        diagnosis = np.asarray(done.diagnosis)
+        failed |= (diagnosis == Diagnosis.NAN_SLOPE) | (
+            program.is_squares & (diagnosis == Diagnosis.POLE)
+        )
+    return failed & np.isfinite(done.fun) & program.gains_from_care if failed.any() else failed
 
 
 def _prepare(

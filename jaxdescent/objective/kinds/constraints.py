@@ -58,19 +58,21 @@ class Lagrangian(NamedTuple):
 
     s is the `shift`, ρ the `weight`, and d are the gaps of the constraints c. The sum is the
     augmented Lagrangian of Powell, Hestenes and Rockafellar, whose multipliers are ρ s. The other
-    two let the same compiled code give the gradient of f alone, or of one constraint.
+    two let the same compiled code give the gradient of f alone, or of one constraint. For a sum
+    of squares, x, f and c are in `units`.
     """
 
     objective: Scalar
     linear: Vector
     shift: Vector
     weight: Vector
+    units: Any
 
     @classmethod
-    def plain(cls, count: int, dtype: Any) -> "Lagrangian":
+    def plain(cls, count: int, dtype: Any, units: Any) -> "Lagrangian":
         """F = f."""
         zeros: Any = np.zeros(count, dtype)
-        return cls(zeros.sum() + dtype.type(1), zeros, zeros, zeros)
+        return cls(zeros.sum() + dtype.type(1), zeros, zeros, zeros, units)
 
     def linear_term(self, limited: Limited) -> Scalar:
         return jnp.sum(self.linear * jnp.where(self.linear == 0, 0, limited.values))

@@ -80,20 +80,27 @@ class LeastSquares:
 
 
 class Units(NamedTuple):
-    """Stands for the sum of squares of r / `residual`, as a function of z = x / `x`."""
+    """Stands for the sum of squares of r / `residual`, as a function of z = x / `x`.
+
+    Any constraints, and their limits, are divided by `constraints`.
+    """
 
     x: Vector
     residual: Scalar
+    constraints: Any = None
 
     @classmethod
-    def plain(cls, count: int, dtype: Any) -> "Units":
-        ones: Any = np.ones(count, dtype)
-        return cls(ones, ones[0])
+    def plain(cls, variables: int, constraints: int, dtype: Any) -> "Units":
+        ones: Any = np.ones(variables, dtype)
+        return cls(ones, ones[0], np.ones(constraints, dtype) if constraints else None)
+
+    def value(self, fun: Scalar) -> Scalar:
+        """Return f in the user's units."""
+        return fun * self.residual * self.residual
 
     def unscaled(self, z: Vector, fun: Scalar, grad: Vector) -> tuple[Vector, Scalar, Vector]:
-        """Return x, f and g in the user's units."""
-        unit = self.residual
-        return z * self.x, fun * unit * unit, grad * (unit / self.x) * unit
+        """The same for x, f and g."""
+        return z * self.x, self.value(fun), grad * (self.residual / self.x) * self.residual
 
 
 class Linearised(NamedTuple):
