@@ -46,7 +46,8 @@ def _jaxdescent(problem: Problem) -> Answer:
     bounds = None if problem.bounds is None else jd.Bounds(*problem.bounds)
     limits = problem.constraint and jd.Constraint(problem.constraint, *problem.limits)
     r = jd.minimize(problem.fun, problem.x0, bounds=bounds, constraints=limits)
-    return Answer(r.x, bool(r.success), jd.Status(int(r.status)).name, int(r.nit), int(r.nfev))
+    status = f"{jd.Status(int(r.status)).name}, {jd.Diagnosis(int(r.diagnosis)).name}"
+    return Answer(r.x, bool(r.success), status, int(r.nit), int(r.nfev))
 
 
 class _StepCapReached(Exception):

@@ -127,7 +127,9 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     lost, least = seen.rises & is_dead, 1 if squares else 2
     saturated = jnp.any(lost & seen.level) & (jnp.sum(lost) >= least)
     saturated |= seen.asymptote & (jnp.sum(ran_away(model, seen)) >= least)
-    floor = point.strict_eps**1.5 * point.decrease + model.cost(model.resolution)
+    # After a start that was far too high, the decrease says nothing of the scale of f.
+    scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
+    floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)
     above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
     return above & (saturated | (squares and jnp.all(is_dead)))
 

@@ -32,6 +32,7 @@ from jaxdescent.verdict.candidate import Candidate, cost, spans
 MAX_DENSE = 64  # Above this many variables, the model has only the directions of `subspace`.
 RESOLVED = 1024  # A scaled curvature of so many eps is good to a per cent or so.
 _ROUNDING = 64  # And one of so many eps² is rounding alone.
+_SHARE = 1024  # Near a zero of f, the Newton step should remove one part in so many.
 
 
 class Hessian(NamedTuple):
@@ -127,7 +128,9 @@ class Model(NamedTuple):
         least = jnp.clip(least, 2 * eps * jnp.abs(point.x), point.resolution)
         least = jnp.where(point.free, least, 0)
         move = jnp.abs(vecmat(steps * (gains > point.rounding), basis))
-        floor = jnp.where(largest(move / point.size) <= fine**0.5, fine**2 * point.decrease, 0)
+        is_short = largest(move / point.size) <= fine**0.5
+        nears_zero = jnp.abs(point.fun) <= _SHARE * jnp.sum(gains) + cost(own, least)
+        floor = jnp.where(is_short & nears_zero, fine**2 * point.decrease, 0)
         if point.out_of_steps is not False:
             floor = jnp.maximum(floor, point.out_of_steps * zero_level(point, hessian))
         along = shortest, relative, slopes, steps, gains, spans(basis, point.extent)
@@ -145,13 +148,13 @@ class Model(NamedTuple):
 
 
 def zero_level(point: Candidate, hessian: Hessian) -> Scalar:
-    """eps^1.5 times the scale of f if |f| is below that, and else 0.
+    """The level below which f counts as zero if it is below that, and else 0.
 
-    A start may be far too large, so the scale is the least Hᵢᵢ min(x0ᵢ², 1) if that is less than
-    the decrease.
+    That is eps^1.5 of the decrease. Since a start may be far too large, it is also at most what a
+    move of √eps min(|x0ᵢ|, 1) of any one variable would add.
     """
     rises = jnp.where(point.free, hessian.diagonal * jnp.minimum(point.start, 1) ** 2, jnp.inf)
-    level = point.strict_eps**1.5 * jnp.minimum(point.decrease, jnp.min(rises))
+    level = point.strict_eps * jnp.minimum(point.strict_eps**0.5 * point.decrease, jnp.min(rises))
     return jnp.where(jnp.abs(point.fun) <= level, level, 0)
 
 

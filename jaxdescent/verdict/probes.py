@@ -260,6 +260,14 @@ def ran_away(model: Model, seen: Probes) -> jax.Array:
     return undetermined(model, seen) & (jnp.abs(point.x) > _RAN_AWAY * point.start)
 
 
+def _exponents(model: Model, seen: Probes) -> Vector:
+    """The powers e of a curve xᵢ tᵉⁱ that leads to infinity. A single flat direction gives them."""
+    x, far = model.point.x, ran_away(model, seen)
+    rates = finite_or(vecmat((~seen.confirmed).astype(x.dtype), model.hessian.basis) / x, 0)
+    powers = jnp.round(2 * rates / rates[jnp.argmax(jnp.abs(rates) * far)]) / 2
+    return jnp.where(jnp.sum(~seen.confirmed) == 1, finite_or(powers, 0), far)
+
+
 def _quarters(model: Model, count: Scalar) -> Scalar:
     return jnp.exp2(-2 * count.astype(model.point.x.dtype))
 
@@ -279,14 +287,17 @@ def _margin(model: Model, seen: Probes) -> Scalar:
 
 
 def _mirror_factors(model: Model, seen: Probes) -> Vector:
-    """Double the variables that ran away, bring them back, and then take -1/4, -1/16, ... of them.
+    """Along that curve, take t = 2, then back to the start's size, and then -1/4, -1/16, ...
 
-    Near an asymptote f is often f∞ + c/x, as for a rational model. Then it goes on falling from
-    the other end of the line, where x has the other sign.
+    Near an asymptote f is often f∞ + c/t, as for a rational model. Then it goes on falling from
+    the other end of the curve, where t is negative.
     """
-    which, cases = ran_away(model, seen), [seen.tries == 0, seen.tries == 1]
-    factor = jnp.select(cases, [2, _return_factor(model, which)], -_quarters(model, seen.tries - 1))
-    return jnp.where(which, factor, 1)
+    back, powers = _return_factor(model, ran_away(model, seen)), _exponents(model, seen)
+    size = jnp.select(
+        [seen.tries == 0, seen.tries == 1], [2, back], _quarters(model, seen.tries - 1)
+    )
+    flips = (seen.tries > 1) & (powers == 2 * jnp.floor(powers / 2) + 1)
+    return jnp.where(flips, -1, 1) * jnp.exp(powers * jnp.log(size))
 
 
 def _read_mirror(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:

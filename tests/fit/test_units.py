@@ -67,3 +67,25 @@ def test_under_jit_and_from_many_starts(float32):
     t, options = np.linspace(0, 4, 60), {"bounds": (0.1, 15), "n_starts": 32}
     fit = jd.curve_fit(lambda t, w: 1e-25 * jnp.sin(w * t), t, 1e-25 * np.sin(6 * t), **options)
     assert_allclose(fit.x, 6, rtol=1e-5)
+
+
+def test_a_method_without_a_jacobian_takes_any_size_too(float32):
+    units = extremes("float32")[:, None]
+    fit = jd.curve_fit(line, X, Y * units, units, method="bfgs")
+    assert fit.success.all()
+    assert_allclose([fit.x / units / SLOPE, fit.stderr / units / ERROR], 1, rtol=1e-4)
+
+
+def test_so_does_a_sum_of_squares_under_constraints(float32):
+    units = np.array([1e-20, 1, 1e20])[:, None]
+    r = jd.minimize_batch(
+        jd.LeastSquares(lambda p, y: p[0] * X + p[1] - y),
+        units * [1, 1],
+        args=(Y * units,),
+        args_axes=0,
+        constraints=jd.Constraint(lambda p, _: p[0] - 4 * p[1], 0, 0),
+    )
+    base = (4 * X + 1) @ Y / np.sum((4 * X + 1) ** 2)
+    assert r.success.all()
+    assert_allclose(r.x / (units * [4 * base, base]), 1, rtol=1e-5)
+    assert_allclose(r.multipliers / units[:, 0], X @ (Y - base * (4 * X + 1)), rtol=1e-2)

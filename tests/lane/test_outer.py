@@ -207,3 +207,47 @@ def test_at_every_exit_the_value_gradient_and_violations_belong_to_x(method):
         assert_allclose(r.violations, np.abs(cubics(x.T).T), atol=1e-12)
         seen |= set(r.status.tolist())
     assert {jd.Status.CONVERGED, jd.Status.MAX_STEPS} <= seen
+
+
+def test_a_run_leaves_a_bound_on_which_the_constraints_are_flat(float32):
+    """Lootsma's problem. At the origin no constraint has a gradient, and f holds x there."""
+    r = jd.minimize(
+        lambda x: x[0] ** 3 - 6 * x[0] ** 2 + 11 * x[0] + x[2],
+        np.zeros(3),
+        bounds=jd.Bounds(0, 5),
+        constraints=jd.Constraint(lambda x: [2 * x[2] ** 2 - x @ x, x @ x - 4], 0),
+    )
+    assert r.success
+    assert_allclose(r.x, [0, 2**0.5, 2**0.5], atol=1e-4)
+
+
+def test_a_start_where_f_is_flat_does_not_make_a_line_infeasible():
+    line = jd.Constraint(jnp.sum, 1, 1)
+    r = jd.minimize(lambda x: -jnp.exp(-x @ x), np.array([5.0, -4.5]), constraints=line)
+    assert r.success
+    assert_allclose(r.x, 0.5, rtol=1e-6)
+
+
+def test_a_level_set_of_minima_inside_the_constraints_is_no_plateau():
+    limits = jd.Constraint(lambda x: x, 1)
+    r = jd.minimize(lambda x: 1 + (x[0] - 2) ** 2, np.array([0.0, 3, 4]), constraints=limits)
+    assert r.success and not r.isolated
+
+
+def test_a_projection_onto_thousands_of_half_spaces_converges(float32):
+    rng = RNG(1)
+    normals, target = rng.normal(size=(3000, 30)), 3 * rng.normal(size=30)
+    limits = jd.Constraint(lambda x: normals @ x, upper=1)
+    r = jd.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, np.zeros(30), constraints=limits)
+    assert r.success and r.violation < 1e-5 and np.all(r.multipliers >= 0)
+    assert_allclose(r.x + r.multipliers @ normals, target, atol=1e-2)
+    assert r.multipliers @ np.abs(normals @ r.x - 1) < 1e-3
+
+
+def test_the_other_variables_converge_beside_a_jump():
+    def tariff(x):
+        return jnp.where(x[0] < 1, 0, 5e3) + (x[0] - 2) ** 2 + (x[1] - x[0]) ** 2 + (x[2] + 1) ** 2
+
+    r = jd.minimize(tariff, np.array([0.5, 4, -2.5]), constraints=jd.Constraint(jnp.sum, 2, 2))
+    assert not r.success
+    assert_allclose(r.x, [1, 1.5, -0.5], atol=1e-3)

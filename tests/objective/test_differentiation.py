@@ -72,3 +72,38 @@ def test_an_omitted_point_has_no_effect_where_the_model_is_singular(float32):
     fit = jax.jit(lambda y: jd.curve_fit(model, t, y, nan_policy="omit"))(y)
     assert fit.success and fit.dof == 2
     assert_allclose([fit.x, fit.stderr], [expected.x, expected.stderr], rtol=1e-4)
+
+
+def root(t, height, delay):
+    return height * jnp.sqrt(t + delay)
+
+
+def test_an_infinite_slope_is_replaced_by_a_difference_inside_the_bounds(float32, tmp_path):
+    """The first curve has one at its start, the second at its minimum, and the third has none."""
+    y, p0 = ROOTS + np.array([[0.3], [-0.1], [0.3]]), [[1, 0], [1, 1], [1, 1]]
+    for _ in range(2):  # The second call reads the checkpoint.
+        fit = jd.curve_fit(root, T, y, p0, bounds=(0, 9), checkpoint=tmp_path)
+        assert fit.success.all()
+        expected = by_differences(root, T, y[0], [1.5, 0.1])
+        assert_allclose([fit.x[0], fit.stderr[0]], expected, rtol=2e-3)
+        assert_allclose(fit.x[1:], [[T**0.5 @ y[1] / T.sum(), 0], expected[0]], rtol=2e-3)
+        assert np.isfinite(fit.stderr[1, 0])
+
+
+def test_a_nan_slope_inside_a_while_loop_is_recovered_when_the_run_meets_it(float32):
+    def halves(t, rate, exponent):
+        def add(state):
+            return state[0] + 1, state[1] + power(t, rate, exponent) / 2
+
+        return jax.lax.while_loop(lambda state: state[0] < 2, add, (0, 0 * t))[1]
+
+    fit = jd.curve_fit(halves, T, ROOTS)
+    assert fit.success
+    assert_allclose([fit.x, fit.stderr], by_differences(power, T, ROOTS, [1, 1]), rtol=2e-3)
+
+
+def test_a_plain_sum_may_overflow_in_a_tail(float32):
+    y = np.asarray(sigmoid(WIDE, 1, 0.3))
+    r = jd.minimize(lambda p: jnp.sum((sigmoid(WIDE, *p) - y) ** 2), np.array([2.0, 1.0]))
+    assert r.success
+    assert_allclose(r.x, [1, 0.3], rtol=1e-4)

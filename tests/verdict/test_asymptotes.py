@@ -1,0 +1,44 @@
+"""Points where f has stopped changing, far from its minimum or at a degenerate one."""
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+
+import jaxdescent as jd
+
+T = np.linspace(0, 30, 31)
+
+
+def test_a_logistic_that_has_become_a_step_or_an_exponential_is_left():
+    rng = np.random.default_rng(0)
+    y = 100 / (1 + np.exp(-0.4 * (T - 12))) + rng.normal(0, 2, 31)
+    cost = jd.LeastSquares(lambda p: p[0] / (1 + jnp.exp(-p[1] * (T - p[2]))) - y)
+    r = jd.minimize_batch(cost, rng.uniform([0, -5, -50], [300, 5, 80], (200, 3)))
+    assert r.success.mean() > 0.6
+    assert_allclose(r.fun[r.success], 34.3355, rtol=1e-4)
+
+
+def test_a_rational_model_is_followed_through_infinity():
+    """From a negative constant, the pole lies between the start and the minimum."""
+    t = T[1:] / 3
+    y = 4 * t / (2 + t)
+    starts = np.random.default_rng(0).uniform([-9, -90], [-1, -20], (8, 2))
+    r = jd.minimize_batch(lambda p: jnp.sum((p[0] * t / (p[1] + t) - y) ** 2), starts)
+    assert r.success.all()
+    assert_allclose(r.x / np.array([4, 2]), 1, rtol=1e-6)
+
+
+def test_a_start_that_is_far_too_high_does_not_make_a_plateau_a_zero():
+    y = 1 + np.exp(-0.2 * T)
+    starts = np.array([[1.0, -3], [2, -5], [3, -7], [0.5, -4]])
+    r = jd.minimize_batch(lambda p: jnp.sum((p[0] + jnp.exp(-p[1] * T) - y) ** 2), starts)
+    assert r.success.any()
+    assert_allclose(r.x[r.success] / np.array([1, 0.2]), 1, rtol=1e-6)
+
+
+def test_a_degenerate_zero_in_a_curved_valley_is_a_minimum():
+    def price(x):
+        return (2 * x[0] ** 3 * x[1] - x[1] ** 3) ** 2 + (6 * x[0] - x[1] ** 2 + x[1]) ** 2
+
+    r = jd.minimize_batch(price, np.random.default_rng(0).uniform(-0.5, 0.5, (8, 2)))
+    assert r.success.all() and np.all(r.fun < 1e-22)
