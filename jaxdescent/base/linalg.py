@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxdescent.base.modes import relaxed
 
@@ -31,7 +32,7 @@ def norm(a: Vector) -> Scalar:
 
 def largest(a: Vector) -> Scalar:
     """The maximum norm. Having no squares, it neither overflows nor underflows."""
-    return jnp.max(jnp.abs(a))
+    return lax.reduce_max(lax.abs(a), tuple(range(a.ndim)))
 
 
 def _product(axis: int) -> Callable[[Matrix, Vector], Vector]:
@@ -62,7 +63,7 @@ def vecmat(v: Vector, matrix: Matrix) -> Vector:
 
 def row_of(rows: jax.Array, k: Any) -> jax.Array:
     """`rows[k]` for k ≥ 0, in fewer operations. Past the end, it is the last."""
-    return jax.lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(rows, k, 0, False, allow_negative_indices=False)
 
 
 def _with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
@@ -72,7 +73,7 @@ def _with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
 @jax.custom_batching.custom_vmap
 def with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
     """Replace row k, if `wanted`. One lane does it in place; for many, a scatter would be slow."""
-    return jax.lax.dynamic_update_index_in_dim(
+    return lax.dynamic_update_index_in_dim(
         matrix, jnp.where(wanted, row, row_of(matrix, k)), k, 0, allow_negative_indices=False
     )
 
@@ -101,6 +102,8 @@ def zeros(shape: Any, dtype: Any) -> Any:
 
 
 def finite_or(value: jax.Array, fallback: Any) -> jax.Array:
+    if isinstance(fallback, int | float) and isinstance(value, jax.Array):  # Far quicker to trace.
+        return lax.select(lax.is_finite(value), value, lax.full_like(value, fallback))
     return jnp.where(jnp.isfinite(value), value, fallback)
 
 
@@ -108,8 +111,8 @@ def power_of_two(size: Any) -> Any:
     """The greatest that is at most `size`, which must be positive."""
     bits = jnp.finfo(size.dtype)
     whole = np.dtype(f"int{bits.bits}")
-    exponent = jax.lax.bitcast_convert_type(size, whole) & (-1 << bits.nmant)
-    return jax.lax.bitcast_convert_type(exponent, size.dtype)
+    exponent = lax.bitcast_convert_type(size, whole) & (-1 << bits.nmant)
+    return lax.bitcast_convert_type(exponent, size.dtype)
 
 
 def positive(value: jax.Array) -> jax.Array:
@@ -127,10 +130,10 @@ def gram_schmidt(rows: Matrix, count: int, unroll: bool = True) -> tuple[Matrix,
 
     This is the QR factorisation of the transpose by modified Gram-Schmidt, in operations that a
     CPU kernel can hold. Returns the new rows, which are not normalised, and the first `count` rows
-    of R. NumPy arrays may have leading batch axes. `unroll` lets a short loop be written out, which
-    halves its work but takes longer to compile.
+    of R. `unroll` lets a short loop be written out, which halves its work but takes longer to
+    compile.
     """
-    xp, height = namespace(rows), rows.shape[-2]
+    height = len(rows)
 
     def step(k: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         (rows, factor), index, pivot = state, jnp.arange(height), row_of(state[0], k)
@@ -139,14 +142,16 @@ def gram_schmidt(rows: Matrix, count: int, unroll: bool = True) -> tuple[Matrix,
         factor = jnp.where((jnp.arange(count) == k)[:, None], shares * jnp.sqrt(square), factor)
         return rows - outer(jnp.where(index > k, shares, 0), pivot), factor
 
-    if xp is jnp and not (unroll and count <= _UNROLLED):
-        return jax.lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
-    done, factor = [], []
+    if not unroll or count > _UNROLLED or rows.dtype.itemsize < 4:
+        return lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
+    # Each step has shapes of its own, for which `jax.numpy` would trace each function anew.
+    done, factor, zero = [], [], np.zeros((), rows.dtype)
     for k in range(count):
-        done.append(pivot := rows[..., :1, :])
-        products = (rows * pivot).sum(-1)
-        square = products[..., :1]
-        shares = xp.where(square > 0, products / square, 0)
-        factor.append(xp.pad(shares * xp.sqrt(square), [(0, 0)] * (rows.ndim - 2) + [(k, 0)]))
-        rows = rows[..., 1:, :] - shares[..., 1:, None] * pivot
-    return xp.concatenate([*done, rows], -2), xp.stack(factor, -2)
+        done.append(pivot := lax.slice_in_dim(rows, 0, 1))
+        products = lax.reduce_sum(lax.mul(rows, pivot), (1,))
+        square = lax.index_in_dim(products, 0, keepdims=False)
+        shares = lax.select(lax.gt(square, zero), lax.div(products, square), np.zeros(height - k, zero.dtype))
+        factor.append(lax.pad(lax.mul(shares, lax.sqrt(square)), zero, [(k, 0, 0)]))
+        later = lax.expand_dims(lax.slice_in_dim(shares, 1, None), [1])
+        rows = lax.sub(lax.slice_in_dim(rows, 1, None), lax.mul(later, pivot))
+    return lax.concatenate([*done, rows], 0), lax.concatenate(factor, 0).reshape(count, height)

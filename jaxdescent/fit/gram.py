@@ -14,6 +14,8 @@ from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.results.status import Status
 from jaxdescent.verdict.candidate import takes_part
 
+_DAMPING = 16  # In eps, for columns of length 1.
+
 
 class Spread(NamedTuple):
     """The covariance `unit`ᵢ `shape`ᵢⱼ `unit`ⱼ. An error may be in range when its square is not."""
@@ -69,29 +71,55 @@ def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> t
     return jnp.matmul(spread.swapaxes(-1, -2), spread, precision="highest"), loose
 
 
+def _orthogonal(rows: np.ndarray) -> np.ndarray:
+    """The rows of `gram_schmidt`, for a batch on the host. It overwrites its argument."""
+    for k in range(rows.shape[1] - 1):
+        products = np.einsum("bij,bj->bi", rows[:, k:], rows[:, k])
+        rows[:, k + 1 :] -= (products[:, 1:] / products[:, :1])[..., None] * rows[:, k, None]
+    return rows
+
+
 def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
     """(RᵀR)⁻¹ for columns of length 1, their lengths, and the variables left undetermined."""
     xp, columns, n = namespace(triangle), triangle.swapaxes(-1, -2), triangle.shape[-1]
-    squares, root = (columns * columns).sum(-1), 16 * eps
+    squares, root = (columns * columns).sum(-1), _DAMPING * eps
     lengths = xp.sqrt(xp.where(squares > 0, squares, 1))
     # The damping keeps a dependent column, which is only rounding, from skewing the later ones.
     damping = xp.zeros_like(columns) + root * xp.eye(n, dtype=triangle.dtype)
-    rows = gram_schmidt(xp.concatenate([columns / lengths[..., None], damping], -1), n, False)[0]
+    rows = xp.concatenate([columns / lengths[..., None], damping], -1)
+    rows = _orthogonal(rows) if xp is np else gram_schmidt(rows, n, False)[0]
     squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
     shape, loose = inverse(rows[..., n:] / root, squares, 1, squares > 3 * damped, eps)
     return shape, lengths, loose
+
+
+def _by_substitution(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same as R⁻¹R⁻ᵀ, and the lengths. That is far quicker, and needs independent columns."""
+    r = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))  # NumPy is quick on a long inner axis.
+    lengths, inverted = np.sqrt(np.einsum("ijb,ijb->jb", r, r)), np.zeros_like(r)
+    for k in reversed(range(len(r))):
+        inverted[k, k], later = 1, slice(k + 1, None)
+        inverted[k, later] = -np.einsum("jb,jlb->lb", r[k, later], inverted[later, later])
+        inverted[k, k:] /= r[k, k]
+    inverted *= lengths[:, None]
+    return np.einsum("ikb,jkb->bij", inverted, inverted), lengths.T
 
 
 def _for_each(triangles: Any, eps: float) -> Any:
     invert = functools.partial(_inverse_gram, eps=eps)
     if namespace(triangles) is jnp:
         return jax.vmap(invert)(triangles)
-    # NumPy is quick on small matrices only if the batch is the inner axis, and in the cache.
-    blocks = np.array_split(triangles, 1 + triangles.size // 2**17)
+    blocks = np.array_split(triangles, min(1 + triangles.size // 2**17, len(triangles) or 1))
 
     @np.errstate(all="ignore")
     def part(block: np.ndarray) -> Any:
-        return invert(np.asfortranarray(block))
+        shape, lengths = _by_substitution(block)
+        loose = np.zeros(lengths.shape, bool)
+        # The rest are those that the damping would change by a thousandth.
+        rest = np.flatnonzero(~(np.einsum("bii->b", shape) < 1e-3 / (_DAMPING * eps) ** 2))
+        if rest.size:
+            shape[rest], lengths[rest], loose[rest] = invert(np.asfortranarray(block[rest]))
+        return shape, lengths, loose
 
     with ThreadPoolExecutor(sizing.cores()) as threads:
         parts = list((threads.map if blocks[1:] else map)(part, blocks))

@@ -154,22 +154,22 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
     return first_of(ends, Phase.AUDIT_POINT), select(a.probing & finished, a, asking)
 
 
-def _exact_model(program: Program, task: Task, lane: Lane) -> tuple[Model, Lane]:
+def _exact_model(program: Program, task: Task, lane: Lane, point: Candidate) -> tuple[Model, Lane]:
     """Also returns the lane with the products counted."""
-    objective, point = outer.objective(program, task, lane), _for_full_audit(program, task, lane)
+    objective = outer.objective(program, task, lane)
     hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
     calls = lane.calls + count * np.array([0, 0, 1], np.int32)
     return Model.of(point, hessian), lane._replace(calls=calls)
 
 
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane)
+    model, lane = _exact_model(program, task, lane, _candidate(program, task, lane))
     a = lane.audit._replace(hessian=model.hessian, probing=np.False_, in_full=np.False_)
     return lane._replace(phase=jnp.int32(Phase.FULL_AUDIT), audit=a)
 
 
 def exact_quick_audit(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane)
+    model, lane = _exact_model(program, task, lane, _candidate(program, task, lane))
     seen = probes.first(model)
     steps = finite_or(probes.curvature_steps(model, seen), 0)
     x = model.point.moved(vecmat(steps, model.hessian.basis))
@@ -181,7 +181,7 @@ def exact_quick_audit(program: Program, task: Task, lane: Lane) -> Lane:
 
 
 def exact_audit(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane)
+    model, lane = _exact_model(program, task, lane, _for_full_audit(program, task, lane))
     seen, count = probes.run(outer.objective(program, task, lane), model)
     return _judged(task, lane._replace(ticks=lane.ticks + count), model, seen)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
 from jaxdescent.objective.program import Problem
@@ -103,10 +104,12 @@ def within(box: Box | None, x: Vector, move: Vector) -> Scalar:
 
 def irregular(n: int, seed: Scalar | int, dtype: jnp.dtype) -> Vector:
     """A fixed pseudorandom vector, with entries of either sign and of size 0.5 to 1."""
-    bits = (jnp.arange(1, n + 1, dtype=jnp.uint32) + jnp.uint32(seed) * 7919) * 0x61C88647
+    xp: Any = np if isinstance(seed, int) and n <= 4096 else jnp  # A constant adds nothing to a trace.
+    bits = (xp.arange(1, n + 1, dtype=xp.uint32) + xp.uint32(seed) * 7919) * 0x61C88647
     bits = (bits ^ (bits >> 15)) * 0x2C1B3C6D
     bits = (bits ^ (bits >> 13)) * 0x297A2D39
-    return jnp.where(bits >> 31, -1, 1) * (0.5 + ((bits >> 15) & 0xFFFF).astype(dtype) / 2**17)
+    size = 0.5 + ((bits >> 15) & 0xFFFF).astype(xp.float32) / 2**17
+    return xp.where(bits >> 31, -size, size).astype(dtype)
 
 
 def takes_part(scaled: jax.Array, share: float = 0.03) -> jax.Array:
