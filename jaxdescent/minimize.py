@@ -16,7 +16,7 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
-from jaxdescent.engine.drivers import devices, host, single, traced
+from jaxdescent.engine.drivers import attempts, devices, host, single, traced
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
@@ -97,12 +97,14 @@ def minimize(
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
+    program = attempts.first(program, task)
     if under_transform():
         found = program.jit(_one)(task, start.variables)
     else:
-        found = _one_from_host(program, task, start, repeats := isinstance(fun, JITTED))
-        if program.gains_from_care and host.lost_its_slope(program, found):
-            found = _one_from_host(program.careful(task.box), task, start, repeats)
+        runs = [_one_from_host(program, task, start, repeats := isinstance(fun, JITTED))]
+        for _, slower, _ in attempts.later(program, task, lambda: runs[-1]):
+            runs.append(_one_from_host(slower, task, start, repeats))
+        found = runs[-1]
     finish.expose(program, None, task, found)
     return finish.whole(start, found)
 
@@ -174,6 +176,7 @@ def minimize_batch(
     program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
+    program = attempts.first(program, task)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
     factored = objective.for_fit and task.method.parts()[0].needs_residuals

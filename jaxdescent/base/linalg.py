@@ -150,7 +150,9 @@ def gram_schmidt(rows: Matrix, count: int, unroll: bool = True) -> tuple[Matrix,
         done.append(pivot := lax.slice_in_dim(rows, 0, 1))
         products = lax.reduce_sum(lax.mul(rows, pivot), (1,))
         square = lax.index_in_dim(products, 0, keepdims=False)
-        shares = lax.select(lax.gt(square, zero), lax.div(products, square), np.zeros(height - k, zero.dtype))
+        shares = lax.select(
+            lax.gt(square, zero), lax.div(products, square), np.zeros(height - k, zero.dtype)
+        )
         factor.append(lax.pad(lax.mul(shares, lax.sqrt(square)), zero, [(k, 0, 0)]))
         later = lax.expand_dims(lax.slice_in_dim(shares, 1, None), [1])
         rows = lax.sub(lax.slice_in_dim(rows, 1, None), lax.mul(later, pivot))

@@ -158,7 +158,7 @@ def estimate(
     if is_robust:
         fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
     objective = trace(fun, start, Arguments.of(*arguments, start.count), has_aux, runs.maximize)
-    program, (params, own) = objective.program, objective.params(start)
+    program, (params, own) = objective.program.scaled(), objective.params(start)
     layout, x = program.layout, program.layout.flatten(start.variables)
     at_bound, flat, held = (
         np.zeros(x.shape, bool) if marks is None else layout.flatten(marks) != 0

@@ -19,6 +19,7 @@ from jaxdescent.fit.covariance import estimate
 from jaxdescent.fit.curves import Curves, line_up, mismatch, numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.gram import Spread
+from jaxdescent.lane import scaling
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.differentiation import FINITE
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -108,7 +109,7 @@ def curve_fit(
     layout = Start.of(starts, "p0", options.get("fixed"), batch=True).layout
     moves = layout.unflatten(np.ones(layout.size, np.float32)) != 0
     if n_starts is None:
-        runs = _solve(cost, starts, *data, **options)
+        runs = _solve(cost, starts, *data, _needs_units(curves, starts), **options)
     else:
         drawn = _drawn(box, moves, names, as_count(n_starts, "n_starts"), log_scale, key)
         runs = _search(cost, curves, starts, p0 is not None, moves, drawn, options)
@@ -233,7 +234,7 @@ def _search(
         a if axis is None or a is None else a.repeat(each, axis=0)
         for a, axis in zip(data, curves.axes, strict=True)
     )
-    runs = _solve(cost, starts.reshape(-1, n), args, curves.axes, **options)
+    runs = _solve(cost, starts.reshape(-1, n), args, curves.axes, True, **options)
     known, size = runs.aux, runs.fun
     if known is not None:  # Compare ‖r‖, since f may be out of range.
         size = namespace(size).where(known.fun >= 0, known.fun**0.5 * known.units.residual, size)
@@ -242,11 +243,29 @@ def _search(
     return dataclasses.replace(best, fun=best.aux[0], aux=best.aux[1])
 
 
-def _solve(cost: Any, starts: Any, args: Any, args_axes: Any, **options: Any) -> Result:
+def _needs_units(curves: Curves, starts: Any) -> bool:
+    """A guess from a few curves, which spares an attempt that would leave the dtype's range."""
+    if is_traced((curves.y, curves.weights, starts)):
+        return True
+    some = slice(None, None, 1 + len(starts) // 64)
+    y = np.asarray(curves.y)[some]
+    if curves.weights is not None and not curves.whitens:
+        weights = np.asarray(curves.weights)
+        with np.errstate(all="ignore"):
+            y = y * (weights if curves.axes[3] is None else weights[some])
+    signal = np.fmax.reduce(np.abs(y).reshape(len(y), -1), axis=1)
+    return scaling.may_be_out_of_range(signal, np.asarray(starts)[some])
+
+
+def _solve(
+    cost: Any, starts: Any, args: Any, args_axes: Any, scaled: bool, **options: Any
+) -> Result:
     """Under Levenberg-Marquardt, the result's aux is each problem `Linearised`."""
     start = Start.of(starts, "starts", options.get("fixed"), batch=True)
     objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
-    return minimize_batch(dataclasses.replace(objective, for_fit=True), starts, **options)
+    program = objective.program.scaled() if scaled else objective.program
+    objective = dataclasses.replace(objective, program=program, for_fit=True)
+    return minimize_batch(objective, starts, **options)
 
 
 def _screened(runs: Result, curves: Curves) -> tuple[Result, Any]:

@@ -76,7 +76,7 @@ class Outer(NamedTuple):
     def before(cls, problem: Problem, x: Vector) -> "Outer":
         count, sizes = (
             problem.constraints,
-            zeros(x.size + 1, x.dtype) if problem.is_squares else None,
+            zeros(x.size + 1, x.dtype) if problem.has_units else None,
         )
         nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
         no = zeros((), bool)

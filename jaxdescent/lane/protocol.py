@@ -94,8 +94,8 @@ def start(problem: Problem, task: Task) -> Lane:
         calls=zeros(3, np.int32),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
         outer=outer.Outer.before(problem, x) if problem.constraints else None,
-        units=units if problem.is_squares else None,
-        origin=task.x0 if problem.is_squares else None,
+        units=units if problem.has_units else None,
+        origin=task.x0 if problem.has_units else None,
     )
 
 
@@ -130,12 +130,8 @@ def evaluate(
 
         if wanted is None:
             return found._replace(factor=factor())
-        triangle = jax.lax.cond(wanted, factor, lambda: jnp.zeros((n, n + 1), rows.dtype))
-        if program.constraints:  # The outer iteration needs the sizes at a point of its own.
-            return found._replace(factor=triangle)
-        return found._replace(
-            factor=triangle, sizes=scaling.sizes(rows, triangle, found.fun, wanted)
-        )
+        blank = functools.partial(jnp.zeros, (n, n + 1), rows.dtype)
+        return found._replace(factor=jax.lax.cond(wanted, factor, blank))
 
     return program.guarded(once, params, query, wanted)
 
@@ -179,6 +175,8 @@ def descend(
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
     if lane.units is not None and lane.outer is None:
         after = scaling.rescaled(problem, task, lane, after, evaluation)
+    elif lane.units is None and lane.factor is not None:
+        after = scaling.unless_in_range(problem, after, descending)
     return after, row
 
 

@@ -3,6 +3,9 @@
 f = ½‖r‖² overflows or underflows in float32 once r passes about 1e±19, and so does JᵀJ. A lane
 therefore works on x / `units.x` and r / `units.residual`. Both are 1 until the sizes near those
 limits, and are then set to powers of two, which changes no digit.
+
+That code adds a quarter to the compiling of a fit. So from the host, Levenberg-Marquardt first
+runs without units, and only checks the range where it stops.
 """
 
 import dataclasses
@@ -10,9 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdescent.base.linalg import (
-    Matrix,
     Scalar,
     Vector,
     finite_or,
@@ -20,7 +23,7 @@ from jaxdescent.base.linalg import (
     positive,
     power_of_two,
 )
-from jaxdescent.base.pytree import select
+from jaxdescent.base.pytree import first_of, select
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.kinds.squares import Units
@@ -49,12 +52,25 @@ def _range(dtype: Any, safeguard: bool = True) -> list[float]:
     return [2.0 ** (jnp.finfo(dtype).maxexp * power) for power in powers]
 
 
-def sizes(rows: Matrix, factor: Matrix, fun: Scalar, wanted: Scalar) -> Vector:
-    """Those of the columns of [J, r]. Unless a square may be out of range, the factor has them."""
-    known = jnp.append(jnp.sum(jnp.abs(factor[:, :-1]), axis=0), jnp.sqrt(2 * fun))
-    low, most = _range(rows.dtype)
-    serve = jnp.all((known > low) & (known < most)) | ~wanted
-    return jax.lax.cond(serve, lambda: known, lambda: jnp.sum(jnp.abs(rows), axis=1))
+def unless_in_range(problem: Problem, lane: Lane, descended: Any) -> Lane:
+    """Leave a run without units `UNFINISHED` if its descent has stopped out of range."""
+    low, most = _range(lane.x.dtype)
+    x, columns = jnp.abs(lane.x), jnp.sum(jnp.abs(lane.factor), axis=0)[:-1]
+    square = jnp.maximum(lane.fun, largest(x * columns) ** 2)  # That of the size of the terms of r.
+    fits = (jnp.maximum(x, columns) < most) & ((columns > 1 / most) | (lane.grad == 0))
+    fits = jnp.all(fits) & (square > low**2 + problem.eps**2 * lane.ceiling) & (square < most**2)
+    leaves = descended & (lane.status != RUNNING) & ~fits & ~jnp.isnan(lane.fun)
+    return lane._replace(
+        phase=first_of([(leaves, Phase.DONE)], lane.phase),
+        status=first_of([(leaves, Status.UNFINISHED)], lane.status),
+    )
+
+
+def may_be_out_of_range(signal: Any, x: Any) -> bool:
+    """A guess from NumPy arrays: the size of the data in some curves, and their starts."""
+    (low, most), x = _range(x.dtype), np.abs(x)
+    is_far = (x > 0) & ((x < 256 / most) | (x > most / 256))
+    return bool(is_far.any() or np.any((signal < 4 * low) | (signal > most / 4)))
 
 
 def _proposed(task: Task, old: Units, found: Evaluation, least: Any, begins: Any) -> Any:
@@ -89,8 +105,9 @@ def rescaled(problem: Problem, task: Task, before: Lane, lane: Lane, found: Eval
 
     def examined() -> tuple[Any, ...]:
         wanted, new = _proposed(task, old := lane.units, found, least, begins)
-        # A rule of the user's is in the user's units, so it stands.
-        stands = (lane.status <= Status.F_TARGET.value) | (lane.status == Status.RAISED.value)
+        # A rule of the user's stands, unless it may have been met by an underflow at the start.
+        stands = (lane.status <= Status.F_TARGET.value) & ~begins
+        stands |= lane.status == Status.RAISED.value
         wanted &= descends(before.phase) & jnp.all(lane.x == found.x) & ~stands
         wanted &= task.method.safeguard or lane.nit == 0
         # Where the start is the smaller, it stays: the audit looks for a way back towards it.

@@ -42,6 +42,7 @@ class Interface:
         sign: -1 if the user's objective is to be maximised, and otherwise 1.
         constraints: Their number.
         has_checks: Whether an evaluation can report a failed `checkify` check.
+        has_units: Whether a lane works in `Units` of its own.
     """
 
     layout: Layout
@@ -50,6 +51,7 @@ class Interface:
     constraints: int
     has_checks: bool
     is_squares: bool
+    has_units: bool
 
 
 class Evaluation(NamedTuple):
@@ -61,8 +63,8 @@ class Evaluation(NamedTuple):
         objective: Under constraints, f.
         limited: Under constraints, their values and limits.
         raised: Whether a `checkify` check failed, if the objective has any.
-        sizes: For a sum of squares, the size of each column of [J, r], even if its square is out
-            of range. Without J, that of a column is the lower bound |gⱼ| / ‖r‖₁.
+        sizes: With `Units`, the 1-norms of the columns of [J, r], which need no squares. Without
+            J, that of a column is the lower bound |gⱼ| / ‖r‖₁.
     """
 
     x: Vector
@@ -80,7 +82,7 @@ class Program:
 
     It is always to be minimised: `value` negates an objective that is to be maximised. The methods
     that take a `form` apply to that function in place of f: a `Lagrangian` under constraints, and
-    otherwise a sum of squares in other `Units`.
+    otherwise, for a `scaled` program, a sum of squares in other `Units`.
 
     Args:
         jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
@@ -112,36 +114,44 @@ class Program:
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self.constraints = self.constrained.size if limited else 0
         #: The form that is f itself.
-        self.plain: Any = None
-        if self.is_squares:
-            self.plain = Units.plain(layout.size, self.constraints, layout.dtype)
-        if limited:
-            self.plain = Lagrangian.plain(self.constraints, layout.dtype, self.plain)
+        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype, None)
         self._limits: Any = None  # Those of x, if this is a `careful` copy.
         self.code = Recent(_MAX_ENTRIES)
 
     @functools.cached_property
     def interface(self) -> Interface:
-        kind = self.constraints, self.has_checks, self.is_squares
+        kind = self.constraints, self.has_checks, self.is_squares, _units(self.plain) is not None
         return Interface(self.layout, self.eps, self.sign, *kind)
 
+    @property
+    def has_units(self) -> bool:
+        return self.interface.has_units
+
+    def _copy(self, **changes: Any) -> "Program":
+        twin = copy.copy(self)
+        for name in ("interface", "gradient", "jacobian", "_hazards"):
+            vars(twin).pop(name, None)
+        vars(twin).update(changes, code=Recent(_MAX_ENTRIES))
+        return twin
+
+    def scaled(self) -> "Program":
+        """Return a copy that takes `Units`, if this is a sum of squares."""
+        if self.has_units or not self.is_squares:
+            return self
+        units = Units.plain(self.layout.size, self.constraints, self.layout.dtype)
+        plain = self.plain._replace(units=units) if self.constraints else units
+        return self.cached(Program.scaled, lambda: self._copy(plain=plain))
+
     def careful(self, box: Box | None) -> "Program":
-        """Return a slower copy, whose slopes are finite wherever they can be.
+        """Return a slower `scaled` copy, whose slopes are finite wherever they can be.
 
         It always takes 0·∞ as 0. For a sum of squares, it takes a difference inside the `box`
         where a slope is still not finite.
         """
         limits = np.empty((2, self.layout.size), self.layout.dtype)
         limits[0], limits[1] = (box.lower, box.upper) if box else (-np.inf, np.inf)
-
-        def build() -> Program:
-            twin = copy.copy(self)
-            for name in ("gradient", "jacobian", "_hazards"):
-                vars(twin).pop(name, None)
-            twin._limits, twin.code = limits, Recent(_MAX_ENTRIES)
-            return twin
-
-        return self.cached((Program.careful, limits.tobytes()), build)
+        key = Program.careful, limits.tobytes()
+        return self.cached(key, lambda: self.scaled()._copy(_limits=limits))
 
     @functools.cached_property
     def gains_from_care(self) -> bool:
@@ -171,7 +181,7 @@ class Program:
             error, outputs = checkify.checkify(self.as_written)(point, params)
             raised = jnp.any(jnp.array([f for f in jax.tree.leaves(error) if f.dtype == bool]))
         else:
-            if units and self._uses("div"):
+            if self.is_squares and self._uses("div"):
                 replay = differentiation.with_quotient_rule
             outputs = self.as_written(point, params, replay)
         fun, aux, roots, limited = outputs
@@ -234,7 +244,7 @@ class Program:
                 return found.fun, (found, roots)
 
             grad, (found, roots) = (self._pulled if reverse else self.columns)(value, x)
-            if not self.is_squares:
+            if not self.has_units:
                 return found._replace(grad=grad)
             grad, size = self._recovered(value, x, grad, form), jnp.sum(jnp.abs(roots))
             sizes = jnp.append(finite_or(jnp.abs(grad) / size, 0), size)
@@ -258,8 +268,9 @@ class Program:
                 return (roots, linear), (found, roots)
 
             # A product that saturates hides an overflow, so no tangent may exceed max(|x|, 1).
-            unit, share = _units(form).x, None
-            if self._saturates:
+            share = None
+            if self._saturates and self.has_units:
+                unit = _units(form).x
                 share = jnp.minimum(
                     jnp.maximum(power_of_two(jax.lax.stop_gradient(abs(x))), 1 / unit), 1
                 )
@@ -267,7 +278,8 @@ class Program:
             columns, linear = self._recovered(parts, x, slopes, form)
             rows = jax.lax.optimization_barrier(jnp.concatenate([columns, roots[None]]))
             grad = jnp.sum(rows[:-1] * rows[-1], axis=1)
-            grad, sizes = grad if linear is None else grad + linear, jnp.sum(abs(rows), axis=1)
+            grad = grad if linear is None else grad + linear
+            sizes = jnp.sum(abs(rows), axis=1) if self.has_units else None
             return found._replace(grad=grad, factor=rows, sizes=sizes)
 
         return self._trace(evaluate)

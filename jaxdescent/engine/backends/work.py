@@ -15,7 +15,7 @@ from jaxdescent.engine.backends.packing import unpack
 from jaxdescent.lane import protocol, recording
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
-from jaxdescent.objective.kinds.squares import Linearised
+from jaxdescent.objective.kinds.squares import Linearised, Units
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 from jaxdescent.results.history import History
@@ -48,6 +48,7 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
     standing, units = None, lane.units
+    own = units or Units.plain(x.size, 0, x.dtype)
     if lane.outer is not None:
         x, fun, grad, standing, _ = lane.outer.last
     if units is not None:
@@ -65,7 +66,7 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         diagnosis=lane.audit and lane.audit.diagnosis,
         undetermined=lane.audit and lane.audit.undetermined,
         standing=standing,
-        factor=Linearised(lane.factor[:, :-1], lane.fun, lane.units) if task.keeps_factor else None,
+        factor=Linearised(lane.factor[:, :-1], lane.fun, own) if task.keeps_factor else None,
     )
 
 

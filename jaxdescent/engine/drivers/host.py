@@ -20,13 +20,13 @@ from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
-from jaxdescent.engine.drivers import slices, threads
+from jaxdescent.engine.drivers import attempts, slices, threads
 from jaxdescent.engine.drivers.batch import Batch, blank, placed
 from jaxdescent.engine.drivers.plan import Plan, plan
 from jaxdescent.engine.drivers.team import Team
 from jaxdescent.lane.task import Batched, Task, batch_size, example, take
 from jaxdescent.objective.program import Program
-from jaxdescent.results.status import RUNNING, Diagnosis, Status
+from jaxdescent.results.status import RUNNING
 
 _POLL_SECONDS = 0.1
 
@@ -84,26 +84,13 @@ def run(
         if store is not None:
             cuts = Plan(*store.call.get("plan", cuts))
         batch = worked_off(program, task, store)
-        again = np.flatnonzero(lost_its_slope(program, batch.done))
-        if again.size and (batch.interrupted or RUNNING in batch.done.status):
-            batch.done.status[again] = RUNNING
-        elif again.size:
-            store = store and dataclasses.replace(store, prefix=f"{store.prefix}chunk-careful-")
-            batch.replace(
-                again, worked_off(program.careful(task.box), take(task, batched, again), store)
-            )
+        for name, slower, again in attempts.later(program, task, lambda: batch.done):
+            if batch.interrupted or RUNNING in batch.done.status:
+                batch.done.status[again] = RUNNING
+                continue
+            own = store and dataclasses.replace(store, prefix=f"{store.prefix}chunk-{name}-")
+            batch.replace(again, worked_off(slower, take(task, batched, again), own))
     return batch
-
-
-def lost_its_slope(program: Program, done: Any) -> Any:
-    """Which runs ended where f is finite and its slope is not, which a careful copy may mend."""
-    failed = np.asarray(done.status) == Status.NONFINITE
-    if done.diagnosis is not None:  # A sum of squares has no pole, only an infinite slope.
-        diagnosis = np.asarray(done.diagnosis)
-        failed |= (diagnosis == Diagnosis.NAN_SLOPE) | (
-            program.is_squares & (diagnosis == Diagnosis.POLE)
-        )
-    return failed & np.isfinite(done.fun) & program.gains_from_care if failed.any() else failed
 
 
 def _prepare(
