@@ -81,6 +81,8 @@ def _proposed(task: Task, old: Units, found: Evaluation, least: Any, begins: Any
     signal = jnp.maximum(found.sizes[-1], largest(x * known))  # The size of the terms of r.
     extreme = (x > most) | ((columns > 0) & (columns < 1 / most)) | ~jnp.isfinite(columns)
     wanted = (signal < least) | (signal > most) | jnp.any((known > most) | (begins & extreme))
+    # On a steep step the terms can be so much greater than r that f would underflow in their unit.
+    signal = jnp.where(found.sizes[-1] > 0, jnp.minimum(signal, most * found.sizes[-1]), signal)
     unit = power_of_two(finite_or(signal / known, jnp.where(x > 0, x, 1)))
     new = old._replace(x=_times(old.x, unit), residual=_times(old.residual, power_of_two(signal)))
     changes = jnp.any(new.x != old.x) | (new.residual != old.residual)

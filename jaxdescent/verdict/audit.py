@@ -15,7 +15,7 @@ from jaxdescent.base.pytree import first_of
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict.candidate import spans
 from jaxdescent.verdict.curvature import Model, zero_level
-from jaxdescent.verdict.probes import Probes, has_zero_slope, ran_away, undetermined
+from jaxdescent.verdict.probes import Probes, has_zero_slope, undetermined
 
 
 class Verdict(NamedTuple):
@@ -126,7 +126,7 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     is_dead = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
     lost, least = seen.rises & is_dead, 1 if squares else 2
     saturated = jnp.any(lost & seen.level) & (jnp.sum(lost) >= least)
-    saturated |= seen.asymptote & (jnp.sum(ran_away(model, seen)) >= least)
+    saturated |= jnp.sum(seen.asymptotic) >= least
     # After a start that was far too high, the decrease says nothing of the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)

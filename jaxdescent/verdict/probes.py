@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
 from jaxdescent.base.pytree import like, select
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import irregular, spans, takes_part, within
 from jaxdescent.verdict.curvature import Model
 
@@ -21,8 +22,6 @@ _CLEAR = 32  # A change of so many times the noise can be measured to a few per 
 FAR = 16  # In extents: how far a probe goes.
 _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 _CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
-_MAX_SHRUNK = 4  # Variables.
-_RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
@@ -30,7 +29,7 @@ class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
     CURVATURE, NOISE, NEWTON, HELD_NEWTON, EACH_CURVATURE = range(5)
-    SCAN, CONFIRMED_NEWTON, MIRROR, SHRINK, DONE = range(5, 10)
+    SCAN, CONFIRMED_NEWTON, SHRINK, DONE = range(5, 9)
 
 
 class Probes(NamedTuple):
@@ -43,12 +42,14 @@ class Probes(NamedTuple):
         slope: The slope at the end of the least part of that step over which f rose, or zero.
         x: The lowest point, if one is clearly lower, with its `fun`.
         ray: The scan in progress: twice its direction's index, plus 1 if it goes backwards.
-            Or the path along which a variable is being shrunk.
+            Or the place among the `paths` of the one that is being followed.
         low: The greatest length along it at which f has not risen.
         high: The least at which it has.
         level: The directions in which, one way or both, a scan found f level to its end.
         rises: Those in which it found a rise.
-        asymptote: Whether f is level as the variables that ran away grow, and rises as they return.
+        paths: Which of the `valleys` to follow.
+        is_level: Whether f was level at the first point of this path.
+        asymptotic: The variables that ran away, and on whose way back f is level and then rises.
     """
 
     noise: Scalar
@@ -62,7 +63,9 @@ class Probes(NamedTuple):
     high: Scalar
     level: jax.Array
     rises: jax.Array
-    asymptote: Scalar
+    paths: jax.Array
+    is_level: Scalar
+    asymptotic: jax.Array
     stage: Scalar
     tries: Scalar
 
@@ -71,7 +74,8 @@ class Probes(NamedTuple):
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         no, none = zeros((), bool), zeros(unused.shape, bool)
         scan = count, zero, zero + jnp.inf, none, none
-        return cls(zero, unused, no, zero, x, fun, *scan, no, count, count)
+        shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool)
+        return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, count, count)
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -255,94 +259,19 @@ def undetermined(model: Model, seen: Probes) -> jax.Array:
     return jnp.any(flat, axis=0)
 
 
-def ran_away(model: Model, seen: Probes) -> jax.Array:
-    point = model.point
-    return undetermined(model, seen) & (jnp.abs(point.x) > _RAN_AWAY * point.start)
-
-
-def _exponents(model: Model, seen: Probes) -> Vector:
-    """The powers e of a curve xᵢ tᵉⁱ that leads to infinity. A single flat direction gives them."""
-    x, far = model.point.x, ran_away(model, seen)
-    rates = finite_or(vecmat((~seen.confirmed).astype(x.dtype), model.hessian.basis) / x, 0)
-    powers = jnp.round(2 * rates / rates[jnp.argmax(jnp.abs(rates) * far)]) / 2
-    return jnp.where(jnp.sum(~seen.confirmed) == 1, finite_or(powers, 0), far)
-
-
-def _quarters(model: Model, count: Scalar) -> Scalar:
-    return jnp.exp2(-2 * count.astype(model.point.x.dtype))
-
-
-def _return_factor(model: Model, which: jax.Array) -> Scalar:
-    """The factor, at most 1, that brings all those variables back to the size of their start."""
-    return jnp.min(jnp.where(which, jnp.minimum(model.point.start / jnp.abs(model.point.x), 1), 1))
-
-
-def _margin(model: Model, seen: Probes) -> Scalar:
-    """A point far away counts as lower only by so much."""
-    point = model.point
-    noise = _CLEAR * (point.rounding + seen.noise)
-    if point.problem.is_squares:  # On a step, one unit in the last place of x can change f a lot.
-        noise = jnp.minimum(noise, abs(point.fun) / 2)
-    return noise + model.floor + point.eps**0.5 * abs(point.fun)
-
-
-def _mirror_factors(model: Model, seen: Probes) -> Vector:
-    """Along that curve, take t = 2, then back to the start's size, and then -1/4, -1/16, ...
-
-    Near an asymptote f is often f∞ + c/t, as for a rational model. Then it goes on falling from
-    the other end of the curve, where t is negative.
-    """
-    back, powers = _return_factor(model, ran_away(model, seen)), _exponents(model, seen)
-    size = jnp.select(
-        [seen.tries == 0, seen.tries == 1], [2, back], _quarters(model, seen.tries - 1)
-    )
-    flips = (seen.tries > 1) & (powers == 2 * jnp.floor(powers / 2) + 1)
-    return jnp.where(flips, -1, 1) * jnp.exp(powers * jnp.log(size))
-
-
-def _read_mirror(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
-    margin, tries = _margin(model, seen), seen.tries
-    rose = sample.fun > model.point.fun + margin
-    asymptote = jnp.where(tries == 0, ~rose, seen.asymptote & (rose | (tries > 1)))
-    last = ~(_quarters(model, tries - 3) > _return_factor(model, ran_away(model, seen)))
-    return _lower(model, seen, sample, margin)._replace(asymptote=asymptote), last | ~asymptote
-
-
-def _paths(model: Model, seen: Probes) -> jax.Array:
-    """Which of each variable's three paths to follow in `_shrunk`.
-
-    On a plateau, even a variable that seems determined may be what holds the point there.
-    """
-    point, loose = model.point, undetermined(model, seen)
-    alone = point.free if point.x.size <= _MAX_SHRUNK else loose
-    in_valley = loose & (jnp.abs(point.x) > 4 * point.start)
-    is_wanted = jnp.any(loose) & (jnp.sum(alone) <= _MAX_SHRUNK)
-    return is_wanted & jnp.stack([alone, in_valley, in_valley], axis=1).ravel()
-
-
-def _shrunk(model: Model, seen: Probes) -> Vector:
-    """Divide a variable xⱼ by 4, 16, and so on, to leave a curved valley that no scan follows.
-
-    The others stay, which turns a step back into a sigmoid. Or they set out along a flat
-    direction, linearly in log xⱼ as for xⱼ exp(-y), or as powers of xⱼ as for xⱼ y.
-    """
-    x, basis, path = model.point.x, model.hessian.basis, seen.ray % 3
-    own, factor = jnp.arange(x.size) == seen.ray // 3, _quarters(model, seen.tries + 1)
-    shares = jnp.sum(jnp.where(own, basis / x, 0), axis=1)
-    flat = jnp.argmax(jnp.where(seen.confirmed, 0, jnp.abs(shares) * model.spans))
-    move = finite_or(basis[flat] / shares[flat] * jnp.log(factor), 0)
-    others = jax.lax.select_n(path, x, x + move, finite_or(x * jnp.exp(move / x), x))
-    return jnp.where(own, factor * x, others)
-
-
 def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
-    """A path ends far below the variable's start."""
-    own = jnp.arange(model.point.x.size) == seen.ray // 3
-    ended = ~(_quarters(model, seen.tries - 7) > _return_factor(model, own))
-    seen = _lower(model, seen, sample, _margin(model, seen))
-    fresh = seen._replace(ray=_next(_paths(model, seen), seen.ray), tries=jnp.int32(-1))
-    last = ended & (fresh.ray == 3 * own.size)
-    return select(ended, fresh, seen), last | (seen.fun < model.point.fun)
+    point, path = model.point, valleys.Path.of(model.point, seen.ray, seen.tries)
+    margin = _CLEAR * (point.rounding + seen.noise)
+    if point.problem.is_squares:  # On a step, one unit in the last place of x can change f a lot.
+        margin = jnp.minimum(margin, abs(point.fun) / 2)
+    margin += model.floor + point.eps**0.5 * abs(point.fun)
+    rose = sample.fun > point.fun + margin
+    is_level = jnp.where(seen.tries == 0, ~rose, seen.is_level)
+    asymptotic = seen.asymptotic | (path.own & (is_level & rose & path.returns))
+    seen = _lower(model, seen, sample, margin)._replace(is_level=is_level, asymptotic=asymptotic)
+    fresh = seen._replace(ray=_next(seen.paths, seen.ray), tries=jnp.int32(-1))
+    last = (fresh.ray == seen.paths.size) | (seen.fun < point.fun)
+    return select(path.ends, fresh, seen), path.ends & last
 
 
 def _next_ray(seen: Probes, after: Scalar | int) -> Scalar:
@@ -366,14 +295,13 @@ _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]
     (_newton_steps, _read_newton),
     (_scan_steps, _read_scan),
     (_held_steps, _read_held),
-    (_no_steps, _read_mirror),
     (_no_steps, _read_shrink),
 )
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -384,8 +312,10 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
     is_held = seen.at(Stage.HELD_NEWTON) & (jnp.arange(x.size) == seen.tries >> 1)
     move = jnp.where(is_held, 0, move)  # Its rounding could cross the jump.
-    x = jnp.where(seen.at(Stage.MIRROR), x * _mirror_factors(model, seen), x)
-    x = jnp.where(seen.at(Stage.SHRINK), _shrunk(model, seen), x)
+    shrunk = valleys.Path.of(model.point, seen.ray, seen.tries).point(
+        model, seen.confirmed, seen.paths
+    )
+    x = jnp.where(seen.at(Stage.SHRINK), shrunk, x)
     return steps, model.point._replace(x=x).moved(move)
 
 
@@ -396,15 +326,15 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
     open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
     sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
-    paths, far = _paths(model, seen), jnp.any(ran_away(model, seen))
+    paths = valleys.wanted(model.point, undetermined(model, seen))
     near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
-    wanted = jnp.array([*near, far, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
+    wanted = jnp.array([*near, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
     # If f rose over a thousandth of the Newton step, then a still shorter one gains nothing.
     blocked = seen.at(Stage.NEWTON) & (seen.tries > 4) & (seen.slope != 0)
     blocked &= 1 < model.point.x.size <= seen.confirmed.size
     stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
     ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
-    fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray)
+    fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray, paths=paths)
     return select(finished, fresh, seen._replace(tries=seen.tries + 1))
 
 

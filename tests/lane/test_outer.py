@@ -138,8 +138,8 @@ def test_derivatives_follow_the_kkt_conditions():
 
 
 def test_a_survey_lists_each_feasible_minimum_once(float32, tmp_path):
-    def ends(x):  # Two islands are feasible, and a third dip nearly so.
-        return (x[0] ** 2 - 1) ** 2 * ((x[0] - 3) ** 2 + 0.02) + x[1] ** 2
+    def ends(x):  # Two islands are feasible. Far from them, the constraint is flat.
+        return jnp.minimum((x[0] ** 2 - 1) ** 2 + x[1] ** 2, 3)
 
     options = {"constraints": jd.Constraint(ends, upper=0.1), "key": KEY}
     fun, box = lambda x: 0.1 * x[0] + x[1], [(-4, 4)] * 2

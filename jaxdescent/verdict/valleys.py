@@ -1,0 +1,81 @@
+"""Paths out of a curved valley, which no straight scan follows.
+
+Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
+
+0. stay, which turns a step back into a sigmoid;
+1. set out along a flat direction, linearly in log t, as for xⱼ exp(-y);
+2. do so as powers of t, as for xⱼ y;
+3. do the same with -t. Near an asymptote f is often f∞ + c/xⱼ, as for a rational model, and then it
+   goes on falling from the other end of the curve.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import Scalar, Vector, finite_or, row_of
+from jaxdescent.verdict.candidate import Candidate
+from jaxdescent.verdict.curvature import Model
+
+_KINDS = 4
+_MAX_VARIABLES = 8  # With more undetermined, the paths would take too many evaluations.
+_FEW = 4  # Up to so many, even a variable that seems determined is shrunk alone.
+_RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
+_ABOVE = 0, 4, 4, _RAN_AWAY  # For each kind, the least size of xⱼ relative to its start.
+_DOWN_TO = 4.0**-8  # Of the start.
+
+
+def count(variables: int) -> int:
+    return _KINDS * variables
+
+
+def wanted(point: Candidate, undetermined: jax.Array) -> jax.Array:
+    """Which paths to follow: each variable's kinds in turn."""
+    sizes = (jnp.abs(point.x) / point.start)[:, None]
+    paths = undetermined[:, None] & (sizes > np.array(_ABOVE, sizes.dtype))
+    if point.x.size <= _FEW:
+        paths |= point.free[:, None] & (np.arange(_KINDS) == 0)
+    total = jnp.sum(undetermined)
+    return paths.ravel() & ((total > 0) & (total <= _MAX_VARIABLES))
+
+
+class Path(NamedTuple):
+    """A place on a path.
+
+    Attributes:
+        own: Marks the variable xⱼ.
+        ends: Whether this is the last, far below the start of xⱼ.
+        returns: Whether xⱼ ran away, and is on its way back to its start by exact powers.
+    """
+
+    own: jax.Array
+    kind: Scalar
+    log_t: Scalar
+    ends: Scalar
+    returns: Scalar
+
+    @classmethod
+    def of(cls, point: Candidate, index: Scalar, step: Scalar) -> "Path":
+        j, kind = index >> 2, index & 3
+        log_t = (step + 1).astype(point.x.dtype) * -float(np.log(4))
+        log_size = jnp.log(jnp.maximum(row_of(jnp.abs(point.x) / point.start, j), 1))
+        ends = ~(finite_or(log_size, 0) + log_t > float(np.log(_DOWN_TO)))
+        returns = (log_size > float(np.log(_RAN_AWAY))) & (log_size + log_t > -2) & (kind & 1 == 0)
+        return cls(jnp.arange(point.x.size) == j, kind, log_t, ends, returns)
+
+    def point(self, model: Model, confirmed: jax.Array, paths: jax.Array) -> Vector:
+        """Where several directions are flat, the variables that ran away return together."""
+        x, basis = model.point.x, model.hessian.basis
+        rates = jnp.sum(jnp.where(self.own, basis / x, 0), axis=1)
+        flat = jnp.argmax(jnp.where(confirmed, 0, jnp.abs(rates) * model.spans))
+        slopes = finite_or(row_of(basis, flat) / row_of(rates, flat), 0)  # dx / d log t
+        powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * slopes / x) / 2, 0), 0)
+        together = (self.kind > 1) & (jnp.sum(~confirmed) > 1) & paths[3::_KINDS]
+        powers = jnp.where(self.own | (together & (powers >= 0)), 1, powers)
+        flips = (self.kind == 3) & (powers == 2 * jnp.floor(powers / 2) + 1)
+        scaled = jnp.where(flips, -x, x) * jnp.exp(powers * self.log_t)
+        return jnp.where(
+            (self.kind == 1) & ~self.own, x + slopes * self.log_t, finite_or(scaled, 0)
+        )
