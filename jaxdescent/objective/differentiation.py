@@ -158,9 +158,12 @@ def recovered(function: Callable[[Vector], Any], x: Vector, slopes: Any, limits:
 
         def slope(values: jax.Array) -> jax.Array:
             has_left, has_right = jnp.isfinite(values[0]), jnp.isfinite(values[2])
-            rise = jnp.where(has_right, values[2], values[1]) - jnp.where(has_left, *values[:2])
-            run = jnp.where(has_right, ends[2], ends[1]) - jnp.where(has_left, *ends[:2])
-            return jnp.where(limits[0][k] == limits[1][k], 0, rise / run)
+
+            def change(three: jax.Array) -> jax.Array:
+                left, middle, right = three
+                return jnp.where(has_right, right, middle) - jnp.where(has_left, left, middle)
+
+            return jnp.where(limits[0][k] == limits[1][k], 0, change(values) / change(ends))
 
         return jax.tree.map(slope, jax.lax.map(lambda end: function(x.at[k].set(end)), ends))
 

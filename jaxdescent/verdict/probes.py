@@ -199,6 +199,14 @@ def _read_newton(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     return seen, (seen.fun < point.fun) | (-before <= margin) | last
 
 
+def _is_blocked(model: Model, seen: Probes) -> Scalar:
+    """Whether f rose over a thousandth of the Newton step, or jumps within the last digits of x."""
+    point = model.point
+    jumps = seen.noise > jnp.sum(model.gains) + point.strict_eps**0.25 * jnp.abs(point.fun)
+    is_dense = 1 < point.x.size <= seen.confirmed.size
+    return is_dense & (jumps | ((seen.tries > 4) & (seen.slope != 0)))
+
+
 def _held_steps(model: Model, seen: Probes) -> Vector:
     """The Newton step d with variable j held, d - H⁻¹eⱼ dⱼ / (H⁻¹)ⱼⱼ, and then a tenth of it.
 
@@ -211,8 +219,9 @@ def _held_steps(model: Model, seen: Probes) -> Vector:
 
 
 def _read_held(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    """The jump may have been taken for noise, so the step's own defect serves in its place."""
     point = model.point
-    seen = _lower(model, seen, sample, model.negligible + _CLEAR * (point.rounding + seen.noise))
+    seen = _lower(model, seen, sample, model.negligible + _CLEAR * (point.rounding + sample.defect))
     return seen, seen.tries + 1 >= 2 * point.x.size
 
 
@@ -329,9 +338,7 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     paths = valleys.wanted(model.point, undetermined(model, seen))
     near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
     wanted = jnp.array([*near, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
-    # If f rose over a thousandth of the Newton step, then a still shorter one gains nothing.
-    blocked = seen.at(Stage.NEWTON) & (seen.tries > 4) & (seen.slope != 0)
-    blocked &= 1 < model.point.x.size <= seen.confirmed.size
+    blocked = seen.at(Stage.NEWTON) & _is_blocked(model, seen)
     stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
     ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
     fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray, paths=paths)

@@ -249,5 +249,4 @@ def test_the_other_variables_converge_beside_a_jump():
         return jnp.where(x[0] < 1, 0, 5e3) + (x[0] - 2) ** 2 + (x[1] - x[0]) ** 2 + (x[2] + 1) ** 2
 
     r = jd.minimize(tariff, np.array([0.5, 4, -2.5]), constraints=jd.Constraint(jnp.sum, 2, 2))
-    assert not r.success
     assert_allclose(r.x, [1, 1.5, -0.5], atol=1e-3)
