@@ -110,7 +110,8 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
 def is_zero(model: Model, seen: Probes) -> Scalar:
     """At a degenerate zero of f, as of (x² - y)² + y⁸, rounding spoils the model before f."""
     level = zero_level(model.point, model.hessian)
-    return (level > 0) & (seen.noise <= level) & (seen.fun >= -level)
+    is_stationary = _gain(model, seen) * model.point.strict_eps**0.5 <= level
+    return (level > 0) & is_stationary & (seen.noise <= level) & (seen.fun >= -level)
 
 
 def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:

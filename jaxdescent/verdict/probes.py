@@ -321,9 +321,8 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
     is_held = seen.at(Stage.HELD_NEWTON) & (jnp.arange(x.size) == seen.tries >> 1)
     move = jnp.where(is_held, 0, move)  # Its rounding could cross the jump.
-    shrunk = valleys.Path.of(model.point, seen.ray, seen.tries).point(
-        model, seen.confirmed, seen.paths
-    )
+    path = valleys.Path.of(model.point, seen.ray, seen.tries)
+    shrunk = path.point(model, seen.confirmed, undetermined(model, seen))
     x = jnp.where(seen.at(Stage.SHRINK), shrunk, x)
     return steps, model.point._replace(x=x).moved(move)
 

@@ -65,15 +65,17 @@ class Path(NamedTuple):
         returns = (log_size > float(np.log(_RAN_AWAY))) & (log_size + log_t > -2) & (kind & 1 == 0)
         return cls(jnp.arange(point.x.size) == j, kind, log_t, ends, returns)
 
-    def point(self, model: Model, confirmed: jax.Array, paths: jax.Array) -> Vector:
-        """Where several directions are flat, the variables that ran away return together."""
+    def point(self, model: Model, confirmed: jax.Array, undetermined: jax.Array) -> Vector:
+        """Where several directions are flat, the powers are those that lead back to the start."""
         x, basis = model.point.x, model.hessian.basis
         rates = jnp.sum(jnp.where(self.own, basis / x, 0), axis=1)
         flat = jnp.argmax(jnp.where(confirmed, 0, jnp.abs(rates) * model.spans))
         slopes = finite_or(row_of(basis, flat) / row_of(rates, flat), 0)  # dx / d log t
-        powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * slopes / x) / 2, 0), 0)
-        together = (self.kind > 1) & (jnp.sum(~confirmed) > 1) & paths[3::_KINDS]
-        powers = jnp.where(self.own | (together & (powers >= 0)), 1, powers)
+        logs = jnp.where(undetermined, jnp.log(jnp.abs(x) / model.point.start), 0)
+        to_start = logs / jnp.sum(jnp.where(self.own, logs, 0))
+        powers = jnp.where(jnp.sum(~confirmed) > 1, to_start, slopes / x)
+        powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * powers) / 2, 0), 0)
+        powers = jnp.where(self.own, 1, powers)
         flips = (self.kind == 3) & (powers == 2 * jnp.floor(powers / 2) + 1)
         scaled = jnp.where(flips, -x, x) * jnp.exp(powers * self.log_t)
         return jnp.where(
