@@ -5,6 +5,7 @@ So the audit builds a quadratic model, puts it to the objective, and applies the
 comparisons are between values of f, so the units of f and of each variable drop out.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -132,7 +133,20 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)
     above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
-    return above & (saturated | (squares and jnp.all(is_dead)))
+    return above & (saturated | (squares and (jnp.all(is_dead) | _is_far_and_flat(model, seen))))
+
+
+def _is_far_and_flat(model: Model, seen: Probes) -> Scalar:
+    """Whether nothing is determined, in several directions, at sizes far from those of the start.
+
+    That is the far end of a curved valley. With one such direction, the `valleys` can tell.
+    """
+    point = model.point
+    changes = jnp.abs(finite_or(jnp.log(jnp.abs(point.x) / point.start), 0))
+    is_far = jnp.any(point.free & (changes > -0.4 * math.log(point.strict_eps)))
+    return (
+        is_far & jnp.all(undetermined(model, seen) | ~point.free) & (jnp.sum(~seen.confirmed) > 1)
+    )
 
 
 def is_pole(model: Model, seen: Probes) -> Scalar:
