@@ -74,10 +74,8 @@ class Outer(NamedTuple):
 
     @classmethod
     def before(cls, problem: Problem, x: Vector) -> "Outer":
-        count, sizes = (
-            problem.constraints,
-            zeros(x.size + 1, x.dtype) if problem.has_units else None,
-        )
+        count = problem.constraints
+        sizes = zeros(x.size + 1, x.dtype) if problem.has_units else None
         nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
         no = zeros((), bool)
         limited = Limited(each, each, each)
@@ -118,7 +116,7 @@ def _side(problem: Problem, task: Task, lane: Lane, k: Scalar, sign: Any) -> Vec
 def ask(problem: Problem, task: Task, lane: Lane, x: Vector) -> tuple[Vector, Lagrangian]:
     """`x` is the point that the lane wants in its other phases."""
     k, own = lane.outer.taken - 1, lane.at(Phase.MULTIPLIER_POINT)
-    wanted = Lagrangian.plain(problem.constraints, x.dtype, None)
+    wanted = Lagrangian.plain(problem.constraints, x.dtype)
     if _by_rows(problem.constraints, x.size):
         wanted = wanted._replace(objective=k < 0, linear=jnp.arange(problem.constraints) == k)
     else:

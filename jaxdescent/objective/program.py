@@ -114,7 +114,7 @@ class Program:
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self.constraints = self.constrained.size if limited else 0
         #: The form that is f itself.
-        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype, None)
+        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
         self._limits: Any = None  # Those of x, if this is a `careful` copy.
         self.code = Recent(_MAX_ENTRIES)
 

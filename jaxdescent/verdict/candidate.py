@@ -104,9 +104,8 @@ def within(box: Box | None, x: Vector, move: Vector) -> Scalar:
 
 def irregular(n: int, seed: Scalar | int, dtype: jnp.dtype) -> Vector:
     """A fixed pseudorandom vector, with entries of either sign and of size 0.5 to 1."""
-    xp: Any = (
-        np if isinstance(seed, int) and n <= 4096 else jnp
-    )  # A constant adds nothing to a trace.
+    # A NumPy constant adds no operation to a trace.
+    xp: Any = np if isinstance(seed, int) and n <= 4096 else jnp
     bits = (xp.arange(1, n + 1, dtype=xp.uint32) + xp.uint32(seed) * 7919) * 0x61C88647
     bits = (bits ^ (bits >> 15)) * 0x2C1B3C6D
     bits = (bits ^ (bits >> 13)) * 0x297A2D39

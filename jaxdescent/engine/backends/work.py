@@ -48,7 +48,6 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
     standing, units = None, lane.units
-    own = units or Units.plain(x.size, 0, x.dtype)
     if lane.outer is not None:
         x, fun, grad, standing, _ = lane.outer.last
     if units is not None:
@@ -59,6 +58,9 @@ def outcome(task: Task, lane: Lane) -> Outcome:
             * units.residual,
             excess=standing.excess * units.constraints,
         )
+    factor = None
+    if task.keeps_factor:
+        factor = Linearised(lane.factor[:, :-1], lane.fun, units or Units.plain(x.size, 0, x.dtype))
     return Outcome(
         *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
         counts=task.method.parts()[1].counts(lane.step_state),
@@ -66,7 +68,7 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         diagnosis=lane.audit and lane.audit.diagnosis,
         undetermined=lane.audit and lane.audit.undetermined,
         standing=standing,
-        factor=Linearised(lane.factor[:, :-1], lane.fun, own) if task.keeps_factor else None,
+        factor=factor,
     )
 
 

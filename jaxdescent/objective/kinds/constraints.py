@@ -66,13 +66,13 @@ class Lagrangian(NamedTuple):
     linear: Vector
     shift: Vector
     weight: Vector
-    units: Any
+    units: Any = None
 
     @classmethod
-    def plain(cls, count: int, dtype: Any, units: Any) -> "Lagrangian":
+    def plain(cls, count: int, dtype: Any) -> "Lagrangian":
         """F = f."""
         zeros: Any = np.zeros(count, dtype)
-        return cls(zeros.sum() + dtype.type(1), zeros, zeros, zeros, units)
+        return cls(zeros.sum() + dtype.type(1), zeros, zeros, zeros)
 
     def linear_term(self, limited: Limited) -> Scalar:
         return jnp.sum(self.linear * jnp.where(self.linear == 0, 0, limited.values))
