@@ -57,12 +57,18 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
     return jax.tree.map(one, if_true, if_false)
 
 
-def choose(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """`jax.lax.cond` without a branch: both are computed.
+@jax.jit
+def once(condition: Any) -> Any:
+    """Keep XLA from computing `condition` again for each use, which multiplies its compiling.
 
-    The barrier keeps XLA from computing the condition again for each leaf.
+    JAX 0.10 drops a barrier before it fuses, but keeps a branch. `vmap` leaves only the barrier.
     """
-    return select(jax.lax.optimization_barrier(condition), if_true(), if_false())
+    return jax.lax.optimization_barrier(jax.lax.cond(condition, lambda: True, lambda: False))
+
+
+def choose(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`jax.lax.cond` without a branch: both are computed."""
+    return select(once(condition), if_true(), if_false())
 
 
 def first_of(cases: list[tuple[Any, Any]], default: Any) -> jax.Array:

@@ -34,6 +34,7 @@ from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.bounds import make_box
 from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
@@ -80,6 +81,7 @@ def covariance(
     has_aux: bool = False,
     fixed: Any = None,
     absolute_sigma: bool = False,
+    bounds: Any = None,
 ) -> Covariance:
     """Return the covariance of the minimum in `result`, or of each in a batch.
 
@@ -93,6 +95,7 @@ def covariance(
             those of that call.
         result: A `Result`, or a `Survey` for its best run.
         absolute_sigma: Whether the residuals are in units of their own errors, so that s² = 1.
+        bounds: Those of that call. A difference that replaces a NaN slope stays inside them.
 
     >>> import jaxdescent as jd
     >>> misfit = lambda x: (x - 3) ** 2 / (2 * 0.5**2)
@@ -101,7 +104,8 @@ def covariance(
     """
     result = as_result(result)
     shape = np.shape(result.status)
-    found = estimate(fun, as_rows(result), (args, args_axes), has_aux, fixed, absolute_sigma)
+    arguments = args, args_axes
+    found = estimate(fun, as_rows(result), arguments, has_aux, fixed, absolute_sigma, bounds)
     with np.errstate(all="ignore"):
         matrix, stderr = found.spread.matrix, found.layout.unflatten(found.spread.stderr)
     whole = Covariance(matrix, stderr, found.layout.marks(found.at_bound))
@@ -148,6 +152,7 @@ def estimate(
     has_aux: bool,
     fixed: Any,
     absolute: bool,
+    bounds: Any,
     points: Any = None,
 ) -> Estimate:
     """`arguments` are `args` and `args_axes`. `points` counts the residuals of each run."""
@@ -178,7 +183,7 @@ def estimate(
         return Estimate(layout, spread, at_bound, xp.ones(len(x), x.dtype))
     known, seen = each(linearised := _with_aux if is_robust else _linearised, x)
     if not is_traced(known) and not gram.is_finite(known, runs.status):
-        known, seen = each(linearised, x, program=program.careful(None))
+        known, seen = each(linearised, x, program=program.careful(make_box(bounds, layout)))
     points = program.residual_count if points is None else points
     freedom, unit = points - (~held).sum(axis=1), known.units.residual
     noise = gram.scatter(known, freedom, absolute)

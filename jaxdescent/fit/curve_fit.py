@@ -304,8 +304,8 @@ def _spread(
         noise, eps = gram.scatter(known, dof, absolute), float(np.finfo(known.fun.dtype).eps)
         spread = gram.spread(known, noise, fixed != 0, runs.status, eps)
     else:
-        held = options.get("fixed")
-        spread = estimate(cost, runs, data, False, held, absolute, curves.points).spread
+        held, box = options.get("fixed"), options["bounds"]
+        spread = estimate(cost, runs, data, False, held, absolute, box, curves.points).spread
     if layout.moving is None:
         return spread
     shape = layout.unflatten(layout.unflatten(spread.shape).swapaxes(1, 2))

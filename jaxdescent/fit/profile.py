@@ -112,7 +112,7 @@ def profile(
     objective = trace(fun, start, Arguments.of(args), has_aux, result.maximize)
     program, params = objective.program, objective.params(start)[0]
     x, least = program.layout.flatten(on_host(start.variables)), program.sign * float(result.fun)
-    found = estimate(fun, as_rows(result), (args, None), has_aux, fixed, absolute_sigma)
+    found = estimate(fun, as_rows(result), (args, None), has_aux, fixed, absolute_sigma, bounds)
     noise = found.noise[0]
     if not 0 < noise < np.inf:
         raise ValueError("An exact fit does not tell the noise. Pass absolute_sigma=True.")

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat, zeros
-from jaxdescent.base.pytree import first_of, select
+from jaxdescent.base.pytree import first_of, once, select
 from jaxdescent.lane import line, outer
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
@@ -150,8 +150,9 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
     steps = finite_or(probes.curvature_steps(model, seen), 0)
     point = model.point.moved(vecmat(steps, a.hessian.basis))
     asking = a._replace(seen=seen, steps=steps, point=point, probing=True)
-    ends = [(a.probing & converged, Phase.DONE), (a.probing & finished, Phase.FULL_AUDIT)]
-    return first_of(ends, Phase.AUDIT_POINT), select(a.probing & finished, a, asking)
+    ended = once(a.probing & finished)
+    ends = [(a.probing & converged, Phase.DONE), (ended, Phase.FULL_AUDIT)]
+    return first_of(ends, Phase.AUDIT_POINT), select(ended, a, asking)
 
 
 def _exact_model(program: Program, task: Task, lane: Lane, point: Candidate) -> tuple[Model, Lane]:
@@ -199,7 +200,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     judged, unsure = _judged(task, lane, model, seen), jnp.int32(Phase.EXACT_HESSIAN)
     refuted = lane.fun - judged.fun > _CLEARLY * (model.point.rounding + seen.noise)
     is_sure = a.hessian.is_exact | jnp.all(seen.confirmed) | refuted
-    judged = select(is_sure, judged, lane._replace(phase=unsure))
+    judged = select(once(is_sure), judged, lane._replace(phase=unsure))
     return select(seen.at(probes.Stage.DONE), judged, probing)
 
 
@@ -215,7 +216,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
-    return select(goes_on, _resumed(task, lane, model, seen), ended)
+    return select(once(goes_on), _resumed(task, lane, model, seen), ended)
 
 
 def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:

@@ -25,7 +25,7 @@ from jaxdescent.base.linalg import (
     with_row,
     zeros,
 )
-from jaxdescent.base.pytree import first_of, select
+from jaxdescent.base.pytree import first_of, once, select
 from jaxdescent.lane import line, scaling, schedule
 from jaxdescent.lane.schedule import Assessment, Feasibility, Penalty
 from jaxdescent.lane.state import Lane, Phase, descends
@@ -152,12 +152,13 @@ def after_tick(task: Task, before: Lane, lane: Lane) -> Lane:
     change = dot(line.projected(task.box, before.x, before.grad), lane.x - before.x)
     slight = jnp.maximum(-change, -lane.slope) < lane.outer.penalty.tolerance
     is_due = (lane.nit > before.nit) & (slight | (lane.nit - lane.outer.last.nit >= _MAX_STEPS))
-    failed = (lane.status == Status.NONFINITE) | (lane.status == Status.RAISED)
+    # A retry that is outside f's domain goes back to where the last attempt ended.
+    outside = (lane.status == Status.NONFINITE) & lane.outer.from_start
+    failed = ((lane.status == Status.NONFINITE) & ~outside) | (lane.status == Status.RAISED)
     stops = descends(before.phase) & (lane.at(Phase.DONE) | is_due) & ~failed
-    outside = (lane.status == Status.NONFINITE) & lane.outer.from_start  # A retry left f's domain.
     return lane._replace(
+        x=select(stops & outside, lane.outer.last.x, lane.x),
         phase=first_of([(stops, Phase.MULTIPLIER_POINT)], lane.phase),
-        status=first_of([(outside, Status.INFEASIBLE)], lane.status),
     )
 
 
@@ -211,7 +212,9 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     is_close = jnp.all(excess <= 1e-3 * now.constraint_scale)
     unbounded = diverged & (is_close | ~may_repeat)
     widened = ~(largest(now.gaps / last.constraint_scale) <= jnp.maximum(2 * last.gap, 0.5))
+    outside = why == Status.NONFINITE
     repeats = (diverged | widened) & may_repeat & ~unbounded & ~begins & (why != Status.MAX_STEPS)
+    repeats = once(repeats & ~outside)
 
     moved = lane.audit is not None and lane.audit.moved
     elsewhere = (outer.last.nit == 0) | (moved & (last.stuck == 0))
@@ -224,10 +227,10 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     # A gap that stays open while λc is so large that f is lost in its rounding will not close.
     force = largest(now.feasibility.multipliers * last.constraint_scale)
     hides_f = (penalty.stuck > 2) & (force / last.first_objective_scale > eps**-0.75) & ~repeats
-    cannot_close = hides_f | (penalty.stuck > _MAX_STUCK)
+    cannot_close = once(hides_f | (penalty.stuck > _MAX_STUCK) | outside)
     is_noise = jnp.all(excess <= eps**0.5 * now.constraint_scale)
     fails = (cannot_close & ~is_noise) | (diverged & ~may_repeat & ~is_close)
-    retries = fails & (last.retries < len(_RETRY_MOVES))
+    retries = once(fails & (last.retries < len(_RETRY_MOVES)))
     penalty = select(retries, schedule.retry(last), penalty)
     origin, from_start = select(retries, here, origin), retries | (repeats & outer.from_start)
 
@@ -271,10 +274,10 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
         audit=lane.audit and lane.audit._replace(moved=jnp.bool(False)),
         outer=outer._replace(penalty=penalty, last=origin._replace(nit=nit), from_start=from_start),
     )
-    after = select(status == RUNNING, resumed, stopped)
+    after = select(once(status == RUNNING), resumed, stopped)
     if lane.units is None:
         return after
     scale = jnp.maximum(now.constraint_scale, excess)
     wanted, again = scaling.for_constraints(task, lane, outer.plain, scale)
     phase, anew = jnp.int32(Phase.MULTIPLIER_POINT), lane.outer._replace(taken=jnp.int32(0))
-    return select(begins & wanted, again._replace(phase=phase, outer=anew), after)
+    return select(once(begins & wanted), again._replace(phase=phase, outer=anew), after)

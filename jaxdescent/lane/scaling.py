@@ -23,7 +23,7 @@ from jaxdescent.base.linalg import (
     positive,
     power_of_two,
 )
-from jaxdescent.base.pytree import first_of, select
+from jaxdescent.base.pytree import first_of, once, select
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.kinds.squares import Units
@@ -119,7 +119,7 @@ def rescaled(problem: Problem, task: Task, before: Lane, lane: Lane, found: Eval
         )
         fun = lane.fun * (old.residual / new.residual) ** 2
         fresh = there, origin, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING
-        return select(jax.lax.optimization_barrier(wanted), fresh, kept)
+        return select(once(wanted), fresh, kept)
 
     in_doubt = begins | (found.sizes[-1] < least) | (jnp.sum(found.sizes) > most)
     parts = jax.lax.cond(in_doubt, examined, lambda: kept)

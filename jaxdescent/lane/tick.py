@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, largest, norm
-from jaxdescent.base.pytree import first_of, select
+from jaxdescent.base.pytree import first_of, once, select
 from jaxdescent.lane import line
 from jaxdescent.lane.method import Point, Trial
 from jaxdescent.lane.state import Lane, Phase, Progress
@@ -45,7 +45,7 @@ def tick(
     again: Any = False
     if step.trusts and guarded:  # After a rejection, the direction is asked again from x.
         again = running & ~moves & ~gives_up & (lane.tries < _MAX_REDIRECTIONS)
-        again, moves = jax.lax.optimization_barrier((again, moves))  # As in `choose`.
+        again, moves = once(again), once(moves)
         there, moves, finite = select(again, lane, there), moves | again, finite | again
     if step.trusts:
         gives_up = ~moves

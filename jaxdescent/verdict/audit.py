@@ -5,14 +5,13 @@ So the audit builds a quadratic model, puts it to the objective, and applies the
 comparisons are between values of f, so the units of f and of each variable drop out.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, dot, finite_or
-from jaxdescent.base.pytree import first_of
+from jaxdescent.base.linalg import Scalar, dot, finite_or, positive
+from jaxdescent.base.pytree import first_of, once
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict.candidate import spans
 from jaxdescent.verdict.curvature import Model, zero_level
@@ -36,13 +35,13 @@ def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
 
 def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict:
     """Judge by the finished probes. A lower point counts only if f is below `previous`."""
-    improves = (seen.fun < model.point.fun) & (model.point.fun < previous)
+    improves = once((seen.fun < model.point.fun) & (model.point.fun < previous))
     passes = little_is_left(model, seen) & no_concave_descent(model, seen)
-    converged = ~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen))
+    converged = once(~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen)))
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
     # Under constraints it may be only the penalty that rises, at the edge of a set of minima.
     saturated = converged & (
-        not model.point.problem.constraints and is_plateau(model, seen, squares)
+        not model.point.problem.constraints and once(is_plateau(model, seen, squares))
     )
     converged &= ~saturated
     kinds: list[tuple[Any, int]] = [
@@ -50,7 +49,7 @@ def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict
         (jnp.any(flat), Diagnosis.FLAT),
         (converged, Diagnosis.ISOLATED),
         (improves, Diagnosis.IMPROVABLE),
-        (is_pole(model, seen), Diagnosis.POLE),
+        (once(is_pole(model, seen)), Diagnosis.POLE),
         (seen.slope > 0, Diagnosis.KINK),
         (seen.slope < 0, Diagnosis.GRADIENT),
     ]
@@ -141,9 +140,9 @@ def _is_far_and_flat(model: Model, seen: Probes) -> Scalar:
 
     That is the far end of a curved valley. With one such direction, the `valleys` can tell.
     """
-    point = model.point
-    changes = jnp.abs(finite_or(jnp.log(jnp.abs(point.x) / point.start), 0))
-    is_far = jnp.any(point.free & (changes > -0.4 * math.log(point.strict_eps)))
+    point, most = model.point, model.point.strict_eps**-0.4
+    ratios = jnp.abs(point.x) / point.start
+    is_far = jnp.any(point.free & positive(ratios) & ((ratios > most) | (ratios < 1 / most)))
     return (
         is_far & jnp.all(undetermined(model, seen) | ~point.free) & (jnp.sum(~seen.confirmed) > 1)
     )

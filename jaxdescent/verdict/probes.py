@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
-from jaxdescent.base.pytree import like, select
+from jaxdescent.base.pytree import like, once, select
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import irregular, spans, takes_part, within
@@ -315,8 +315,8 @@ def _probe(seen: Probes) -> Scalar:
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     """Return the next steps, and the point to which they lead."""
-    x, proposals = model.point.x, (like(steps(model, seen), model.spans) for steps, _ in _PROBES)
-    steps = finite_or(jax.lax.select_n(_probe(seen), *proposals), 0)
+    proposals = [lambda steps=steps: like(steps(model, seen), model.spans) for steps, _ in _PROBES]
+    x, steps = model.point.x, finite_or(jax.lax.switch(_probe(seen), proposals), 0)
     ulps = model.resolution * irregular(x.size, seen.tries, x.dtype) * (1 << seen.tries)
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
     is_held = seen.at(Stage.HELD_NEWTON) & (jnp.arange(x.size) == seen.tries >> 1)
@@ -337,7 +337,7 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     paths = valleys.wanted(model.point, undetermined(model, seen))
     near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
     wanted = jnp.array([*near, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
-    blocked = seen.at(Stage.NEWTON) & _is_blocked(model, seen)
+    blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
     stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
     ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
     fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray, paths=paths)

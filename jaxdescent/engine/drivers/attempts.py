@@ -26,7 +26,7 @@ def later(
     """Yield each further attempt's name, program and runs. `done()` gives the outcomes so far."""
     if program.is_squares and (again := np.flatnonzero(_is_out_of_range(done()))).size:
         yield "scaled", program.scaled(), again
-    if program.gains_from_care and (again := np.flatnonzero(_lost_slope(program, done()))).size:
+    if (again := np.flatnonzero(_lost_slope(program, done()))).size and program.gains_from_care:
         yield "careful", program.careful(task.box), again
 
 
