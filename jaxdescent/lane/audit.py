@@ -103,7 +103,8 @@ def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
 
 
 def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
-    return _candidate(problem, task, lane)._replace(out_of_steps=lane.status == Status.MAX_STEPS)
+    point = _candidate(problem, task, lane)
+    return point._replace(out_of_steps=lane.status == Status.MAX_STEPS, factor=lane.factor)
 
 
 def _model(point: Candidate, a: Audit) -> Model:

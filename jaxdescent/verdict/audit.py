@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, dot, finite_or, positive
 from jaxdescent.base.pytree import first_of, once
 from jaxdescent.results.status import Diagnosis
-from jaxdescent.verdict.candidate import spans
+from jaxdescent.verdict.candidate import Candidate, spans
 from jaxdescent.verdict.curvature import Model, zero_level
 from jaxdescent.verdict.probes import Probes, has_zero_slope, undetermined
 
@@ -92,7 +92,8 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     """A dip in the noise is no minimum: either f rises clearly all round, or it has little noise.
 
     Little is 1e-4 |f|. Near f = 0 it is eps times a decrease of ordinary size, or the effect of a
-    relative error of eps^¾ in x along the weakest confirmed direction.
+    relative error of eps^¾ in x along the weakest confirmed direction. Far from the start that
+    effect may be a whole step of a sigmoid, so there it counts only up to √eps of the decrease.
 
     A slope of exactly zero may be due to rounding. Then the rise must exceed the noise close to x,
     since further off the noise itself can grow like a quadratic.
@@ -100,7 +101,8 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     point, hessian, eps = model.point, model.hessian, model.point.strict_eps
     weakest = jnp.min(jnp.where(seen.confirmed, finite_or(model.relative, 1), 1))
     little = 1e-4 * jnp.abs(point.fun) + eps * jnp.minimum(point.decrease, 1e3) + point.rounding
-    little += weakest * model.cost(eps**0.75 * point.x)
+    spacing = weakest * model.cost(eps**0.75 * point.x)
+    little += jnp.minimum(spacing, jnp.where(_is_far(point), eps**0.5 * point.decrease, jnp.inf))
     close = spans(hessian.basis, jnp.maximum(point.extent, 1)) / 256
     faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))
     clear = jnp.all(seen.confirmed) & ~(faint & has_zero_slope(model))
@@ -126,7 +128,7 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
     is_dead = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
     lost, least = seen.rises & is_dead, 1 if squares else 2
-    saturated = jnp.any(lost & seen.level) & (jnp.sum(lost) >= least)
+    saturated = jnp.any(seen.rises & seen.level) & (jnp.sum(lost) >= least)
     saturated |= jnp.sum(seen.asymptotic) >= least
     # After a start that was far too high, the decrease says nothing of the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
@@ -135,17 +137,19 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     return above & (saturated | (squares and (jnp.all(is_dead) | _is_far_and_flat(model, seen))))
 
 
+def _is_far(point: Candidate) -> Scalar:
+    """Whether the size of some variable has changed by a factor of eps^0.4, 590 in float32."""
+    ratios, most = jnp.abs(point.x) / point.start, point.strict_eps**-0.4
+    return jnp.any(point.free & positive(ratios) & ((ratios > most) | (ratios < 1 / most)))
+
+
 def _is_far_and_flat(model: Model, seen: Probes) -> Scalar:
     """Whether nothing is determined, in several directions, at sizes far from those of the start.
 
     That is the far end of a curved valley. With one such direction, the `valleys` can tell.
     """
-    point, most = model.point, model.point.strict_eps**-0.4
-    ratios = jnp.abs(point.x) / point.start
-    is_far = jnp.any(point.free & positive(ratios) & ((ratios > most) | (ratios < 1 / most)))
-    return (
-        is_far & jnp.all(undetermined(model, seen) | ~point.free) & (jnp.sum(~seen.confirmed) > 1)
-    )
+    is_loose = jnp.all(undetermined(model, seen) | ~model.point.free)
+    return _is_far(model.point) & is_loose & (jnp.sum(~seen.confirmed) > 1)
 
 
 def is_pole(model: Model, seen: Probes) -> Scalar:

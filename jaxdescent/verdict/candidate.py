@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
         resolution: The least move of each variable that matters.
         rounding: The rounding error of f itself.
         out_of_steps: Whether the run cannot go on from a lower point.
+        factor: For a sum of squares, that of its `Evaluation`.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class Candidate(NamedTuple):
     resolution: Vector
     rounding: Scalar
     out_of_steps: Any = False
+    factor: Any = None
 
     @classmethod
     def of(

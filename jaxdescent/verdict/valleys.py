@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, finite_or, row_of
+from jaxdescent.base.linalg import Scalar, Vector, finite_or, matvec, row_of, vecmat
 from jaxdescent.verdict.candidate import Candidate
 from jaxdescent.verdict.curvature import Model
 
@@ -39,6 +39,20 @@ def wanted(point: Candidate, undetermined: jax.Array) -> jax.Array:
         paths |= point.free[:, None] & (np.arange(_KINDS) == 0)
     total = jnp.sum(undetermined)
     return paths.ravel() & ((total > 0) & (total <= _MAX_VARIABLES))
+
+
+def _tangent(model: Model, confirmed: jax.Array, flat: Vector) -> Vector:
+    """Correct a flat direction v by Gauss-Newton steps towards Jv = 0, in the confirmed ones.
+
+    In a curved valley, the slope that rounding leaves across it tilts the Hessian's own direction.
+    """
+    if model.point.factor is None:
+        return flat
+    triangle, basis = model.point.factor[:, :-1], model.hessian.basis
+    for _ in range(2):
+        slopes = matvec(basis, vecmat(matvec(triangle, flat), triangle))
+        flat -= vecmat(jnp.where(confirmed, slopes / model.hessian.curvatures, 0), basis)
+    return flat
 
 
 class Path(NamedTuple):
@@ -70,7 +84,8 @@ class Path(NamedTuple):
         x, basis = model.point.x, model.hessian.basis
         rates = jnp.sum(jnp.where(self.own, basis / x, 0), axis=1)
         flat = jnp.argmax(jnp.where(confirmed, 0, jnp.abs(rates) * model.spans))
-        slopes = finite_or(row_of(basis, flat) / row_of(rates, flat), 0)  # dx / d log t
+        tangent = _tangent(model, confirmed, row_of(basis, flat))
+        slopes = finite_or(tangent / jnp.sum(jnp.where(self.own, tangent / x, 0)), 0)  # dx/d log t
         logs = jnp.where(undetermined, jnp.log(jnp.abs(x) / model.point.start), 0)
         to_start = logs / jnp.sum(jnp.where(self.own, logs, 0))
         powers = jnp.where(jnp.sum(~confirmed) > 1, to_start, slopes / x)

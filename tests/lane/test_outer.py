@@ -221,6 +221,19 @@ def test_a_run_leaves_a_bound_on_which_the_constraints_are_flat(float32):
     assert_allclose(r.x, [0, 2**0.5, 2**0.5], atol=1e-4)
 
 
+def test_a_retry_that_begins_outside_the_domain_leaves_the_others_their_turn():
+    seen = []
+
+    def cost(x):
+        jax.debug.callback(lambda x: seen.append(tuple(x.tolist())), x)
+        return jnp.where(jnp.all(x == 1), jnp.sum(0 * x), jnp.nan)
+
+    apart = jd.Constraint(lambda x: 0 * x[0], 1, 1)
+    r = jd.minimize(cost, np.ones(2), constraints=apart, gtol=1e-8)
+    assert r.status == jd.Status.INFEASIBLE and r.fun == 0 and (r.x == 1).all()
+    assert len({x for x in seen if not np.allclose(x, 1, atol=1e-2)}) == 3
+
+
 def test_a_start_where_f_is_flat_does_not_make_a_line_infeasible():
     line = jd.Constraint(jnp.sum, 1, 1)
     r = jd.minimize(lambda x: -jnp.exp(-x @ x), np.array([5.0, -4.5]), constraints=line)

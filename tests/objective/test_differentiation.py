@@ -102,6 +102,15 @@ def test_a_nan_slope_inside_a_while_loop_is_recovered_when_the_run_meets_it(floa
     assert_allclose([fit.x, fit.stderr], by_differences(power, T, ROOTS, [1, 1]), rtol=2e-3)
 
 
+def test_a_nan_slope_of_a_long_model_is_recovered(float32):
+    def long(t, rate, exponent):
+        return sum([power(t, rate, exponent) / 100 for _ in range(100)])
+
+    fit = jd.curve_fit(long, T, ROOTS)
+    assert fit.success
+    assert_allclose([fit.x, fit.stderr], by_differences(power, T, ROOTS, [1, 1]), rtol=2e-3)
+
+
 def test_a_plain_sum_may_overflow_in_a_tail(float32):
     y = np.asarray(sigmoid(WIDE, 1, 0.3))
     r = jd.minimize(lambda p: jnp.sum((sigmoid(WIDE, *p) - y) ** 2), np.array([2.0, 1.0]))
