@@ -9,19 +9,21 @@ import numpy as np
 
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
-from jaxdescent.base.pytree import is_traced, on_device, on_host
+from jaxdescent.base.pytree import is_key, is_traced, on_device, on_host
 from jaxdescent.derivatives import implicit, kkt
-from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.backends.work import Outcome
+from jaxdescent.engine.drivers.job import Job
+from jaxdescent.engine.drivers.rows import RowMap
 from jaxdescent.lane.task import Batched, Task, axes, take
-from jaxdescent.objective.program import Program
+from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import cast
 from jaxdescent.objective.variables.start import Start
+from jaxdescent.results.interrupt import Interrupted
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 
-_AUX_ROWS, _AUX_LANES = 4096, 256
+_AUX_LANES = 256
 
 
 def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result:
@@ -97,30 +99,42 @@ def differentiable_batch(program: Program, batched: Batched, task: Task, done: O
     )
 
 
-def from_host(program: Program, batched: Batched, task: Task, done: Outcome) -> Result:
-    """Return the result of runs that are held in NumPy arrays."""
-    aux, safe = done.factor, done.status != Status.RAISED
+def from_host(program: Program, batched: Batched, task: Task, done: Outcome, job: Job) -> Result:
+    """Return the result of runs that are held in NumPy arrays.
+
+    The aux of a run that was never begun is that of its start, as far as the time allows.
+    """
+    box, safe, begun = on_host(task.box), done.status != Status.RAISED, done.nfev > 0
     if program.calls_back:  # It may raise at a start that was never tried.
-        safe &= done.nfev > 0
-    if program.has_aux and safe.any():  # Where the objective raises, another run stands in.
-        rows = np.where(safe, np.arange(len(safe)), np.argmax(safe))
-        size = min(1 << (len(rows) - 1).bit_length(), _AUX_ROWS)
-        ask = program.jit(_aux_batch, batched, task.max_lanes)
-        blocks = (np.resize(rows[k : k + size], size) for k in range(0, len(rows), size))
-        parts = [on_host(ask(take(task, batched, block), done.x[block])) for block in blocks]
-        aux = jax.tree.map(lambda *a: namespace(*a).concatenate(a)[: len(rows)], *parts)
-        aux = aux if safe.all() else jax.tree.map(lambda leaf: _blanked(leaf, ~safe), aux)
-    return result(program, on_host(task.box), done, aux)
+        safe &= begun
+    if not (program.has_aux and safe.any()):
+        return result(program, box, done, done.factor)
+    own = tuple(axis is not None for axis in axes(task, batched).params)
+    first, rest = np.flatnonzero(safe & begun), np.flatnonzero(safe & ~begun)
+    needed = max(len(first), 1)
+    answers = RowMap(_aux, program, (task.params, own), job, _AUX_LANES)(
+        done.x, wanted=np.concatenate([first, rest]), needed=needed
+    )
+    aux = answers.values
+    if not answers.done.all():
+        aux = jax.tree.map(lambda leaf: _blanked(leaf, ~answers.done), aux)
+    if aux is not None:
+        aux = jax.tree.map(_with_keys, aux, program.aux_types)
+    if answers.interrupted:
+        raise Interrupted(result(program, box, done, aux), np.arange(len(safe)))
+    return result(program, box, done, aux)
 
 
-def _aux_batch(program: Program, batched: Batched, most: int | None, task: Task, x: Any) -> Any:
-    """Return the aux of some runs, computed a few at a time to bound the memory."""
+def _aux(program: Program, params: Params, x: Any) -> Any:
+    """Random keys travel as their bits."""
+    aux = program.guarded(program.aux, x, params)
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, aux)
 
-    def one(k: jax.Array) -> Any:
-        return program.guarded(program.aux, x[k], take(task, batched, k).params)
 
-    lanes = sizing.evaluations(program, min(_AUX_LANES, most or len(x), len(x)))
-    return jax.lax.map(one, jnp.arange(len(x)), batch_size=1 << (lanes.bit_length() - 1))
+def _with_keys(rows: Any, like: Any) -> Any:
+    if not jnp.issubdtype(like.dtype, jax.dtypes.prng_key):
+        return rows
+    return jax.random.wrap_key_data(rows, dtype=like.dtype)
 
 
 def _blanked(leaf: jax.Array, rows: np.ndarray) -> np.ndarray:

@@ -1,14 +1,23 @@
 """Check what the user passed, and turn it into a program and a task."""
 
+import dataclasses
 import math
+from collections.abc import Mapping
 from typing import Any
+
+import jax
+from jax.sharding import Mesh
 
 from jaxdescent.base.checks import as_count, as_key, require
 from jaxdescent.base.modes import debugs_nans
 from jaxdescent.base.pytree import under_transform
+from jaxdescent.engine.checkpoints import identity
+from jaxdescent.engine.drivers import devices
+from jaxdescent.engine.drivers.job import Job
+from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
-from jaxdescent.objective.program import Program
+from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import make_box
 from jaxdescent.verdict.stopping import Stop
 
@@ -42,6 +51,41 @@ def make_task(
     # are then there anyway, so differences would only add code.
     exact = under_transform()
     return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride, exact=exact)
+
+
+def make_job(inputs: Any, began: float, options: Mapping[str, Any]) -> Job:
+    """`options` are any of `minimize_batch`'s. The devices follow the arrays among `inputs`."""
+    checkpoint, mesh, most = map(options.get, ("checkpoint", "mesh", "max_lanes"))
+    skip, seconds = host_options(
+        options.get("on_error", "raise"), checkpoint, options.get("max_seconds")
+    )
+    team = Team.of(as_mesh(mesh) or devices.in_context(), inputs)
+    return Job(
+        team,
+        skip,
+        checkpoint,
+        began,
+        seconds,
+        most if most is None else as_count(most, "max_lanes"),
+    )
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, not {mesh!r:.60}."
+        )
+    return mesh
+
+
+def described(
+    kind: str, program: Program, data: tuple[Params, Any], x: Any, bounds: Any, **more: Any
+) -> dict[str, Any]:
+    """The identity, for a checkpoint, of a call that examines the objective at the rows of `x`."""
+    task = make_task(program, data[0], None, bounds, Stop(max_steps=0), None, False)
+    marks = dataclasses.replace(jax.tree.map(lambda _: False, task), x0=True, params=data[1])
+    task = dataclasses.replace(fetched(task), x0=x)
+    return identity.of(program, tuple(jax.tree.leaves(marks)), task, kind, **more)
 
 
 def host_options(on_error: Any, checkpoint: Any, max_seconds: Any) -> tuple[bool, float]:

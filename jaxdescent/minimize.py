@@ -16,10 +16,11 @@ from jaxdescent import finish
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
-from jaxdescent.engine.drivers import attempts, devices, host, single, traced
+from jaxdescent.engine.drivers import attempts, devices, errors, host, single, traced
+from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
-from jaxdescent.inputs import host_options, make_task
+from jaxdescent.inputs import as_mesh, host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.methods.names import require_method
@@ -167,10 +168,7 @@ def minimize_batch(
     began = time.monotonic()
     require_method(method)
     start = Start.of(starts, "starts", fixed, batch=True)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(
-            f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh, not {mesh!r:.60}."
-        )
+    mesh = as_mesh(mesh)
     arguments = Arguments.of(args, args_axes, start.count)
     objective = trace(fun, start, arguments, has_aux, maximize, constraints)
     program, (params, own) = objective.program, objective.params(start)
@@ -190,8 +188,8 @@ def minimize_batch(
     skip, seconds = host_options(on_error, checkpoint, max_seconds)
     if not under_transform():
         team = Team.of(mesh or devices.in_context(), (start.leaves, params))
-        with jax.set_mesh(None):
-            job = host.Job(team, skip, checkpoint, began, seconds)
+        with jax.set_mesh(None), team.active():
+            job = Job(team, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads)
             return _from_host(program, batched, task, start, job, progress, objective.for_fit)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
@@ -218,20 +216,25 @@ def _one_from_host(program: Program, task: Task, start: Start, repeats: bool) ->
     """`repeats` says that the objective is likely to be solved again and again."""
     team, x0 = Team.of(devices.in_context(), (start.leaves, task.params)), start.variables
     device = team.devices[0] if team.home is None or len(set(team.devices)) == 1 else None
-    solver = repeats and device and single.Solver.of(program, task, x0, device, finish.plain)
-    task = task if solver else single.started(program, task, x0)
+    solver, last = None, None
 
     def result(reached: Any) -> Any:
         if solver or reached is None:
             return reached
         done = single.so_far(on_host(reached._replace(lanes=None, memory=None, pending=None)))
-        rows = finish.from_host(program, single.first_only(task), task, done)
+        rows = finish.from_host(program, single.first_only(task), task, done, Job(team))
         return team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows), recurs=True)
 
-    last = None
     try:
-        for reached in solver.results(task, x0) if solver else single.states(program, task, device):
-            last = reached
+        with team.active(), errors.translated():
+            solver = (
+                repeats and device and single.Solver.of(program, task, x0, device, finish.plain)
+            )
+            task = task if solver else single.started(program, task, x0)
+            for reached in (
+                solver.results(task, x0) if solver else single.states(program, task, device)
+            ):
+                last = reached
     except KeyboardInterrupt:
         raise Interrupted(last and finish.whole(start, result(last)), np.zeros(0, int)) from None
     return result(last)
@@ -249,7 +252,7 @@ def _from_host(
     batched: Batched,
     task: Task,
     start: Start,
-    job: host.Job,
+    job: Job,
     progress: Any,
     for_fit: bool,
 ) -> Result:
@@ -257,11 +260,16 @@ def _from_host(
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
     with bar(progress if job.team.rank == 0 else False, len(task.x0), "run") as report:
         batch = host.run(program, batched, task, job, report)
-    done, errors = batch.done, batch.errors
+    done = batch.done
     raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
     if not (batch.interrupted or raised.size):
         batch.cut_off()
-        found = finish.from_host(program, batched, task, done)
+        try:
+            found = finish.from_host(program, batched, task, done, job)
+        except Interrupted as stop:
+            raise stop.holding(
+                job.team.deliver(finish.whole(start, stop.result)), stop.indices
+            ) from None
         if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
         found = finish.whole(start, found)
@@ -269,13 +277,15 @@ def _from_host(
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)
-        return part, finish.from_host(program, batched, part, rows)
+        return part, finish.from_host(program, batched, part, rows, job)
 
     ended = np.setdiff1d(np.flatnonzero(done.status != RUNNING), raised)
     result = job.team.deliver(finish.whole(start.take(ended), some(ended)[1]))
     if batch.interrupted:
         raise Interrupted(result, ended)
-    if (error := errors.get(raised[0])) is None:  # A check failed. Eager JAX raises its message.
+    if (
+        error := batch.errors.get(raised[0])
+    ) is None:  # A check failed. Eager JAX raises its message.
         try:
             finish.expose(program, batched, *some(raised[:1]))
         except ValueError as failure:

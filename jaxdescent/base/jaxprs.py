@@ -1,5 +1,8 @@
 """Walk and replay traced functions."""
 
+import itertools
+import math
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -57,3 +60,20 @@ def is_closed(value: Any) -> bool:
 
 def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def nbytes(tree: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def live_bytes(jaxpr: Any) -> int:
+    """The most bytes that are alive at once, if the operations run one by one in their order."""
+    last = {v: k for k, e in enumerate(jaxpr.eqns) for v in e.invars if not isinstance(v, Literal)}
+    change, inside = [0] * (len(jaxpr.eqns) + 1), [0] * len(jaxpr.eqns)
+    for k, equation in enumerate(jaxpr.eqns):
+        inside[k] = max(map(live_bytes, jaxprs_in_params(equation.params)), default=0)
+        for variable in equation.outvars:
+            size = nbytes(variable.aval) if hasattr(variable.aval, "shape") else 0
+            change[k] += size
+            change[last.get(variable, k) + 1] -= size
+    return max(map(operator.add, itertools.accumulate(change), inside), default=0) + 1

@@ -54,7 +54,8 @@ def numerics() -> dict[Any, Any]:
 
 def inherited(function: Callable[..., Any]) -> Callable[..., Any]:
     """Return `function` for another thread, where it has the settings of this one."""
-    return _switched(numerics(), None)(relaxed()(function))
+    settings = numerics() | {jax.default_device: jax.default_device.value}
+    return _switched(settings, None)(relaxed()(function))
 
 
 def debugs_nans() -> bool:

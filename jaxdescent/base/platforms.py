@@ -1,5 +1,6 @@
 """Code that differs by platform, without tracing it for platforms that are never used."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -21,21 +22,30 @@ _primitive = _ByPlatform("by_platform")
 _primitive.multiple_results = True
 
 
+def device() -> Any:
+    """The device whose settings apply: JAX's default, unless a driver has chosen another."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    is_kind = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_kind else chosen
+
+
 def by_platform(function: Callable[..., Any], *args: Any) -> Any:
     """Return `function(platform, *args)`, where that is "cpu", or "gpu" for any accelerator.
 
     `jax.lax.platform_dependent` traces every branch at once. This traces that of the default
     platform, and the other only if it is lowered, as by `jax.export`. It has no derivative.
     """
-    home = "cpu" if jax.default_backend() == "cpu" else "gpu"
+    home = "cpu" if device().platform == "cpu" else "gpu"
     closed, shapes = jax.make_jaxpr(functools.partial(function, home), return_shape=True)(*args)
+    treedef: Any
     (leaves, treedef), jaxpr, count = jax.tree.flatten(args), closed.jaxpr, len(closed.consts)
 
     @inherited
     def branch(platform: str, *operands: Any) -> list[Any]:
         if platform == home:
             return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
-        return jax.tree.leaves(function(platform, *jax.tree.unflatten(treedef, operands[count:])))
+        with jax.default_device("cpu") if platform == "cpu" else contextlib.nullcontext():
+            return jax.tree.leaves(function(platform, *treedef.unflatten(operands[count:])))
 
     outputs = _primitive.bind(*closed.consts, *leaves, jaxpr=jaxpr, home=home, branch=branch)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

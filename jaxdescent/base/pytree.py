@@ -142,6 +142,16 @@ def on_device(tree: T, recurs: bool = False) -> T:
     return treedef.unflatten(next(placed) if is_array(leaf) else leaf for leaf in leaves)
 
 
+def on_device_exactly(array: Any) -> Any:
+    """Leave in NumPy what JAX would round or refuse, such as float64 while that is off."""
+    dtype = array.dtype
+    is_number = dtype.kind == "b" or (jnp.issubdtype(dtype, jnp.number) and dtype.kind != "m")
+    fits = is_number and dtype.isnative and dtype.char not in "gG"  # Not a long double.
+    return (
+        jax.device_put(array) if fits and jax.dtypes.canonicalize_dtype(dtype) == dtype else array
+    )
+
+
 def pick(tree: T, index: Any) -> T:
     """Index every array on the host, where a new shape compiles nothing."""
-    return on_device(map_arrays(lambda leaf: leaf[index], on_host(tree)))
+    return map_arrays(lambda leaf: on_device_exactly(leaf[index]), on_host(tree))

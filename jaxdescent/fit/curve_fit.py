@@ -1,8 +1,10 @@
 """`curve_fit`: SciPy's call, for one curve or a million."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base import memory
 from jaxdescent.base.checks import as_count
+from jaxdescent.base.jaxprs import nbytes
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host
+from jaxdescent.engine.checkpoints.folder import opened
+from jaxdescent.engine.drivers.job import Job
 from jaxdescent.fit import gram
-from jaxdescent.fit.covariance import estimate
 from jaxdescent.fit.curves import Curves, line_up, mismatch, numbers
+from jaxdescent.fit.estimate import Estimator, is_compiled, require_room
 from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.gram import Spread
+from jaxdescent.inputs import make_job
 from jaxdescent.lane import scaling
+from jaxdescent.methods.names import resolve
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.differentiation import FINITE
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -28,11 +36,13 @@ from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import Bounds
 from jaxdescent.objective.variables.layout import Layout
 from jaxdescent.objective.variables.start import Start
+from jaxdescent.results.interrupt import Interrupted
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.starts import Region, generator
 
 _SCIPY_METHODS = ("trf", "dogbox")
+_SOLVING_SHARE = 0.8  # Of `max_seconds`, if the errors need evaluations of their own.
 
 
 @relaxed()
@@ -86,6 +96,7 @@ def curve_fit(
     >>> [round(float(p), 1) for p in popt]
     [8.1, 0.7]
     """
+    began = time.monotonic()
     if options.get("constraints"):
         raise TypeError("curve_fit takes bounds only. Use jd.minimize with a jd.LeastSquares.")
     names, box, start = _parameters(model, p0, bounds)
@@ -108,16 +119,29 @@ def curve_fit(
     options |= {"bounds": box, "key": key, "method": None if method in _SCIPY_METHODS else method}
     layout = Start.of(starts, "p0", options.get("fixed"), batch=True).layout
     moves = layout.unflatten(np.ones(layout.size, np.float32)) != 0
+    require_room(count, layout.size, math.prod(curves.y.shape[1:]), layout.dtype)
+    job = None if is_compiled(starts, data) else make_job((starts, data), began, options)
+    keeps_factor = resolve(options["method"], layout.size, True).parts()[0].needs_residuals
+    if job is not None and job.seconds < math.inf:
+        share = 1 if keeps_factor and cost.loss == "linear" else _SOLVING_SHARE
+        options["max_seconds"] = job.left(share)
     if n_starts is None:
-        runs = _solve(cost, starts, *data, _needs_units(curves, starts), **options)
+        runs = _solve(cost, starts, *data, _needs_units(curves, starts), job, **options)
     else:
         drawn = _drawn(box, moves, names, as_count(n_starts, "n_starts"), log_scale, key)
-        runs = _search(cost, curves, starts, p0 is not None, moves, drawn, options)
+        runs = _search(cost, curves, starts, p0 is not None, moves, drawn, job, options)
     runs = runs if is_traced(runs) else on_host(runs)
     with np.errstate(all="ignore"):
         runs, dof = _screened(runs, curves)
-        spread = _spread(cost, runs, data, layout, curves, dof, absolute_sigma or counts, options)
-        return _fit(dataclasses.replace(runs, aux=None), spread, dof, curves, names)
+        try:
+            absolute = absolute_sigma or counts
+            runs, spread = _spread(cost, runs, data, layout, curves, dof, absolute, job, options)
+            return _fit(dataclasses.replace(runs, aux=None), spread, dof, curves, names)
+        except KeyboardInterrupt:
+            ended = np.flatnonzero(runs.status != Status.UNFINISHED)
+            raise Interrupted(
+                on_device(dataclasses.replace(runs, aux=None)[ended]), ended
+            ) from None
 
 
 def _parameters(model: Any, p0: Any, bounds: Any) -> tuple[tuple[str, ...], Bounds | None, Any]:
@@ -223,24 +247,41 @@ def _drawn(
 
 
 def _search(
-    cost: Any, curves: Curves, own: Any, tries_own: bool, moves: Any, drawn: Any, options: Any
+    cost: Any,
+    curves: Curves,
+    own: Any,
+    tries_own: bool,
+    moves: Any,
+    drawn: Any,
+    job: Job | None,
+    options: Any,
 ) -> Result:
     """Fit every curve from every drawn start. Its `own` start may take the place of the first."""
     count, (each, n) = len(curves.y), drawn.shape
+    data = curves.x, curves.y, curves.used, curves.weights
+    mine = [a for a, axis in zip(data, curves.axes, strict=True) if axis is not None]
+    memory.require_starts(count * each, nbytes(mine) / count + 4 * own.dtype.itemsize * n * (n + 2))
     is_own = ~moves | (tries_own & (np.arange(each) == 0))[:, None]
     starts = namespace(own).where(is_own, own[:, None], drawn)
-    data = curves.x, curves.y, curves.used, curves.weights
     args = tuple(
         a if axis is None or a is None else a.repeat(each, axis=0)
         for a, axis in zip(data, curves.axes, strict=True)
     )
-    runs = _solve(cost, starts.reshape(-1, n), args, curves.axes, True, **options)
+    runs = _solve(cost, starts.reshape(-1, n), args, curves.axes, True, job, **options)
     known, size = runs.aux, runs.fun
     if known is not None:  # Compare ‖r‖, since f may be out of range.
         size = namespace(size).where(known.fun >= 0, known.fun**0.5 * known.units.residual, size)
     runs = dataclasses.replace(runs, fun=size, aux=(runs.fun, known))
-    best = map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs).best()
-    return dataclasses.replace(best, fun=best.aux[0], aux=best.aux[1])
+    runs = map_arrays(lambda leaf: leaf.reshape(count, each, *leaf.shape[1:]), runs)
+    best = runs.best()
+    best = dataclasses.replace(best, fun=best.aux[0], aux=best.aux[1])
+    return _unfinished(best, (runs.status == Status.UNFINISHED.value).any(axis=1))
+
+
+def _unfinished(runs: Result, which: Any) -> Result:
+    """A curve is finished only once all its starts and its errors are."""
+    status = namespace(runs.status, which).where(which, np.int32(Status.UNFINISHED), runs.status)
+    return dataclasses.replace(runs, status=status, success=runs.success & ~which)
 
 
 def _needs_units(curves: Curves, starts: Any) -> bool:
@@ -258,13 +299,15 @@ def _needs_units(curves: Curves, starts: Any) -> bool:
 
 
 def _solve(
-    cost: Any, starts: Any, args: Any, args_axes: Any, scaled: bool, **options: Any
+    cost: Any, starts: Any, args: Any, args_axes: Any, scaled: bool, job: Job | None, **options: Any
 ) -> Result:
     """Under Levenberg-Marquardt, the result's aux is each problem `Linearised`."""
     start = Start.of(starts, "starts", options.get("fixed"), batch=True)
     objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
     program = objective.program.scaled() if scaled else objective.program
-    objective = dataclasses.replace(objective, program=program, for_fit=True)
+    objective = dataclasses.replace(
+        objective, program=program, for_fit=True, uploads=job.uploads if job else {}
+    )
     return minimize_batch(objective, starts, **options)
 
 
@@ -294,23 +337,31 @@ def _spread(
     curves: Curves,
     dof: Any,
     absolute: bool,
+    job: Job | None,
     options: dict[str, Any],
-) -> Spread:
+) -> tuple[Result, Spread]:
     """Take the solver's last Jacobians, unless it has none that serve."""
     known, xp = runs.aux, namespace(runs.x)
     serves = known is not None and cost.loss == "linear"
-    if serves and (xp is jnp or gram.is_finite(known, runs.status)):
+    if serves and (xp is jnp or gram.is_finite(known.triangle, runs.status)):
         fixed = layout.flatten(xp.zeros(runs.x.shape, bool) if runs.fixed is None else runs.fixed)
         noise, eps = gram.scatter(known, dof, absolute), float(np.finfo(known.fun.dtype).eps)
         spread = gram.spread(known, noise, fixed != 0, runs.status, eps)
     else:
-        held, box = options.get("fixed"), options["bounds"]
-        spread = estimate(cost, runs, data, False, held, absolute, box, curves.points).spread
+        estimator = Estimator(
+            cost, runs, data, False, options.get("fixed"), options["bounds"], absolute
+        )
+        with opened(job.checkpoint, job.team, None) if job else contextlib.nullcontext() as store:
+            job = job and dataclasses.replace(job, checkpoint=store)
+            found = estimator.run(job, curves.points, options.get("progress"))
+        if found.interrupted:
+            raise KeyboardInterrupt
+        runs, spread = _unfinished(runs, found.unfinished), found.spread
     if layout.moving is None:
-        return spread
+        return runs, spread
     shape = layout.unflatten(layout.unflatten(spread.shape).swapaxes(1, 2))
     whole = Spread(shape, layout.unflatten(spread.unit))
-    return gram.flagged(whole, xp.zeros_like(runs.fixed), runs.fixed, runs.status)
+    return runs, gram.flagged(whole, xp.zeros_like(runs.fixed), runs.fixed, runs.status)
 
 
 def _fit(runs: Result, spread: Spread, dof: Any, curves: Curves, names: tuple[str, ...]) -> Fit:

@@ -15,6 +15,7 @@ from jaxdescent.results.status import Status
 from jaxdescent.verdict.candidate import takes_part
 
 _DAMPING = 16  # In eps, for columns of length 1.
+_MAX_SUBSTITUTION = 16  # Columns. With more, matrix products are quicker.
 
 
 class Spread(NamedTuple):
@@ -44,9 +45,9 @@ def has_errors(status: Any) -> Any:
     return (status <= Status.F_TARGET.value) | (status == Status.STALLED.value)
 
 
-def is_finite(known: Linearised, status: Any) -> bool:
-    """Whether every run that has errors has a finite factor. The arrays are NumPy's."""
-    finite = np.isfinite(known.triangle)
+def is_finite(triangles: np.ndarray, status: Any) -> bool:
+    """Whether every run that has errors has a finite factor."""
+    finite = np.isfinite(triangles)
     return bool(finite.all() or finite[has_errors(status)].all())
 
 
@@ -72,11 +73,28 @@ def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> t
 
 
 def _orthogonal(rows: np.ndarray) -> np.ndarray:
-    """The rows of `gram_schmidt`, for a batch on the host. It overwrites its argument."""
-    for k in range(rows.shape[1] - 1):
-        products = np.einsum("bij,bj->bi", rows[:, k:], rows[:, k])
-        rows[:, k + 1 :] -= (products[:, 1:] / products[:, :1])[..., None] * rows[:, k, None]
-    return rows
+    """The rows of `gram_schmidt` by LAPACK: diag(R) R⁻ᵀ A, where Aᵀ = QR."""
+    upper: Any = np.linalg.qr(np.nan_to_num(rows).swapaxes(-1, -2), "r")
+    pivots = np.diagonal(upper, axis1=-2, axis2=-1)
+    return _inverted(upper / pivots[..., None]).swapaxes(-1, -2) @ rows
+
+
+def _inverted(triangles: np.ndarray) -> np.ndarray:
+    """The inverse of each upper triangle, which is not finite if a pivot is zero."""
+    n = triangles.shape[-1]
+    if n > _MAX_SUBSTITUTION:  # [[A, B], [0, C]]⁻¹ = [[A⁻¹, -A⁻¹BC⁻¹], [0, C⁻¹]]
+        inverted, a, c = np.zeros_like(triangles), slice(n // 2), slice(n // 2, n)
+        for half in (a, c):
+            inverted[:, half, half] = _inverted(triangles[:, half, half])
+        inverted[:, a, c] = -inverted[:, a, a] @ triangles[:, a, c] @ inverted[:, c, c]
+        return inverted
+    r = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))  # NumPy is quick on a long inner axis.
+    inverted = np.zeros_like(r)
+    for k in reversed(range(n)):
+        inverted[k, k], later = 1, slice(k + 1, None)
+        inverted[k, later] = -np.einsum("jb,jlb->lb", r[k, later], inverted[later, later])
+        inverted[k, k:] /= r[k, k]
+    return np.moveaxis(inverted, -1, 0)
 
 
 def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
@@ -95,20 +113,31 @@ def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
 
 def _by_substitution(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same as R⁻¹R⁻ᵀ, and the lengths. That is far quicker, and needs independent columns."""
-    r = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))  # NumPy is quick on a long inner axis.
-    lengths, inverted = np.sqrt(np.einsum("ijb,ijb->jb", r, r)), np.zeros_like(r)
-    for k in reversed(range(len(r))):
-        inverted[k, k], later = 1, slice(k + 1, None)
-        inverted[k, later] = -np.einsum("jb,jlb->lb", r[k, later], inverted[later, later])
-        inverted[k, k:] /= r[k, k]
-    inverted *= lengths[:, None]
+    if triangles.shape[-1] > _MAX_SUBSTITUTION:
+        lengths = np.linalg.norm(triangles, axis=1)
+        inverted = _inverted(triangles) * lengths[..., None]
+        return inverted @ inverted.swapaxes(1, 2), lengths
+    r = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
+    lengths = np.sqrt(np.einsum("ijb,ijb->jb", r, r))
+    inverted = np.moveaxis(_inverted(np.moveaxis(r, -1, 0)), 0, -1) * lengths[:, None]
     return np.einsum("ikb,jkb->bij", inverted, inverted), lengths.T
 
 
-def _for_each(triangles: Any, eps: float) -> Any:
+def _for_each(triangles: Any, wanted: Any, eps: float) -> Any:
     invert = functools.partial(_inverse_gram, eps=eps)
     if namespace(triangles) is jnp:
         return jax.vmap(invert)(triangles)
+    if not wanted.all():  # The others cost nothing.
+        whole = (
+            np.zeros_like(triangles),
+            np.ones_like(triangles[:, 0]),
+            np.zeros(triangles.shape[:2], bool),
+        )
+        for column, rows in zip(
+            whole, _for_each(triangles[wanted], wanted[wanted], eps), strict=True
+        ):
+            column[wanted] = rows
+        return whole
     blocks = np.array_split(triangles, min(1 + triangles.size // 2**17, len(triangles) or 1))
 
     @np.errstate(all="ignore")
@@ -118,7 +147,7 @@ def _for_each(triangles: Any, eps: float) -> Any:
         # The rest are those that the damping would change by a thousandth.
         rest = np.flatnonzero(~(np.einsum("bii->b", shape) < 1e-3 / (_DAMPING * eps) ** 2))
         if rest.size:
-            shape[rest], lengths[rest], loose[rest] = invert(np.asfortranarray(block[rest]))
+            shape[rest], lengths[rest], loose[rest] = invert(block[rest])
         return shape, lengths, loose
 
     with ThreadPoolExecutor(sizing.cores()) as threads:
@@ -141,6 +170,6 @@ def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -
     triangles = known.triangle
     if xp is jnp or fixed.any():
         triangles = xp.where(fixed[:, None], 0, triangles)
-    shape, lengths, loose = _for_each(triangles, eps)
+    shape, lengths, loose = _for_each(triangles, has_errors(status), eps)
     unit = noise[:, None] / lengths * known.units.x
     return flagged(Spread(shape, unit), loose | xp.isinf(unit), fixed, status)

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxdescent.base.jaxprs import bind, interpret, is_closed
@@ -144,6 +145,22 @@ def defined(linear: Callable[..., Any], like: Any, saturates: bool = False) -> C
     replay = _replaying(("mul", "div"), functools.partial(_zero_for_nan, saturates))
     treedef: Any = jax.tree.structure(shapes)
     return lambda v: treedef.unflatten(replay(closed, *jax.tree.leaves(v)))
+
+
+def of_unit_vectors(
+    function: Callable[[Vector, Any], Any], count: int, dtype: Any, block: int, each: Any = None
+) -> Any:
+    """Stack `function(eₖ, each[k])` for all k, `block` at a time to bound the memory."""
+    if count <= block:
+        return jax.vmap(function)((np if count <= 256 else jnp).eye(count, dtype=dtype), each)
+
+    def one(k: jax.Array) -> Any:
+        return function((jnp.arange(count) == k).astype(dtype), None if each is None else each[k])
+
+    # The last block is filled up, since a shorter one would be compiled apart.
+    places = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
+    found = jax.lax.map(jax.vmap(one), places)
+    return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
 
 
 def recovered(function: Callable[[Vector], Any], x: Vector, slopes: Any, limits: Any) -> Any:

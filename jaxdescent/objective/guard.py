@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import equations
 
 # fmt: off
@@ -35,7 +36,7 @@ def factorisations(jaxpr: Any) -> int:
 
 def one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
     """Return `function(*args)`. Under `vmap` on a CPU, it is a loop."""
-    if jax.default_backend() != "cpu":
+    if platforms.device().platform != "cpu":
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
 

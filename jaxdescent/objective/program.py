@@ -13,7 +13,7 @@ import numpy as np
 from jax.experimental import checkify
 
 from jaxdescent.base.cache import Recent
-from jaxdescent.base.jaxprs import equations, primitives
+from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.objective import differentiation, guard
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
@@ -30,6 +30,8 @@ MAX_JACOBIAN = 256
 # Compiling takes time that grows faster than the number of operations.
 _LONG = 300
 _MAX_ENTRIES = 64  # Of compiled code and the like, for one program.
+_VARYING = "while", "cond", "ffi_call"
+_MAX_TANGENT_BYTES = 2**27  # Of all the tangents that go through the objective at once.
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
@@ -108,7 +110,7 @@ class Program:
         self.example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), types
         self.is_saddle = False  # Whether the solution is a saddle of it, as of a Lagrangian.
         self._outputs = outputs
-        residuals, limited = jax.tree.unflatten(outputs, [v.aval for v in jaxpr.outvars])[2:]
+        self.aux_types, residuals, limited = outputs.unflatten(v.aval for v in jaxpr.outvars)[1:]
         self.is_squares, self.residual_count = residuals is not None, getattr(residuals, "size", 0)
         #: Where each constraint sits in their flat vector, or None if there are none.
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
@@ -302,22 +304,31 @@ class Program:
 
         `lengths` are those of the tangents, and change only the range of what is computed.
         """
+        block = max(_MAX_TANGENT_BYTES // self._live_bytes, 1)
+        if not self.has_forward_mode:
+            values, pull, aux = jax.vjp(function, x, has_aux=True)
+            outputs, pull = Layout.of(values), self.defined(pull, values)
+            (rows,) = differentiation.of_unit_vectors(
+                lambda v, _: pull(outputs.unflatten(v)), outputs.size, outputs.dtype, block
+            )
+            return outputs.unflatten(rows.T), aux
+        is_safe = self._hazards <= {"choice"}  # In forward mode, a choice drops the NaN too.
+        if is_safe and x.size <= block:
+            once = functools.partial(jax.jvp, function, (x,), has_aux=True)
+            return jax.vmap(lambda v: once((v,))[1:], 0, (0, None))(np.eye(x.size, dtype=x.dtype))
+        _, push, aux = jax.linearize(function, x, has_aux=True)
+        push = push if is_safe else differentiation.defined(push, x, self._saturates)
 
         def along(v: Any, length: Any) -> Any:
-            if self._hazards <= {"choice"}:  # In forward mode, a choice drops the NaN too.
-                return jax.jvp(function, (x,), (v,), has_aux=True)[1:]
-            _, push, aux = jax.linearize(function, x, has_aux=True)
-            push = differentiation.defined(push, x, self._saturates)
             if length is None:
-                return push(v), aux
-            return jax.tree.map(lambda slope: slope * (1 / length), push(v * length)), aux
+                return push(v)
+            return jax.tree.map(lambda slope: slope * (1 / length), push(v * length))
 
-        if self.has_forward_mode:
-            return jax.vmap(along, out_axes=(0, None))(np.eye(x.size, dtype=x.dtype), lengths)
-        values, pull, aux = jax.vjp(function, x, has_aux=True)
-        outputs, pull = Layout.of(values), self.defined(pull, values)
-        (rows,) = jax.vmap(pull)(outputs.unflatten(jnp.eye(outputs.size, dtype=outputs.dtype)))
-        return outputs.unflatten(rows.T), aux
+        return differentiation.of_unit_vectors(along, x.size, x.dtype, block, lengths), aux
+
+    @functools.cached_property
+    def _live_bytes(self) -> int:
+        return live_bytes(self.jaxpr)
 
     def defined(self, linear: Callable[..., Any], like: Any) -> Callable[..., Any]:
         """Return the `linear` map of a derivative, with 0·∞ = 0 if that can occur."""
@@ -393,6 +404,11 @@ class Program:
     @functools.cached_property
     def has_loops(self) -> bool:
         return self._uses("while", "scan")
+
+    @functools.cached_property
+    def has_fixed_cost(self) -> bool:
+        """Whether an evaluation takes the same time whatever x and the data are."""
+        return not self.calls_back and primitives(self.derivative.jaxpr).isdisjoint(_VARYING)
 
     def traced(self, function: Callable[..., Any]) -> Any:
         """Return the trace of the derivative `function(x, params)`, or None if JAX has none."""

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree, static
 from jaxdescent.results import storage, summary
@@ -129,18 +130,20 @@ class Result:
         axes = np.ndim(self.status)
         if not -axes <= axis < axes:
             raise ValueError(f"This Result has {axes} batch axes, so there is no axis {axis}.")
-        axis, values = axis % axes, jnp.asarray(self.fun)
-        costs = jnp.where(jnp.isnan(values), jnp.inf, -values if self.maximize else values)
-        wanted = self.success | ~jnp.any(self.success, axis, keepdims=True)
+        # JAX would round the float64 arrays of a stored result, if its own float64 is off.
+        xp: Any = jnp if is_traced(self) else np
+        axis, values, success = axis % axes, xp.asarray(self.fun), xp.asarray(self.success)
+        costs = xp.where(xp.isnan(values), xp.inf, -values if self.maximize else values)
+        wanted = success | ~success.any(axis, keepdims=True)
         if self.feasible is not None:
-            some = jnp.any(self.feasible, axis, keepdims=True)
-            nearest = jnp.nan_to_num(self.violation, nan=jnp.inf)
-            wanted, costs = wanted & (self.feasible | ~some), jnp.where(some, costs, nearest)
-        index = jnp.argmin(jnp.where(wanted, costs, jnp.inf), axis, keepdims=True)
+            feasible, nearest = xp.asarray(self.feasible), xp.asarray(self.violation)
+            some, nearest = feasible.any(axis, keepdims=True), xp.nan_to_num(nearest, nan=xp.inf)
+            wanted, costs = wanted & (feasible | ~some), xp.where(some, costs, nearest)
+        index = xp.argmin(xp.where(wanted, costs, xp.inf), axis, keepdims=True)
 
         def chosen(leaf: jax.Array) -> jax.Array:
             place = index.reshape(index.shape + (1,) * (leaf.ndim - axes))
-            return jnp.take_along_axis(leaf, place, axis).squeeze(axis)
+            return namespace(leaf, place).take_along_axis(leaf, place, axis).squeeze(axis)
 
         return map_arrays(chosen, self)
 

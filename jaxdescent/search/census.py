@@ -9,7 +9,9 @@ import jax
 import numpy as np
 
 from jaxdescent.base.pytree import on_device, pick
+from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.team import fetched
+from jaxdescent.inputs import make_job
 from jaxdescent.objective.tracing.trace import Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.start import Start
@@ -50,7 +52,10 @@ class Census:
         if start.count == 1:  # Its rows serve any number of runs.
             pairs = zip(fetched(params), own, strict=True)
             params, own = tuple(p[0] if mine else p for p, mine in pairs), (False,) * len(own)
-        terrain = Terrain(objective.program, params, own, options["bounds"])
+        job = make_job((start.leaves, params), 0, options)
+        # A verdict that is left out would pass a saddle as a minimum, so it has no deadline.
+        job = Job(job.team, skip=True, max_lanes=job.max_lanes, uploads=objective.uploads)
+        terrain = Terrain(objective.program, params, own, options["bounds"], job)
         return cls(objective, region, terrain, objective.program.eps**0.5 / 32)
 
     def costs(self, runs: Result) -> np.ndarray:

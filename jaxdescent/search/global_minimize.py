@@ -9,12 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base import memory
 from jaxdescent.base.checks import as_count, require
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
+from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import opened
-from jaxdescent.engine.drivers import devices, threads
+from jaxdescent.engine.drivers import threads
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
@@ -32,7 +34,7 @@ from jaxdescent.search.starts import Region, generator, require_concrete
 from jaxdescent.search.survey import Survey
 from jaxdescent.verdict.stopping import Stop
 
-_BROOD = 8  # The runs of a round, for each member.
+_LEAST_ROUNDS = 16  # Rounds grow to fill an accelerator only while `max_runs` allows so many.
 
 
 @relaxed()
@@ -64,8 +66,8 @@ def global_minimize(
     best runs so far.
 
     Args:
-        population: The number of members. A round has eight runs for each. Raise it for a more
-            thorough search.
+        population: The number of members. A round has eight runs for each, or 256 on an
+            accelerator. Raise it for a more thorough search.
         f_target: Stop after the first round that reaches it. With `max_runs` or `max_seconds`,
             the search does not settle for less.
         max_runs: The most runs, apart from the last descent.
@@ -95,10 +97,13 @@ def global_minimize(
     most = math.inf if max_runs is None else as_count(max_runs, "max_runs")
     census = Census.of(fun, region, region.starts(region.lower[None]), options)
     rng = generator(key, "global_minimize")
-    ground = Ground(census, size, int(min(_BROOD * size, most)), rng, options)
-    ground.deadline = began + seconds
+    team = census.terrain.job.team
+    least = int(min(tuning.CPU.brood * size, most))
+    memory.require_starts(least, 48 * len(region.lower) + 80)
+    brood = min(tuning.of(team.devices[0].platform).brood * size, most / _LEAST_ROUNDS)
+    ground = Ground(census, size, max(least, int(brood)), rng, options)
+    ground.job = dataclasses.replace(ground.job, began=began, seconds=seconds)
     search = Portfolio(ground, seeds, f_target is not None and min(most, seconds) < math.inf)
-    team = Team.of(options.get("mesh") or devices.in_context(), ())
 
     def describe() -> dict[str, Any]:
         own: dict[str, Any] = {
@@ -111,10 +116,12 @@ def global_minimize(
             "box": (region.lower, region.upper),
             "key of the search": generator(key, "").random(),
         }
-        return _identity(ground, options, own)
+        return _identity(ground, options, own) | {"round": ground.batch}
 
     try:
         with opened(checkpoint, team, describe) as ground.store:
+            if ground.store:  # It may come from another kind of device.
+                ground.batch = ground.store.call.get("round", least)
             with bar(progress, None, "run") as report, threads.own_blas():
                 reason = _explore(search, team, f_target, most, report)
             return _conclude(ground, options, reason, f_target, seconds)
@@ -157,6 +164,8 @@ def _explore(
     if store and (saved := store.read("search")):
         search.restore(saved)
     state, due = None, store and time.monotonic() + store.interval
+    # However long compiling and restoring took, a call gets a moment, so that repeating it gets on.
+    deadline = None if ground.job.seconds else -math.inf
 
     def save() -> None:
         if state is not None and team.rank == 0:
@@ -166,8 +175,9 @@ def _explore(
                     store.discard(f"round-{round_}-*")
 
     try:
-        while not (reason := _reason(search, team, f_target, most)):
+        while not (reason := _reason(search, team, f_target, most, deadline or math.inf)):
             search.step()
+            deadline = deadline or time.monotonic() + ground.job.left()
             report(ground.effort.runs)
             state = store and search.state()
             if store and time.monotonic() >= due:
@@ -180,7 +190,9 @@ def _explore(
     return reason
 
 
-def _reason(search: Portfolio, team: Team, f_target: float | None, most: float) -> str | None:
+def _reason(
+    search: Portfolio, team: Team, f_target: float | None, most: float, deadline: float
+) -> str | None:
     ground = search.ground
     if (best := ground.records[0].members) is None:
         return None
@@ -194,7 +206,7 @@ def _reason(search: Portfolio, team: Team, f_target: float | None, most: float) 
         and lowest <= ground.census.terrain.program.sign * f_target,
         "settled" if np.isfinite(lowest) else failure: search.phase == "settled",
         "max_runs": ground.effort.runs + ground.batch > most,
-        "max_seconds": team.gather(np.array(time.monotonic() >= ground.deadline)).any(),
+        "max_seconds": team.gather(np.array(time.monotonic() >= deadline)).any(),
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
@@ -211,7 +223,7 @@ def _conclude(
     if ground.sample.costs[0] < ends.costs[0]:
         joined = ground.starts(ground.sample.points), starts
         starts = map_arrays(lambda a, b: np.concatenate([a, b])[:count], *joined)
-    store = ground.store and dataclasses.replace(ground.store, prefix="round-last-")
+    store = ground.store and ground.store.within("round-last")
     limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
     if reason == "max_seconds":  # The next call will go further.
         limits["checkpoint"] = None

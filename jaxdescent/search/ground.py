@@ -1,14 +1,14 @@
 """What the strategies of a global search share: the objective, the best points and the bill."""
 
 import dataclasses
-import math
-import time
 from typing import Any
 
 import numpy as np
 
 from jaxdescent.base.pytree import map_arrays, on_host
+from jaxdescent.engine.backends import tuning
 from jaxdescent.minimize import minimize_batch
+from jaxdescent.objective.tracing.trace import Traced
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
@@ -36,6 +36,7 @@ class Ground:
         records: What the survey will list: the best values, and the best places even if they tie.
         sample: The best point that has only been sampled.
         bill: The price of all the work so far.
+        job: Has the search's deadline.
     """
 
     def __init__(
@@ -43,7 +44,6 @@ class Ground:
     ) -> None:
         self.census, self.region, self.size, self.batch = census, census.region, size, batch
         self.rng, self.n, self.eps = rng, census.region.layout.size, census.terrain.program.eps
-        self.objective = dataclasses.replace(census.objective, room=batch)
         # Cells are wide, or the scattered ends at one minimum could fill a whole population.
         self.likeness = Likeness(max(1e-6, 16 * census.tolerance), tie=max(1e-8, 32 * self.eps))
         self.same_place = self.likeness._replace(tie=0)
@@ -51,12 +51,16 @@ class Ground:
         if not has_rule(options):  # The default rule's Hessian can cost more than the descent.
             short = 1e-3 * max(1e-6, census.tolerance) * float(self.region.width.min())
             self.options |= {"ftol": max(1e-11, 2 * self.eps), "xtol": short}
-        self._sampler = Sampler(census.terrain, options.get("max_lanes"))
+        self._sampler = Sampler(census.terrain)
         self.records = [Population(size, self.likeness), Population(size, self.same_place)]
         self.sample = Ends(np.zeros((1, self.n)), np.full(1, np.inf))
         self.effort, self.bill = Effort("interrupted", rounds=0, runs=0, nfev=0), 0
-        self.deadline = math.inf
+        self.job = census.terrain.job
         self.store: Any = None
+
+    @property
+    def objective(self) -> Traced:
+        return dataclasses.replace(self.census.objective, room=self.batch)
 
     @property
     def lowest(self) -> Ends:
@@ -81,8 +85,8 @@ class Ground:
     def descend(self, points: np.ndarray) -> tuple[Ends, np.ndarray]:
         """Run a round from up to `batch` points. Also return the evaluations of each run."""
         starts, rounds = self.starts(points), self.effort.rounds
-        left = max(self.deadline - time.monotonic(), 1e-3 if rounds else GRACE_SECONDS)
-        store = self.store and self.store.within(f"round-{rounds}")
+        left = max(self.job.left(), 0 if rounds else GRACE_SECONDS)
+        store = self.store and self.store.within(f"round-{rounds}", if_long=True)
         try:
             runs = minimize_batch(
                 self.objective, starts, **self.options, max_seconds=left, checkpoint=store
@@ -106,7 +110,9 @@ class Ground:
         self.effort = Effort(
             spent.reason, spent.rounds + 1, spent.runs + len(finished), spent.nfev + nfev
         )
-        self.bill += _GRADIENT_PRICE * nfev + 10 * _CALL_PRICE
+        # An accelerator's wide round takes about as long as the narrow one of a CPU.
+        share = min(1, tuning.CPU.brood * self.size / len(finished))
+        self.bill += round(share * _GRADIENT_PRICE * nfev) + 10 * _CALL_PRICE
         return ends
 
     def best(self) -> Ends:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base import memory
 from jaxdescent.base.checks import as_key
 from jaxdescent.base.pytree import is_traced, map_arrays, on_host, under_transform
 from jaxdescent.objective.variables import fixing
@@ -79,6 +80,7 @@ class Region:
         """Return `count` rows in the box, even in the logarithm of the variables `log_scale`."""
         if not isinstance(sampler, str) or (name := sampler.lower()) not in SAMPLERS:
             raise ValueError(f"sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r:.60}.")
+        memory.require_starts(count, 48 * self.layout.size + 80)  # With the survey's own arrays.
         units, logs = SAMPLERS[name](count, self.layout.size, rng), self._picked(log_scale)
         rows, lower, upper = self.from_unit(units), self.lower[logs], self.upper[logs]
         if (wrong := np.flatnonzero(logs & ~(self.lower * self.upper > 0))).size:

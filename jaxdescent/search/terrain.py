@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or
 from jaxdescent.base.pytree import on_host
-from jaxdescent.engine.backends import compiler, sizing
-from jaxdescent.engine.drivers.slices import RAISED, quiet
+from jaxdescent.engine.drivers.job import Job
+from jaxdescent.engine.drivers.rows import RowMap
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box, make_box
@@ -35,6 +35,7 @@ class Terrain:
     params: Params
     own: tuple[bool, ...]
     bounds: Any
+    job: Job
     multipliers: Any = None
 
     def of_lagrangians(self, multipliers: Any, runs: np.ndarray) -> "Terrain":
@@ -73,49 +74,33 @@ class Terrain:
     def _ask(
         self, question: Callable[..., Vector], answers: int, runs: np.ndarray, *rows: Any
     ) -> np.ndarray:
-        """Work in blocks of one size, so that any number of rows needs one compilation."""
-        layout = self.program.layout
-        size = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
-        size = sizing.evaluations(self.program, size)
-        ask = self.program.jit(_each, question, self.own, **compiler.options(jax.default_backend()))
-        box = make_box(self.bounds, layout)
-        pairs = zip(self.params, self.own, strict=True)
-        params = [np.asarray(leaf) if own else jax.device_put(leaf) for leaf, own in pairs]
-
-        def answer(part: np.ndarray) -> np.ndarray:
-            block = np.resize(part, size)
-            pairs = zip(params, self.own, strict=True)
-            data = tuple(leaf[runs[block]] if own else leaf for leaf, own in pairs)
-            multipliers = None if self.multipliers is None else self.multipliers[runs[block]]
-            try:
-                points = (row[block].astype(layout.dtype) for row in rows)
-                return np.asarray(ask(data, box, multipliers, *points))[: len(part)]
-            except RAISED:  # Where the objective raises, the answer is no.
-                if not self.program.calls_back:
-                    raise
-            if len(part) == 1:
-                return np.zeros((1, answers), bool)
-            return np.concatenate([answer(half) for half in np.array_split(part, 2)])
-
-        parts = (np.arange(k, min(k + size, len(runs))) for k in range(0, len(runs), size))
-        with quiet():
-            return np.concatenate([np.zeros((0, answers), bool), *map(answer, parts)])
+        """Where the objective raises an error, the answer is no."""
+        layout, data = self.program.layout, (self.params, self.own)
+        lanes = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
+        shared = (make_box(self.bounds, layout),)
+        ask = RowMap(
+            _ASKERS[question], self.program, data, self.job, lanes, shared=shared, for_search=True
+        )
+        points = [row.astype(layout.dtype) for row in rows]
+        multipliers = (
+            np.zeros((len(runs), 0)) if self.multipliers is None else self.multipliers[runs]
+        )
+        found = ask(multipliers, *points, runs=runs)
+        if found.interrupted:
+            raise KeyboardInterrupt
+        return np.zeros((len(runs), answers), bool) if found.values is None else found.values
 
 
-def _each(
+def _asked(
+    question: Callable[..., Vector],
     program: Program,
-    question: Callable[..., Scalar],
-    own: tuple[bool, ...],
     params: Params,
     box: Box | None,
-    *rows: jax.Array,
-) -> jax.Array:
-    def one(params: Params, multipliers: Any, *row: Vector) -> Scalar:
-        lagrangian = program.plain._replace(linear=multipliers) if program.constraints else None
-        return question(Objective(program, params, box, lagrangian), *row)
-
-    axes = tuple(0 if has_axis else None for has_axis in own)
-    return jax.vmap(one, (axes, *[0] * len(rows)))(params, *rows)
+    multipliers: Vector,
+    *points: Vector,
+) -> Vector:
+    lagrangian = program.plain._replace(linear=multipliers) if program.constraints else None
+    return question(Objective(program, params, box, lagrangian), *points)
 
 
 def _inside(objective: Objective, x: Vector) -> Vector:
@@ -169,3 +154,7 @@ def _inspect(objective: Objective, x: Vector, width: Vector, spared: Vector) -> 
     )
     level = jnp.any(stride != 0) & jnp.any(ends - fun <= noise)
     return jnp.concatenate([jnp.stack([falls, level]), idle])
+
+
+# Compiled code is found by its function, so each question has one.
+_ASKERS: dict[Any, Any] = {each: functools.partial(_asked, each) for each in (_compare, _inspect)}

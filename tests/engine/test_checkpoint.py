@@ -11,13 +11,17 @@ import filelock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.checkpoints import identity, lock
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.objective.tracing import programs
+from jaxdescent.objective.tracing.signature import Signature
+from jaxdescent.search import ground
 from tests.release.write_arrays1 import checkpointed
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
@@ -144,6 +148,87 @@ def test_the_searches_and_curve_fit(tmp_path):
         first = call(checkpoint=tmp_path / name)
         assert first.success.all()
         same_bits(first, call(checkpoint=tmp_path / name, max_seconds=0))
+
+
+def upgrade(monkeypatch):
+    """Another JAX has another version, and traces the same code otherwise."""
+    monkeypatch.setattr(jax, "__version__", "99")
+    hashed = identity.digest
+    monkeypatch.setattr(
+        identity, "digest", lambda v: hashed((v, 1) if isinstance(v, Signature) else v)
+    )
+
+
+def clipped_adam(rate=0.1, halved_at=150):
+    schedule = optax.piecewise_constant_schedule(rate, {halved_at: 0.5})
+    return jd.from_optax(optax.chain(optax.clip(1.0), optax.chain(optax.adam(schedule))))
+
+
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_a_method_is_known_by_what_it_computes(tmp_path, monkeypatch, upgraded):
+    options = {"starts": STARTS[:4], "gtol": 1e-9, "max_steps": 200}
+    first = solve(tmp_path, method=clipped_adam(), **options)
+    if upgraded:
+        upgrade(monkeypatch)
+    same_bits(first, solve(tmp_path, method=clipped_adam(), max_seconds=0, **options))
+    for other in (clipped_adam(rate=0.11), clipped_adam(halved_at=160)):
+        with pytest.raises(ValueError, match="differs in: method"):
+            solve(tmp_path, method=other, max_seconds=0, **options)
+
+
+def test_another_constraint_is_refused_after_an_upgrade(tmp_path, monkeypatch):
+    def inside(power):
+        disc = jd.Constraint(lambda x: jnp.sum(x**power), upper=1)
+        return solve(tmp_path, starts=STARTS[:4], constraints=disc, max_seconds=0)
+
+    inside(2)
+    upgrade(monkeypatch)
+    inside(2)
+    with pytest.raises(ValueError, match="differs in: constraints"):
+        inside(4)
+
+
+def test_a_batch_resumes_on_any_number_of_cores(tmp_path, monkeypatch, slow):
+    def centred(cores, **options):
+        monkeypatch.setattr(sizing, "cores", lambda: cores)
+        programs.forget()
+        fun = lambda x, centre: valley(x - centre, 100.0)  # noqa: E731
+        return solve(tmp_path, fun, args=(STARTS[::-1],), args_axes=0, **options)
+
+    assert not centred(3, max_seconds=0.02).success.all()
+    assert_allclose(centred(2).x, STARTS[::-1] + 1, atol=1e-6)
+
+
+def test_a_search_gets_on_in_short_calls_on_any_number_of_cores(tmp_path, monkeypatch, slow):
+    def search(**options):
+        return jd.global_minimize(
+            valley, [(-2, 2)] * 2, 3, key=KEY, args=(100.0,), max_runs=72, **options
+        )
+
+    monkeypatch.setattr(ground, "GRACE_SECONDS", 1e-3)
+    whole = search()
+    for call in range(400):
+        monkeypatch.setattr(sizing, "cores", lambda call=call: 2 + call % 2)
+        if (last := search(checkpoint=tmp_path, max_seconds=1e-3)).effort.reason != "max_seconds":
+            break
+    assert call > 2 and last.effort == whole.effort
+    same_bits(last.runs, whole.runs)
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_a_killed_run_frees_its_checkpoint(tmp_path, monkeypatch, number):
+    def refuse(*_):
+        raise OSError(number, "No locks here")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", refuse)
+    monkeypatch.setattr(lock, "_LEASE_SECONDS", 0.6)
+    with lock.held(tmp_path, 0):
+        left = contents(tmp_path)  # What a kill leaves.
+        with pytest.raises(ValueError, match="Another run"):
+            solve(tmp_path)
+    for name, data in left.items():
+        (tmp_path / name).write_bytes(data)
+    assert solve(tmp_path).success.all()
 
 
 def test_a_checkpoint_of_version_1_is_continued(tmp_path):

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxdescent as jd
 from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.drivers import host
-from jaxdescent.engine.drivers.stage import Pace
+from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.methods.names import METHODS
 
 himmelblau = jd.problems.get("himmelblau").fun

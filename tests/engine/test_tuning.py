@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
-from jaxdescent.engine.drivers.stage import Pace, Stage
+from jaxdescent.engine.drivers.pace import Pace
+from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
 
 rosenbrock = jd.problems.get("rosenbrock", 2).fun

@@ -103,10 +103,13 @@ def test_settings_that_change_the_numbers_are_seen():
         assert_allclose(solved(fun, np.zeros(2)), 2 / data, rtol=1e-12)
 
 
-@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+@pytest.mark.parametrize("kind", ["jvp", "jvps", "vjp"])
 def test_a_change_of_the_derivative_alone_is_seen(kind):
     slope = [1.0]
-    if kind == "jvp":
+    if kind == "jvps":
+        fun = jax.custom_jvp(jax.nn.relu)
+        fun.defjvps(lambda t, *_: slope[0] * t)
+    elif kind == "jvp":
         fun = jax.custom_jvp(lambda x: x * x)
         fun.defjvp(lambda x, t: (x[0] * x[0], slope[0] * t[0]))
     else:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.jaxprs import equations
+from jaxdescent.base.jaxprs import equations, nbytes
 from jaxdescent.engine.backends import pool, serial, sizing, tuning
 from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.backends.packing import packed_shapes
@@ -93,7 +93,7 @@ def backends(
     """
     settings, one = tuning.of(platform), Shapes.of(program, task)
     native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    steps = native and not task.calls_objective and sizing.nbytes(one.lane) <= _MAX_STEPPED
+    steps = native and not task.calls_objective and nbytes(one.lane) <= _MAX_STEPPED
     is_short_fit = reuses and task.method.parts()[0].needs_residuals and not task.direct
     places = sizing.places(one, size) if protocol.reviews(program, task) else 1
     kernel = Backend(Kind.KERNEL, places, 1, True, settings)
@@ -127,7 +127,7 @@ class Efforts(NamedTuple):
 
 
 def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
-    brief = Effort.LEAST if size * sizing.nbytes(one.lane) <= TINY else Effort.SOME
+    brief = Effort.LEAST if size * nbytes(one.lane) <= TINY else Effort.SOME
     return Efforts(
         advance=brief if kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,

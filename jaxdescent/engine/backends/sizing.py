@@ -1,16 +1,10 @@
 """How wide a pool should be, and whether a request fits in memory."""
 
-import functools
-import itertools
-import math
-import operator
 import os
-from pathlib import Path
 from typing import Any
 
-import jax
-from jax.extend.core import Literal, jaxprs_in_params
-
+from jaxdescent.base import memory, platforms
+from jaxdescent.base.jaxprs import live_bytes, nbytes
 from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.backends.work import Shapes
 from jaxdescent.lane.task import Task
@@ -26,36 +20,25 @@ _STATE_COPIES = 4
 _WORKING_SHARE = 1 / 8
 
 
-def nbytes(tree: Any) -> int:
-    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
-
-
-def evaluations(program: Program, most: int, room: float | None = None) -> int:
-    """How many evaluations of the objective, from 1 to `most`, fit in `room` bytes at once."""
-    if room is None:
-        room = min(_WORKING_SHARE * _memory(), tuning.of(jax.default_backend()).working_bytes)
+def evaluations(program: Program, most: int, room: float | None = None, more: int = 0) -> int:
+    """How many evaluations, from 1 to `most`, fit in `room` bytes, if each holds `more` besides."""
     if most == 1:
         return 1
-    each = program.cached(_live_bytes, lambda: _live_bytes(program.derivative.jaxpr))
-    return int(max(1, min(most, room // each)))
+    if room is None:
+        room = min(_WORKING_SHARE * _memory(), tuning.of(platforms.device().platform).working_bytes)
+    each = program.cached(live_bytes, lambda: live_bytes(program.derivative.jaxpr))
+    return int(max(1, min(most, room // (each + more))))
 
 
-def _live_bytes(jaxpr: Any) -> int:
-    """The most bytes that are alive at once, if the operations run one by one in their order."""
-    last = {v: k for k, e in enumerate(jaxpr.eqns) for v in e.invars if not isinstance(v, Literal)}
-    change, inside = [0] * (len(jaxpr.eqns) + 1), [0] * len(jaxpr.eqns)
-    for k, equation in enumerate(jaxpr.eqns):
-        inside[k] = max(map(_live_bytes, jaxprs_in_params(equation.params)), default=0)
-        for variable in equation.outvars:
-            size = nbytes(variable.aval) if hasattr(variable.aval, "shape") else 0
-            change[k] += size
-            change[last.get(variable, k) + 1] -= size
-    return max(map(operator.add, itertools.accumulate(change), inside), default=0) + 1
-
-
-def threads(program: Program, most: int) -> int:
-    """How many cores can evaluate the objective side by side."""
-    return evaluations(program, most, 2 * _WORKING_SHARE * _memory())
+def workers(program: Program, devices: tuple[Any, ...], max_lanes: int | None) -> tuple[Any, ...]:
+    """Return the device of each thread. A CPU is listed once for each core."""
+    if devices[0].platform != "cpu":
+        return devices
+    most = len(devices if tuning.of("cpu").serial else set(devices))
+    most = 1 if program.factorisations > 1 else most  # LAPACK spreads a stack of matrices itself.
+    return devices[
+        : evaluations(program, min(most, max_lanes or most), 2 * _WORKING_SHARE * _memory())
+    ]
 
 
 def cores() -> int:
@@ -69,7 +52,9 @@ def width(program: Program, task: Task, one: Shapes, count: int, platform: str) 
     state, settings = nbytes(one.lane), tuning.of(platform)
     (least, most), aim = settings.lanes, min(settings.state_bytes, _memory() // 32)
     lanes = int(min(max(aim // state, least if state < 2**20 else 1), most, count))
-    if platform == "cpu" or jax.default_backend() != "cpu":  # Else it is exported, and not run.
+    if (
+        platform == "cpu" or platforms.device().platform != "cpu"
+    ):  # Else it is exported, and not run.
         lanes = evaluations(program, min(lanes, task.max_lanes or lanes))
     lanes = count if lanes == count else _power_of_two(lanes)
     require_memory(program, task, lanes, count)
@@ -98,32 +83,27 @@ def _power_of_two(count: int) -> int:
 
 def require_memory(program: Program, task: Task, lanes: int, runs: int) -> None:
     """Refuse `runs` runs like `task`, `lanes` at a time, if they cannot fit."""
-    state, rows = map(nbytes, Shapes.of(program, task)[:2])
-    state, rows, limit = _STATE_COPIES * state * lanes, 2 * rows * runs, _memory()
-    if state + rows <= limit:
-        return
-    if rows > state:
-        need = f"The history of {runs:,} run(s), {task.rows:,} rows each,"
-        cure = "Lower max_steps, keep every k-th step with history=k, or use fewer starts."
+    one, n, dtype = Shapes.of(program, task), program.layout.size, program.layout.dtype
+    state, normals = nbytes(one.lane), nbytes(one.lane.outer)
+    jacobian = 0
+    if one.lane.factor is not None:
+        jacobian = (program.residual_count + program.constraints) * (n + 1) * dtype.itemsize
+    if 2 * normals > state + jacobian:
+        what = f"The Jacobian of {program.constraints:,} constraints on {n:,} variables"
+        remedy = "Write limits of single variables as bounds, or add a penalty to the objective."
     else:
-        need = f"The state of {type(task.method).__name__} for n = {program.layout.size:,}"
-        cure = "Use method='lbfgs' or 'cg', whose memory is linear in n."
-    raise MemoryError(
-        f"{need} needs about {(state + rows) / 1e9:,.1f} GB, but there are {limit / 1e9:,.1f} GB. "
-        f"{cure}"
-    )
+        what = f"{type(task.method).__name__} for n = {n:,}"
+        remedy = "Use method='lbfgs' or 'cg', whose memory is linear in n."
+    memory.require(lanes * _STATE_COPIES * (state + jacobian), what, remedy, _memory())
+    if task.rows:
+        what = f"The history of {runs:,} run(s), {task.rows:,} rows each,"
+        remedy = "Lower max_steps, keep every k-th step with history=k, or use fewer starts."
+        memory.require(2 * runs * nbytes(one.history), what, remedy)
+    memory.require_starts(runs, nbytes((one.outcome, one.lane.x)))
 
 
-@functools.cache
 def _memory() -> float:
-    """The bytes that the default device has in all."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if jax.default_backend() != "cpu" and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)
+    """The bytes that the device in use has for this process."""
+    device = platforms.device()
+    statistics = {} if device.platform == "cpu" else device.memory_stats() or {}
+    return statistics.get("bytes_limit") or memory.available()

@@ -19,6 +19,10 @@ class Tuning:
         ticks: The ticks between two tests of whether to go on.
         narrowing: The factor by which a draining pool narrows, or 0.
         seconds: The length of a slice, between two looks at the progress and at Ctrl-C.
+        blocks: The numbers of rows for which work beside the descent, as on covariances, is
+            compiled. A search has `search_blocks`.
+        block_bytes: The most bytes of such a block's data and results.
+        brood: The most runs in a round of a global search, for each member of its population.
     """
 
     serial: bool
@@ -31,6 +35,10 @@ class Tuning:
     ticks: int
     narrowing: int
     seconds: float
+    blocks: tuple[int, ...]
+    search_blocks: tuple[int, ...]
+    block_bytes: int
+    brood: int
 
     def narrower(self, width: int) -> int:
         """The width to which a pool drains next, or 0. Each width is compiled, so there are few."""
@@ -49,6 +57,10 @@ CPU = Tuning(
     ticks=1,
     narrowing=0,
     seconds=0.2,
+    blocks=(1, 16, 256, 4096),
+    search_blocks=(256,),
+    block_bytes=2**22,
+    brood=8,
 )
 # Many lanes hide the latency of a launch. The test of a `while` loop is read back to the host
 # unless the trip count is static, so it is made only after several ticks.
@@ -63,6 +75,10 @@ ACCELERATOR = Tuning(
     ticks=4,
     narrowing=16,
     seconds=0.5,
+    blocks=(1, 16, 256, 4096, 2**16),
+    search_blocks=(256, 4096, 2**16),
+    block_bytes=2**29,
+    brood=256,
 )
 
 

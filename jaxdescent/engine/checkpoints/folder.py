@@ -9,15 +9,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
-from jaxdescent.engine.checkpoints import identity
+from jaxdescent.engine.checkpoints import identity, lock
 from jaxdescent.engine.drivers.team import Team
 from jaxdescent.results import storage
 
 _SECONDS = 2.0  # Between two saves of work in progress,
 _SHARE = 1 / 60  # or longer, so that saving takes at most this share of a worker's time.
-_OURS = re.compile(r"(call|chunk|search|round)[\w-]*\.npz(\.\w+\.partial)?|lock-\d+")
+_OURS = re.compile(r"(call|chunk|search|round)[\w-]*\.npz(\.\w+\.partial)?|\.?(lock|lease)-\d.*")
 _SYSTEM = re.compile(r"\.(nfs\w+|DS_Store|ipynb_checkpoints)")
 
 
@@ -27,13 +25,15 @@ class Checkpoint:
 
     Attributes:
         prefix: Begins the name of each part.
-        quiet_until: Nothing is written before this time.
+        quiet_until: Before this time, only work that is cut short need be saved.
+        written: The names of the parts that this call has saved, in any of its steps.
     """
 
     folder: Path
     call: dict[str, Any]
     prefix: str = ""
     quiet_until: float = 0.0
+    written: list[str] = dataclasses.field(default_factory=list)
     interval: float = _SECONDS
 
     def read(self, name: str) -> Any:
@@ -41,9 +41,16 @@ class Checkpoint:
         found = _read(self.folder / f"{self.prefix}{name}.npz")
         return found["part"] if found and identity.same(found["call"], self.call) else None
 
+    def names(self, pattern: str) -> list[str]:
+        files = sorted(self.folder.glob(f"{self.prefix}{pattern}.npz"))
+        return [file.stem.removeprefix(self.prefix) for file in files]
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self.quiet_until
+
     def write(self, name: str, part: Any) -> None:
-        if (began := time.monotonic()) < self.quiet_until:
-            return
+        began = time.monotonic()
         try:
             storage.write(
                 self.folder / f"{self.prefix}{name}.npz", {"call": self.call, "part": part}
@@ -54,11 +61,13 @@ class Checkpoint:
                 f"Could not save to the checkpoint {self.folder}: {error.strerror}. What was saved "
                 "before is whole. Make room, and repeat the call to go on from there",
             ) from error
+        self.written.append(name)
         self.interval = max(_SECONDS, (time.monotonic() - began) / _SHARE)
 
-    def within(self, name: str) -> "Checkpoint":
-        """Return the checkpoint of one step of the call, which saves only if that step is long."""
-        return Checkpoint(self.folder, self.call, f"{name}-", time.monotonic() + _SECONDS)
+    def within(self, name: str, if_long: bool = False) -> "Checkpoint":
+        """Return the checkpoint of one step of the call, which may save only `if_long`."""
+        quiet_until = time.monotonic() + _SECONDS if if_long else self.quiet_until
+        return dataclasses.replace(self, prefix=f"{self.prefix}{name}-", quiet_until=quiet_until)
 
     def discard(self, pattern: str) -> None:
         for file in list(self.folder.glob(pattern)):
@@ -67,37 +76,34 @@ class Checkpoint:
 
 @contextlib.contextmanager
 def opened(
-    path: Any, team: Team, describe: Callable[[], dict[str, Any]]
+    path: Any, team: Team, describe: Callable[[], dict[str, Any]] | None
 ) -> Iterator[Checkpoint | None]:
-    """Hold the checkpoint at `path` for this process. If it is refused, nothing is changed."""
+    """Hold the checkpoint at `path` for this process. If it is refused, nothing is changed.
+
+    With nothing to `describe`, it is one that this call has held in an earlier stage.
+    """
     if path is None or isinstance(path, Checkpoint):
         yield path
         return
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a folder, not {path!r:.60}.")
-    folder, call = Path(path).expanduser(), describe()
+    folder, call = Path(path).expanduser(), describe and describe()
     saved = _saved_call(folder, call)
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / f"lock-{team.rank}")  # A process that dies frees it.
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise ValueError(
-            f"Another run is using the checkpoint {folder}. Wait for it, or choose another path."
-        ) from None
-    try:
+    with lock.held(folder, team.rank):
         saved = saved or _saved_call(folder, call)  # A run may have come and gone meanwhile.
-        store = Checkpoint(folder, saved or identity.completed(call))
+        if not (saved or call):  # It has been deleted meanwhile.
+            yield None
+            return
+        store = Checkpoint(folder, saved or identity.completed(call or {}))
         if not saved:
             store.write(f"call-{team.rank}", None)
         if not team.is_spread:  # Else another process may be writing one.
             store.discard(f"*{storage.TEMPORARY}")
         yield store
-    finally:
-        lock.release()
 
 
-def _saved_call(folder: Path, call: dict[str, Any]) -> dict[str, Any] | None:
+def _saved_call(folder: Path, call: dict[str, Any] | None) -> dict[str, Any] | None:
     """Return the call that wrote in `folder`, if any did. It must be `call`."""
     if not folder.exists():
         return None
@@ -110,7 +116,7 @@ def _saved_call(folder: Path, call: dict[str, Any]) -> dict[str, Any] | None:
         )
     found = (_read(folder / name) for name in names if name.endswith(".npz"))
     saved = next((part["call"] for part in found if part), None)
-    if saved and (changes := identity.differences(saved, call)):
+    if saved and call and (changes := identity.differences(saved, call)):
         raise ValueError(
             f"The checkpoint {folder} belongs to another call, which differs in: "
             f"{', '.join(changes)}. Repeat that call exactly, or choose another path."

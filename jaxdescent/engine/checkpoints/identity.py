@@ -1,24 +1,25 @@
 """What tells one call from another, across processes, so that a checkpoint serves only its own."""
 
 import dataclasses
+import functools
 import importlib.metadata
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdescent.engine.drivers import slices
-from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.engine.checkpoints import fingerprint
+from jaxdescent.lane.task import Batched, Task
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.digest import digest
 from jaxdescent.objective.tracing.signature import Signature
 
-_SAMPLES = 4
-_TRACE_FORM = 4  # Raise it whenever our own code changes the trace of an objective's derivative.
+_OBJECTIVE = "the objective (or the data that it captures)"
+_TRACE_FORM = 5  # Raise it whenever our own code changes the trace of a derivative or of a tick.
 
 
 def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -> dict[str, Any]:
-    """Describe a call. "values" is a function until `completed`, since it has to compile."""
+    """Describe a call. What has to be compiled is a function until it is `completed`."""
     layout, box = program.layout, task.box
     inputs = {
         "the function called": kind,
@@ -33,12 +34,17 @@ def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -
         **{name: v if v is None else float(v) for name, v in dataclasses.asdict(task.stop).items()},
         **more,
     }
+    trial = fingerprint.runs_foreign_code(task.method) and fingerprint.Trial(program, task)
+    problem = functools.cache(lambda: fingerprint.of_problem(program, batched, task))
     return {
         "inputs": {name: digest(value) for name, value in inputs.items()},
         "objective": digest(Signature.of(program.derivative)),
         "software": [jax.__version__, importlib.metadata.version("jaxdescent"), _TRACE_FORM],
         "opaque": program.calls_back,
-        "values": lambda: _values(program, batched, task),
+        "values": lambda: problem()[:, 0],
+        "constraints": lambda: problem()[:, 1:],
+        "method": trial and digest(trial.signature),
+        "method's values": trial and trial.end,
     }
 
 
@@ -48,7 +54,7 @@ def _stored_zeros(program: Program) -> list[np.ndarray]:
 
 
 def completed(call: dict[str, Any]) -> dict[str, Any]:
-    return call | {"values": call["values"]()}
+    return {name: entry() if callable(entry) else entry for name, entry in call.items()}
 
 
 def same(saved: dict[str, Any], other: dict[str, Any]) -> bool:
@@ -59,32 +65,32 @@ def same(saved: dict[str, Any], other: dict[str, Any]) -> bool:
 def differences(saved: dict[str, Any], call: dict[str, Any]) -> list[str]:
     """Name what differs.
 
-    Another JAX may trace the same objective otherwise, and a trace does not show what a callback
-    does. Then the objective is known by its values.
+    Another JAX may trace the same code otherwise, and a trace does not show what a callback does.
+    Then the objective, the constraints and the method are known by their values.
     """
     changes = [name for name, was in saved["inputs"].items() if call["inputs"].get(name) != was]
     if "the function called" in changes:
         return ["the function called"]
+    is_upgraded = saved["software"] != call["software"]
     traces_differ = saved["objective"] != call["objective"]
-    if traces_differ and saved["software"] == call["software"]:
-        return [*changes, "the objective (or the data that it captures)"]
-    if not changes and (traces_differ or call["opaque"]):
-        was, now = saved["values"], call["values"]()
-        if not np.allclose(was, now, 64 * np.finfo(was.dtype).eps ** 0.75, 0, equal_nan=True):
-            return ["the objective (or the data that it captures)"]
+    if traces_differ and not is_upgraded:
+        return [*changes, _OBJECTIVE]
+    if changes:
+        return changes
+    eps = np.finfo(saved["values"].dtype).eps
+
+    def differ(name: str, tolerance: float) -> bool:
+        """Release 1692a8f kept only the objective's values."""
+        if (was := saved.get(name)) is None:
+            return False
+        # An entry that is nearly zero by cancellation has the rounding error of the others.
+        sizes = np.where(np.isfinite(was), np.abs(was), 0).max(axis=0, initial=0)
+        least = 0 if name == "values" else 64 * eps * sizes
+        return not np.allclose(was, call[name](), tolerance, least, equal_nan=True)
+
+    if traces_differ or call["opaque"]:
+        changes += [_OBJECTIVE] * differ("values", 64 * eps**0.75)
+        changes += ["constraints"] * differ("constraints", 64 * eps**0.75)
+    if saved.get("method", call["method"]) != call["method"]:
+        changes += ["method"] * (not is_upgraded or differ("method's values", 8 * eps**0.5))
     return changes
-
-
-def _values(program: Program, batched: Batched, task: Task) -> np.ndarray:
-    """The objective at a few of the starts, with NaN where it raises."""
-    values = np.full(_SAMPLES, np.nan, task.x0.dtype)
-    for k, row in enumerate(np.linspace(0, len(task.x0) - 1, _SAMPLES).astype(int)):
-        one = take(task, batched, row)
-        x = one.x0 if one.box is None else np.clip(one.x0, one.box.lower, one.box.upper)
-        try:
-            with slices.quiet():
-                values[k] = program.jit(Program.value)(x, one.params)
-        except slices.RAISED:
-            if not program.calls_back:
-                raise
-    return values

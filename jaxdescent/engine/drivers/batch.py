@@ -1,10 +1,9 @@
 """A batch as it is worked off, one chunk of starts at a time on each worker."""
 
 import dataclasses
+import functools
 import math
-import threading
 import time
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,47 +12,43 @@ import numpy as np
 from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine.backends.packing import packed_like, unpack
 from jaxdescent.engine.backends.work import Outcome, Work
-from jaxdescent.engine.drivers import slices
+from jaxdescent.engine.drivers import errors, slices
+from jaxdescent.engine.drivers.job import Control
+from jaxdescent.engine.drivers.plan import Plan
+from jaxdescent.engine.drivers.uploads import placed
 from jaxdescent.lane import recording
 from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status
 
-#: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome. Until
-#: they have all ended, "engine" is the state that works on its starts "queue".
+#: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome, under
+#: the "plan". Until they have all ended, "engine" is the state that works on its starts "queue".
 Part = dict[str, Any]
-_SMALL_LEAF = 2**15  # Numbers.
 
 
 @dataclasses.dataclass
-class Batch:
+class Batch(Control):
     """The runs of one call.
 
     Attributes:
         skip: Whether to go on after the objective has raised an error in a run.
         done: Every start's outcome, in NumPy arrays. One that has not ended is `RUNNING`.
-        ended: The runs that have ended, in each chunk that has begun.
         resumed: The saved state of the chunks that have yet to be taken up again.
-        unsaved: The parts that wait to be saved.
-        interval: The seconds between two parts of one chunk. None if there is no checkpoint.
         errors: What the objective raised, by start.
-        stop: Set to make the workers hand in what they have.
-        interrupted: Whether Ctrl-C cut the work short.
     """
 
     program: Program
     batched: Batched
     task: Task
     skip: bool
-    chunks: list[slice]
+    plan: Plan
     done: Outcome
-    ended: dict[int, int] = dataclasses.field(default_factory=dict)
     resumed: dict[int, Part] = dataclasses.field(default_factory=dict)
-    unsaved: dict[int, Part] = dataclasses.field(default_factory=dict)
-    interval: float | None = None
     errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
-    stop: threading.Event = dataclasses.field(default_factory=threading.Event)
-    interrupted: bool = False
+
+    @functools.cached_property
+    def chunks(self) -> list[slice]:
+        return self.plan.chunks(len(self.done.fun))
 
     def starts(self, chunk: int) -> np.ndarray:
         return np.arange(*self.chunks[chunk].indices(len(self.done.fun)))
@@ -63,6 +58,8 @@ class Batch:
 
     def restore(self, chunk: int, part: Part) -> None:
         """Take over what a checkpoint holds of a chunk, unless that does not fit."""
+        if Plan(*part.get("plan", self.plan)) != self.plan:
+            return
         rows = _rows(self.done, self.chunks[chunk])
         # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
         unknown = _named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
@@ -84,7 +81,7 @@ class Batch:
             queue = self._left(queue)
         while len(queue) and (error := self._drain(chunk, engine, shared, queue, state, device)):
             queue, state = self._left(queue), None
-            if "RESOURCE_EXHAUSTED" in str(error):
+            if errors.is_out_of_memory(error):
                 engine, shared = self._narrower(engine, shared, device, error)
                 continue
             # An error ends all the lanes, so they then run one by one.
@@ -125,20 +122,23 @@ class Batch:
     ) -> Exception | None:
         """Run until the end, a stop or an error, which is returned, and keep what was reached."""
         part = placed(take(shared, self.batched, _padded(queue, engine.size)), self.batched, device)
-        saved, error = time.monotonic(), None
+        saved, error, first = time.monotonic(), None, True
         before = min(len(self.starts(chunk)) - len(queue), self.ended.get(chunk, 0))
         try:
             for state, ended in engine.drain(part, len(queue), state):  # noqa: B020
                 self.ended[chunk] = before + ended
+                self.advanced, first = self.advanced or not first, False
                 if self.stop.is_set():
                     break
                 if time.monotonic() - saved > (self.interval or math.inf):
                     self._keep(chunk, queue, state, engine.size)
                     saved = time.monotonic()
-        except slices.RAISED as raised:
-            if not (self.program.calls_back or "RESOURCE_EXHAUSTED" in str(raised)):
-                raise
-            error = raised
+        except errors.RAISED as raised:
+            if errors.is_ctrl_c(raised):
+                self.interrupt()
+                self.stop.set()
+            else:
+                errors.require_recoverable(error := raised, self.program)
         if not any(getattr(leaf, "is_deleted", bool)() for leaf in jax.tree.leaves(state)):
             self._keep(chunk, queue, state, engine.size)  # Else a failed slice has taken it.
         return error
@@ -156,19 +156,14 @@ class Batch:
     def _post(self, chunk: int, part: Part) -> None:
         if self.interval is not None:
             rows = jax.tree.map(np.array, _rows(self.done, self.chunks[chunk]))
-            self.unsaved[chunk] = (part if part["engine"] else {"engine": None}) | {
-                "runs": _named(rows)
-            }
+            kept = {"runs": _named(rows), "plan": list(self.plan)}
+            self.unsaved[f"chunk-{chunk}"] = kept | (part if part["engine"] else {"engine": None})
 
     def _narrower(
         self, engine: slices.Engine, shared: Task, device: Any, error: Exception
     ) -> tuple[slices.Engine, Task]:
         if (block := engine.first.backend.block) == 1:
-            raise MemoryError(
-                "The device ran out of memory with one run at a time. Make the objective smaller: "
-                "sum over the data in blocks with jax.lax.map and jax.checkpoint, or use float32. "
-                "On a CPU, max_lanes=1 keeps to one core."
-            ) from error
+            raise errors.out_of_memory() from error
         shared = dataclasses.replace(shared, max_lanes=max(block // 4, 1))
         return slices.engine(self.program, self.batched, shared, engine.size, device), shared
 
@@ -177,6 +172,7 @@ class Batch:
         done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
         done.fun[start] = done.grad[start] = np.nan
         self._post(chunk, {"engine": None})
+        self.advanced = True
         if not self.skip:
             self.stop.set()
 
@@ -214,20 +210,6 @@ def blank(like: Outcome, total: int) -> Outcome:
     row = zeros_for(like, np)
     unbegun = {"status": row.status + RUNNING, "history": recording.unused(like.history, np)}
     return jax.tree.map(column, dataclasses.replace(row, **unbegun))
-
-
-def placed(task: Task, which: Sequence[bool], device: Any) -> Task:
-    """Copy some leaves to the device, once. Small ones travel more cheaply with each slice."""
-
-    def place(leaf: Any, wanted: bool) -> Any:
-        if isinstance(leaf, jax.Array):
-            wanted &= leaf.devices() != {device}
-        elif device.platform == "cpu":
-            wanted &= np.size(leaf) > _SMALL_LEAF
-        return jax.device_put(leaf, device) if wanted else leaf
-
-    leaves, treedef = jax.tree.flatten(task)
-    return jax.tree.unflatten(treedef, map(place, leaves, which))
 
 
 def _padded(queue: np.ndarray, size: int) -> np.ndarray:

@@ -1,13 +1,6 @@
-"""Feeds the engine from Python: a thread for each core or device, deadlines, progress and Ctrl-C.
+"""Work off a batch from Python: cut it into chunks, resume them, and repeat runs that need it."""
 
-XLA runs a loop of small operations on one core, and a compiled call releases the GIL, so threads
-scale. The calling thread only watches them, and saves what they hand in.
-"""
-
-import concurrent.futures
-import contextlib
 import dataclasses
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,38 +8,18 @@ import jax
 import numpy as np
 
 from jaxdescent.base.jaxprs import abstract
-from jaxdescent.base.modes import inherited
 from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
-from jaxdescent.engine.drivers import attempts, slices, threads
-from jaxdescent.engine.drivers.batch import Batch, blank, placed
+from jaxdescent.engine.drivers import attempts, errors, slices, uploads
+from jaxdescent.engine.drivers.batch import Batch, blank
+from jaxdescent.engine.drivers.job import Job, supervise
 from jaxdescent.engine.drivers.plan import Plan, plan
 from jaxdescent.engine.drivers.team import Team
-from jaxdescent.lane.task import Batched, Task, batch_size, example, take
+from jaxdescent.lane.task import Batched, Task, axes, batch_size, example, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING
-
-_POLL_SECONDS = 0.1
-
-
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """How a batch is to be run.
-
-    Attributes:
-        skip: Whether to go on after the objective has raised an error in a run.
-        checkpoint: A path, a checkpoint that is open already, or None.
-        began: When the call began, on the monotonic clock.
-        seconds: The time that it may take.
-    """
-
-    team: Team
-    skip: bool
-    checkpoint: Any
-    began: float
-    seconds: float
 
 
 def run(
@@ -66,114 +39,86 @@ def run(
 
     def worked_off(program: Program, task: Task, store: Checkpoint | None) -> Batch:
         count = batch_size(task, batched)
-        batch = Batch(program, batched, task, job.skip, cuts.chunks(count), blank(row, count))
+        own, is_known = (cuts, False) if store is None else _saved_plan(store, cuts, count)
+        batch = Batch(program, batched, task, job.skip, own, blank(row, count))
         mine = [k for k in range(len(batch.chunks)) if team.owner(k) == team.rank]
         if store is not None:
             batch.interval = store.interval
-            for chunk in mine:
+            for chunk in mine if is_known else ():
                 if (part := store.read(f"chunk-{chunk}")) is not None:
                     batch.restore(chunk, part)
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
         workers = devices[: len(waiting)]
-        _work(batch, waiting, workers, cuts.size, job, store, lambda n: report(total - count + n))
+        _work(batch, waiting, workers, job, store, lambda n: report(total - count + n))
         if team.is_spread:
             _share(batch, team)
         return batch
 
     with opened(job.checkpoint, team, describe) as store:
-        if store is not None:
-            cuts = Plan(*store.call.get("plan", cuts))
         batch = worked_off(program, task, store)
         for name, slower, again in attempts.later(program, task, lambda: batch.done):
             if batch.interrupted or RUNNING in batch.done.status:
                 batch.done.status[again] = RUNNING
                 continue
-            own = store and dataclasses.replace(store, prefix=f"{store.prefix}chunk-{name}-")
+            own = store and store.within(f"chunk-{name}")
             batch.replace(again, worked_off(slower, take(task, batched, again), own))
     return batch
+
+
+def _saved_plan(store: Checkpoint, fresh: Plan, count: int) -> tuple[Plan, bool]:
+    """Return the plan to go on with, and whether the saved chunks are known to follow it."""
+    if "plan" in store.call:
+        return Plan(*store.call["plan"]), True
+    names = store.names("chunk-[0-9]*")
+    if (part := next(filter(None, map(store.read, names)), None)) and "plan" in part:
+        return Plan(*part["plan"]), True
+    # Release 1692a8f kept none for the rounds of a search. The number of chunks then tells.
+    return fresh, set(names) == {f"chunk-{k}" for k in range(len(fresh.chunks(count)))}
 
 
 def _prepare(
     program: Program, batched: Batched, task: Task, team: Team
 ) -> tuple[tuple[Any, ...], Plan, Outcome]:
     """Return the device of each of this process's threads, the plan, and one outcome's shapes."""
-    devices, settings = team.local, tuning.of(team.devices[0].platform)
-    if devices[0].platform == "cpu":
-        # LAPACK spreads a stack of matrices itself, and can deadlock with a second caller.
-        most = len(devices if settings.serial else set(devices))
-        most = 1 if program.factorisations > 1 else most
-        devices = devices[: sizing.threads(program, min(most, task.max_lanes or most))]
+    one = example(task, batched)
+    devices = sizing.workers(program, team.local, task.max_lanes)
     workers = len(team.devices if team.is_spread else devices)
-    one = Shapes.of(program, example(task, batched))
-    row = dataclasses.replace(one.outcome, history=one.history)
-    return devices, plan(program, batched, task, workers, settings), row
+    cuts, shapes = (
+        plan(program, batched, task, workers, tuning.of(devices[0].platform)),
+        Shapes.of(program, one),
+    )
+    return devices, cuts, dataclasses.replace(shapes.outcome, history=shapes.history)
 
 
 def _work(
     batch: Batch,
     chunks: list[int],
     devices: tuple[Any, ...],
-    size: int,
     job: Job,
     store: Checkpoint | None,
     report: Callable[[int], None],
 ) -> None:
     program, queue = batch.program, iter(chunks)
-    task = dataclasses.replace(batch.task, room=min(batch.task.room, 1))  # Now only `size` counts.
+    task = dataclasses.replace(batch.task, room=min(batch.task.room, 1))  # The plan has the size.
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))
-    engines = {d: slices.engine(program, batch.batched, task, size, d) for d in set(devices)}
-    # However long compiling took, a call makes some progress, so that repeating it gets there.
-    deadline = max(job.began + job.seconds, time.monotonic() + min(job.seconds, _POLL_SECONDS))
+    own = [axis is not None for axis in axes(task, batch.batched).params]
 
-    def work(worker: int) -> None:
-        device = devices[worker]
-        shared = placed(task, [not own for own in batch.batched], device)
+    def prepared(device: Any) -> tuple[slices.Engine, Task]:
+        params = uploads.shared(task.params, own, device, job.uploads)
+        common = [not has_rows for has_rows in batch.batched]
+        shared = uploads.placed(dataclasses.replace(task, params=params), common, device)
+        return slices.engine(program, batch.batched, task, batch.plan.size, device), shared
+
+    with errors.translated():
+        engines = {device: prepared(device) for device in set(devices)}
+
+    def work(device: Any) -> None:
         while not batch.stop.is_set() and (chunk := next(queue, None)) is not None:
-            batch.work_off(chunk, engines[device], shared, device)
+            batch.work_off(chunk, *engines[device], device)
 
-    def interrupt() -> None:
-        batch.interrupted = True
-
-    def save() -> None:
-        while store is not None and batch.unsaved:
-            chunk, part = batch.unsaved.popitem()
-            store.write(f"chunk-{chunk}", part)
-            batch.interval = store.interval * max(len(devices) / 2, 1)
-
-    with contextlib.ExitStack() as stack:
-        if program.factorisations == 1:
-            stack.enter_context(threads.own_blas())
-        if store is not None or job.team.is_spread:
-            stack.enter_context(job.team.heeding(interrupt))
-        stack.enter_context(slices.quiet())
-        stack.callback(save)
-        pending = stack.enter_context(threads.running(inherited(work), len(devices)))
-        stack.callback(batch.stop.set)  # Leaving the block waits for the workers' runs.
-        try:
-            while _watch(batch, pending, job.team, deadline, report):
-                save()
-        except KeyboardInterrupt:
-            interrupt()
-
-
-def _watch(
-    batch: Batch, pending: set[Any], team: Team, deadline: float, report: Callable[[int], None]
-) -> bool:
-    """Wait a moment, agree with the other processes on a stop, and say if anyone still works."""
-    left = deadline - time.monotonic()
-    for future in concurrent.futures.wait(pending, left if 0 < left < 0.1 else _POLL_SECONDS)[0]:
-        pending.remove(future)
-        future.result()
-    stops = batch.stop.is_set() or time.monotonic() >= deadline
-    news = [sum(list(batch.ended.values())), len(pending), stops, batch.interrupted]
-    ended, working, stopping, interrupted = team.gather(np.array(news, np.int64)).sum(axis=0)
-    report(int(ended))
-    batch.interrupted |= bool(interrupted)
-    if stopping or interrupted:
-        batch.stop.set()
-    return bool(working)
+    supervise(program, work, devices, batch, job, store, report)
 
 
 def _share(batch: Batch, team: Team) -> None:

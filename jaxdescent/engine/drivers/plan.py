@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 
+from jaxdescent.base.jaxprs import nbytes
 from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.backends.tuning import Tuning
 from jaxdescent.engine.backends.work import Shapes
@@ -39,7 +40,7 @@ def plan(program: Program, batched: Batched, task: Task, workers: int, settings:
     workers = min(workers, total)
     sizing.require_memory(program, one, lanes=workers, runs=total)
     own = [leaf for leaf, has_axis in zip(jax.tree.leaves(one), batched, strict=True) if has_axis]
-    each = sizing.nbytes((own, Shapes.of(program, one)[1:3]))
+    each = nbytes((own, Shapes.of(program, one)[1:3]))
     most = max(1, min(settings.chunk_starts, settings.chunk_bytes // each))
     length = math.ceil(total / (workers * math.ceil(total / (workers * most))))
     # Chunks are padded to a few sizes, which share their code. Only a pool works on the padding.

@@ -21,9 +21,10 @@ from jaxdescent.engine.backends import choice, compiler, serial, sizing, tuning
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
 from jaxdescent.engine.drivers import slices
-from jaxdescent.engine.drivers.batch import placed
-from jaxdescent.engine.drivers.stage import Builder, Pace
+from jaxdescent.engine.drivers.pace import Pace
+from jaxdescent.engine.drivers.stage import Builder
 from jaxdescent.engine.drivers.team import fetched
+from jaxdescent.engine.drivers.uploads import placed
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase
@@ -97,9 +98,9 @@ class Solver:
 
     def results(self, task: Task, x0: Any) -> Iterator[Any]:
         """Yield the result so far after each slice."""
-        state = self.blank
+        state, pace = self.blank, self.pace.for_call(self.program)
         while True:
-            budget, began = self.pace.budget, time.perf_counter()
+            budget, began = pace.budget, time.perf_counter()
             result, state = self.slice(task, x0, state, np.int32(budget))
             phase = np.asarray(state.phases)[0]
             yield result
@@ -110,7 +111,7 @@ class Solver:
                 lanes, phases = review(self._started(task, x0), *own)
                 state = state._replace(lanes=lanes, phases=phases)
             else:
-                self.pace.note(budget, time.perf_counter() - began)
+                pace.note(budget, time.perf_counter() - began)
 
     def _started(self, task: Task, x0: Any) -> Task:
         return dataclasses.replace(started(self.program, task, x0), direct=True)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -11,18 +10,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import type_key
 from jaxdescent.engine.backends import choice, pool, sizing
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Work
+from jaxdescent.engine.drivers import errors, threads
+from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
 from jaxdescent.lane.state import Phase
 from jaxdescent.lane.task import Batched, Task, example
 from jaxdescent.objective.program import Program
-
-# What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
-RAISED = (jax.errors.JaxRuntimeError, ValueError)
 
 
 @dataclasses.dataclass
@@ -39,6 +38,7 @@ class Engine:
     build: Callable[[Backend], Stage]
     size: int
     retries: bool
+    program: Program
 
     @property
     def first(self) -> Stage:
@@ -58,6 +58,7 @@ class Engine:
         of the tick before, whatever the timing.
         """
         state, most, spent = state or self.first.blank(), 2**30, None
+        paces: dict[Stage, Pace] = {}
         while True:
             live = np.count_nonzero(np.array(state.phases) != Phase.IDLE.value)
             queued = np.array(state.counts)[0]
@@ -79,13 +80,15 @@ class Engine:
                 slim = _narrow(width, state._replace(done=None, history=None))
                 state, spent = slim._replace(done=state.done, history=state.history), None
                 continue
+            pace = paces.setdefault(stage, stage.pace.for_call(self.program))
             if spent is not None:
-                stage.pace.note(*spent)
-            budget, began = min(stage.pace.budget, left), time.perf_counter()
+                pace.note(*spent)
+            budget = min(pace.budget, left)
             try:
-                state = stage.slice(task, state, count, budget)
-            except RAISED:
-                if budget == 1 or not self.retries:
+                with threads.turn(self.program):
+                    began, state = time.perf_counter(), stage.slice(task, state, count, budget)
+            except errors.RAISED as error:
+                if budget == 1 or not self.retries or errors.is_ctrl_c(error):
                     raise
                 most = budget // 2
             else:
@@ -100,7 +103,7 @@ def engine(program: Program, batched: Batched, task: Task, size: int, device: An
 
     With no `device`, it runs wherever its inputs are, even across a mesh.
     """
-    platform = device.platform if device else jax.default_backend()
+    platform = (device or platforms.device()).platform
     treedef, *types = type_key(task)
     types = [
         ((size, *shape[1:]), dtype, False) if own else (shape, dtype, weak)
@@ -132,7 +135,7 @@ def _best(program: Program, batched: Batched, like: Task, device: Any, platform:
         chain = [backend]
         while following := chain[-1].narrower() or (device and chain[-1].successor):
             chain.append(following)
-        return Engine(chain, stage, size, program.calls_back)
+        return Engine(chain, stage, size, program.calls_back, program)
 
     one = example(like, batched)
     sizing.require_memory(program, one, 1, size)
@@ -141,14 +144,3 @@ def _best(program: Program, batched: Batched, like: Task, device: Any, platform:
             with contextlib.suppress(*fusion.REFUSALS):
                 return build(backend)
     return build(backend)
-
-
-@contextlib.contextmanager
-def quiet() -> Iterator[None]:
-    """JAX logs a traceback whenever a callback raises. We catch the error and deal with it."""
-    logger, refuse = logging.getLogger("jax._src.callback"), lambda record: False
-    logger.addFilter(refuse)
-    try:
-        yield
-    finally:
-        logger.removeFilter(refuse)

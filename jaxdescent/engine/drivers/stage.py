@@ -8,12 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base.jaxprs import abstract, type_key
+from jaxdescent.base import platforms
+from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.modes import numerics
-from jaxdescent.engine.backends import choice, compiler, sizing, stepped
+from jaxdescent.engine.backends import choice, compiler, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import Shapes, Work, empty
+from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase, asks
@@ -23,18 +25,6 @@ from jaxdescent.objective.tracing.programs import solvers
 
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
 _ASKING = tuple(filter(asks, Phase))
-
-
-@dataclasses.dataclass
-class Pace:
-    """The ticks that fill a slice of `seconds`, as last measured."""
-
-    seconds: float
-    budget: int = 4
-
-    def note(self, ticks: int, seconds: float) -> None:
-        fitting = self.seconds * ticks / seconds
-        self.budget = int(max(1, min(fitting, 32 * ticks, 2**30)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +46,7 @@ class Builder:
         **more: Any,
     ) -> Compiled:
         """`natives` says, for each form to be tried, whether it is a kernel."""
-        platform = self.device.platform if self.device else jax.default_backend()
+        platform = (self.device or platforms.device()).platform
         if self.device:
             more["in_shardings"] = jax.sharding.make_single_device_sharding(self.device)
         forms = [
@@ -103,10 +93,10 @@ class Stage:
     def __init__(
         self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
     ) -> None:
-        self.backend, self.pace = backend, Pace(backend.settings.seconds)
+        self.backend, self.pace = backend, Pace(backend.settings.seconds, 4)
         one, size = Shapes.of(program, example(task, batched)), len(task.x0)
         self.shapes = state = backend.shapes(one, size)
-        is_small = size == 1 and sizing.nbytes(state) <= choice.TINY
+        is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
         make = Builder(program, batched, task, device)
         efforts = choice.efforts(program, task, one, size, backend.kind)

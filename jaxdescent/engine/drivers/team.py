@@ -13,6 +13,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxdescent.base import platforms
 from jaxdescent.base.pytree import is_key, map_arrays, on_device
 from jaxdescent.engine.backends import sizing
 
@@ -62,6 +63,16 @@ class Team:
     @property
     def local(self) -> tuple[Any, ...]:
         return tuple(d for d in self.devices if d.process_index == self.processes[self.rank])
+
+    @property
+    def here(self) -> "Team":
+        """This process's share of it."""
+        return Team(self.local, None) if self.is_spread else self
+
+    def active(self) -> contextlib.AbstractContextManager[Any]:
+        """Make the settings follow these devices, if JAX's default is of another kind."""
+        is_other = self.local[0].platform != platforms.device().platform
+        return jax.default_device(self.local[0]) if is_other else contextlib.nullcontext()
 
     def owner(self, chunk: int) -> int:
         """The rank of the process that runs a chunk."""

@@ -8,14 +8,17 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import inspect
 import os
 import types
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
+from jax.extend.linear_util import WrappedFun
 
 from jaxdescent.base.jaxprs import is_closed
 from jaxdescent.base.pytree import is_array, is_key, is_traced
@@ -23,7 +26,11 @@ from jaxdescent.base.pytree import is_array, is_key, is_traced
 # Parameters that hold Python code for derivatives and batches. The gradient's trace stands for it.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
 _BY_VALUE = (type(None), bool, int, str, bytes, np.dtype, enum.Enum, type)
-_JAX_SOURCE = os.path.join(os.path.dirname(jax.__file__), "_src")
+# Where JAX defines mathematical functions. Its other files hold wrappers of the user's code.
+_LIBRARY = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", *part.split("/"))
+    for part in ("nn/", "numpy/", "scipy/", "lax/other.py")
+)
 _MAX_DEPTH = 24
 
 _of_jit: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()
@@ -121,7 +128,24 @@ def content(value: Any) -> Any:
 def _is_jaxs_own(rule: Any) -> bool:
     """Whether a rule is a fixed one, as for `relu`. That of `custom_root` runs the user's code."""
     file = getattr(getattr(rule, "debug_info", None), "func_filename", None) or ""
-    return file.startswith(_JAX_SOURCE) and "control_flow" not in file
+    if not file.endswith("custom_derivatives.py"):
+        return file.startswith(_LIBRARY)
+    # `defjvps` wraps the rules that it is given. Unless they are found, they count as the user's.
+    wrappers = (f for f in _enclosed(rule, 0) if f.__qualname__.endswith("defjvps.<locals>.jvp"))
+    given = [f for w in wrappers for f in inspect.getclosurevars(w).nonlocals.get("jvps", ())]
+    files = [getattr(getattr(f, "__code__", None), "co_filename", "") for f in given if f]
+    return bool(files) and all(file.startswith(_LIBRARY) for file in files)
+
+
+def _enclosed(item: Any, depth: int) -> Iterator[types.FunctionType]:
+    """The functions that one of JAX's wrappers holds."""
+    if isinstance(item, types.FunctionType) and depth < 4:
+        yield item
+        for cell in item.__closure__ or ():
+            if cell != types.CellType():
+                yield from _enclosed(cell.cell_contents, depth + 1)
+    elif isinstance(item, WrappedFun):
+        yield from _enclosed(item.f, depth)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -42,7 +42,8 @@ class Traced:
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
     up to `room` starts share their compiled code. If it is `for_fit`, the result stays in
-    NumPy arrays, and a least-squares method's aux is the problem `Linearised` at x.
+    NumPy arrays, and a least-squares method's aux is the problem `Linearised` at x. `uploads` keeps
+    the copies of the data on each device.
     """
 
     program: Program
@@ -50,6 +51,7 @@ class Traced:
     own: tuple[bool, ...]
     room: int = 0
     for_fit: bool = False
+    uploads: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
         """Return the program's params for `start`, and which of them have a row for each run."""

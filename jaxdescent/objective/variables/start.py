@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base import memory
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import is_array, is_key
 from jaxdescent.objective.variables import fixing
 from jaxdescent.objective.variables.layout import Layout, cast
+
+_MANY = 2**20  # Numbers, from which the memory is checked before anything is copied.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +45,10 @@ class Start:
                 f"{name} must hold numbers, but it holds a {type(paths[0][1]).__name__}. Pass "
                 "anything that is not to be optimised through args."
             )
+        arrays = [leaf for _, leaf in paths if is_array(leaf) and leaf.ndim]
+        if batch and (total := sum(leaf.size for leaf in arrays)) > _MANY:
+            # Even at 4 bytes a number, x0, x and the gradient take this, with six counts a run.
+            memory.require_starts(len(arrays[0]), 12 * total / len(arrays[0]) + 24)
         if fixed is None and fixing.has_statistics(x):
             warnings.warn(
                 f"{name} holds batch statistics, which will be optimised like weights. Hold them "

@@ -1,0 +1,224 @@
+"""The errors of a batch of runs, from new evaluations of the objective at their ends."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base import memory
+from jaxdescent.base.linalg import (
+    Matrix,
+    Vector,
+    dot,
+    finite_or,
+    gram_schmidt,
+    namespace,
+    power_of_two,
+)
+from jaxdescent.base.pytree import is_traced, under_transform
+from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.checkpoints.folder import Checkpoint
+from jaxdescent.engine.drivers.job import Job
+from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.engine.drivers.rows import RowMap, for_one
+from jaxdescent.fit import gram, robust
+from jaxdescent.fit.gram import Spread
+from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.guard import one_at_a_time
+from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
+from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.bounds import make_box
+from jaxdescent.objective.variables.start import Start
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Status
+from jaxdescent.verdict import curvature, probes
+from jaxdescent.verdict.candidate import Candidate
+from jaxdescent.verdict.curvature import Model
+
+_CACHE_BYTES = 2**18  # Of the evaluations that a CPU core makes at once.
+_MAX_GRAM_SCHMIDT = 64  # Variables. With more, a blocked QR is far quicker.
+_COPIES = 6  # Of a run's matrices that are alive at once.
+
+
+class Estimate(NamedTuple):
+    """The errors of a batch of runs.
+
+    Attributes:
+        noise: f rises by half its square over one standard error.
+        unfinished: The runs that lack their errors because of the deadline or Ctrl-C.
+    """
+
+    spread: Spread
+    noise: Any
+    unfinished: Any
+    interrupted: bool
+
+
+class Estimator:
+    """`runs` have one batch axis, and the other arguments are those of `covariance`."""
+
+    def __init__(
+        self,
+        fun: Any,
+        runs: Result,
+        arguments: tuple[Any, Any],
+        has_aux: bool,
+        fixed: Any,
+        bounds: Any,
+        absolute: bool,
+    ) -> None:
+        start = Start.of(runs.x, "result.x", False if fixed is None else fixed, batch=True)
+        if len(jax.tree.leaves(runs.jac)) != len(start.layout.slots):
+            raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
+        self._is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
+        if self._is_robust:
+            fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
+        objective = trace(fun, start, Arguments.of(*arguments, start.count), has_aux, runs.maximize)
+        self.program, self.data = objective.program.scaled(), objective.params(start)
+        self.layout = layout = self.program.layout
+        self.x, self.box = layout.flatten(start.variables), make_box(bounds, layout)
+        self.at_bound, self._flat, self._held = (
+            np.zeros(self.x.shape, bool) if marks is None else layout.flatten(marks) != 0
+            for marks in (runs.at_bound, runs.undetermined, runs.fixed)
+        )
+        self._status: Any = runs.status
+        self._absolute = absolute
+        self._unfinished, self._interrupted = np.zeros(len(self.x), bool), False
+        require_room(len(self.x), layout.size, self.program.residual_count, layout.dtype)
+
+    @np.errstate(all="ignore")
+    def run(self, job: Job | None, points: Any = None, progress: bool | None = False) -> Estimate:
+        """`points` counts the residuals of each run. The `job`'s checkpoint must be open."""
+        with bar(progress, len(self.x), "covariance") as self._report:
+            spread, noise = (
+                self._of_squares(job, points)
+                if self.program.is_squares
+                else self._of_likelihood(job)
+            )
+        return Estimate(spread, noise, self._unfinished, self._interrupted)
+
+    def _of_likelihood(self, job: Job | None) -> tuple[Spread, Any]:
+        x, at_bound = self.x, self.at_bound
+        free = ~(at_bound | self._held)
+        shape, loose = self._each(job, self.program, "hessian", _of_hessian, x, free) or (
+            np.zeros((*x.shape, x.shape[1]), x.dtype),
+            self._flat,
+        )
+        xp = namespace(shape)
+        shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
+        spread = gram.flagged(
+            Spread(shape, xp.ones_like(x)), loose | self._flat, self._held, self._status
+        )
+        return spread, xp.ones(len(x), x.dtype)
+
+    def _of_squares(self, job: Job | None, points: Any) -> tuple[Spread, Any]:
+        program, x = self.program, self.x
+        function = _with_aux if self._is_robust else _linearised
+        name = (
+            "robust-" + ("absolute" if self._absolute else "relative")
+            if self._is_robust
+            else "plain"
+        )
+        found = self._each(job, program, name, function, x)
+        if found and not is_traced(found) and not gram.is_finite(found[0], self._status):
+            found = self._each(job, program.careful(self.box), f"{name}-careful", function, x)
+        if not found:
+            nan = np.full((*x.shape, x.shape[1]), np.nan, x.dtype)
+            return Spread(nan, nan[:, 0]), nan[:, 0, 0]
+        known = Linearised(found[0], found[1], Units(found[2], found[3]))
+        points = program.residual_count if points is None else points
+        freedom, unit = points - (~self._held).sum(axis=1), known.units.residual
+        noise = gram.scatter(known, freedom, self._absolute)
+        level = noise * unit
+        if self._is_robust:
+            seen = robust.Influence(*found[4:])
+            size, slope = robust.scatter(seen, points, freedom, self._absolute)
+            noise, level = size / unit, size * slope**0.5
+        return gram.spread(known, noise, self._held, self._status, program.eps), level
+
+    def _each(
+        self, job: Job | None, program: Program, name: str, function: Callable[..., Any], *rows: Any
+    ) -> Any:
+        """Apply `function` to each run that has errors. None if none was reached."""
+        size = program.layout.size
+        own = _COPIES * size * (size + program.residual_count) * program.layout.dtype.itemsize
+        lanes = sizing.evaluations(program, 256, _CACHE_BYTES)
+        if job is None:
+            lanes = sizing.evaluations(program, min(lanes, len(self.x)), more=own)
+            return program.jit(_mapped, function, self.data[1], lanes)(self.data[0], rows)
+        wanted = np.flatnonzero(gram.has_errors(self._status) & (not self._interrupted))
+        store: Checkpoint | None = job.checkpoint and job.checkpoint.within(f"chunk-{name}")
+        each = RowMap(function, program, self.data, job, lanes, row_bytes=own)
+        answers = each(*rows, wanted=wanted, store=store, report=self._report)
+        self._interrupted |= answers.interrupted
+        if answers.interrupted or job.seconds < np.inf:
+            self._unfinished |= gram.has_errors(self._status) & ~answers.done
+        self._status = np.where(answers.done, self._status, Status.UNFINISHED)
+        return answers.values
+
+
+def is_compiled(*inputs: Any) -> bool:
+    """Whether the errors are part of the user's own trace, where there is no `Job`."""
+    return under_transform() or is_traced(inputs)
+
+
+def require_room(runs: int, variables: int, residuals: int, dtype: np.dtype) -> None:
+    needed = variables * (4 * runs * variables + _COPIES * (variables + residuals)) * dtype.itemsize
+    what = f"The covariance of {variables:,} variables, for {runs:,} run(s),"
+    memory.require(needed, what, "Hold some variables with fixed=, or take fewer runs at a time.")
+
+
+def _mapped(
+    program: Program, function: Any, own: tuple[bool, ...], lanes: int, params: Params, rows: Any
+) -> Any:
+    one, mapped = for_one(function, program, own, params, (), rows)
+    return jax.lax.map(one, mapped, batch_size=lanes if lanes > 1 else None)
+
+
+def _linearised(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
+    """The fields of a `Linearised`, with its units last.
+
+    Each variable is its own unit, and then each column of [J, r] is scaled to about 1.
+    """
+    least = float(jnp.finfo(x.dtype).tiny) ** (1 / 3)
+    own = power_of_two(jnp.where(x == 0, 1, jnp.maximum(jnp.abs(jax.lax.stop_gradient(x)), least)))
+
+    def evaluate(x: Vector, own: Vector, params: Params) -> Any:
+        return program.evaluate(x / own, params, Units(own, jnp.ones_like(x[0])), True)
+
+    found = program.guarded(evaluate, x, own, params)
+    sizes = power_of_two(jax.lax.stop_gradient(found.sizes))
+    sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
+    rows = found.factor / sizes[:, None]
+    if _MAX_GRAM_SCHMIDT < x.size <= rows.shape[1]:
+        triangle = one_at_a_time(lambda a: jnp.linalg.qr(a.T, "r"), rows[:-1])
+    else:
+        triangle = gram_schmidt(rows[:-1], x.size, False)[1]
+    return triangle, dot(rows[-1], rows[-1]) / 2, own * (sizes[-1] / sizes[:-1]), sizes[-1]
+
+
+def _with_aux(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
+    return *_linearised(program, params, x), *program.guarded(program.aux, x, params)
+
+
+def _of_hessian(
+    program: Program, params: Params, x: Vector, free: jax.Array
+) -> tuple[Matrix, jax.Array]:
+    """A direction counts only if the slope grows along it as its curvature says."""
+    objective = Objective(program, params)
+    (fun, grad), eps = objective.value_and_grad(x), objective.eps
+    point = Candidate.of(objective.program, None, x, fun, jnp.where(free, grad, 0), 0 * x, fun)
+    point = point._replace(free=free)
+    model = Model.of(point, curvature.exact(objective, point, dense=True)[0])
+    (basis, curvatures, *_), rise = model.hessian, eps * jnp.abs(fun) + model.cost(eps * x)
+    steps = finite_or(probes.uphill(model, 256 * rise + eps**2), 0)
+
+    def slope(row: tuple[Vector, jax.Array]) -> jax.Array:
+        return dot(row[0], jnp.where(free, objective.value_and_grad(x + row[1] * row[0])[1], 0))
+
+    sure = probes.follows_curvature(model, steps, jax.lax.map(slope, (basis, steps)))
+    return gram.inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)

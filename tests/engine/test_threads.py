@@ -1,0 +1,108 @@
+"""Calls from several threads, and Ctrl-C inside the objective's own Python code."""
+
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import threadpoolctl
+
+import jaxdescent as jd
+from jaxdescent.engine.drivers.stage import Stage
+
+KEY = jax.random.key(0)
+
+STACKS = """
+import concurrent.futures, os
+import jax.numpy as jnp, jax.scipy.linalg, numpy as np, jaxdescent as jd
+
+roots = np.random.default_rng(0).normal(size=(64, 48, 48)).astype(np.float32)
+matrices = roots @ roots.swapaxes(1, 2) / 48
+
+def cost(x, matrices):
+    lower = jnp.linalg.cholesky(matrices + jnp.exp(x) * jnp.eye(48))
+    z = jax.scipy.linalg.solve_triangular(lower, matrices, lower=True)
+    return jnp.mean(z * z) + x * x
+
+def solve(k):
+    options = {"args": (matrices,), "gtol": 1e-3}
+    runs = jd.minimize_batch(cost, np.ones(2), **options) if k % 2 else jd.minimize(cost, 1.0, **options)
+    return bool(runs.success.all() and np.all(jd.covariance(cost, runs, args=(matrices,)).stderr > 0))
+
+with concurrent.futures.ThreadPoolExecutor(4) as threads:
+    print(all(threads.map(solve, range(4))))
+"""
+
+
+def test_threads_that_factorise_stacks_take_turns():
+    assert subprocess.check_output([sys.executable, "-c", STACKS], timeout=300) == b"True\n"
+
+
+def test_searches_that_overlap_restore_the_threads_of_blas(monkeypatch):
+    def counts():
+        return [lib["num_threads"] for lib in threadpoolctl.threadpool_info()]
+
+    def search(runs):
+        return jd.global_minimize(jnp.sum, [(0, 1)], 2, key=KEY, max_runs=runs, max_lanes=1)
+
+    met, run = threading.Barrier(2, timeout=100), Stage.slice
+
+    def meeting(*args):
+        met.wait()
+        monkeypatch.setattr(Stage, "slice", run)
+        return run(*args)
+
+    monkeypatch.setattr(Stage, "slice", meeting)
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as threads:
+        before = counts()
+        assert all(survey.success for survey in threads.map(search, (16, 160)))
+        assert counts() == before
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda f, _: jd.minimize(f, np.ones(1)),
+        lambda f, _: jd.minimize_batch(f, np.ones((4, 1)), on_error="skip"),
+        lambda f, path: jd.minimize_batch(f, np.ones((4, 1)), on_error="skip", checkpoint=path),
+        lambda f, _: jd.global_minimize(f, [(1, 2)], 2, key=KEY, on_error="skip"),
+        lambda f, _: jd.covariance(f, jd.minimize(lambda x: x @ x, np.ones(1))),
+    ],
+    ids=["single", "batch", "checkpoint", "search", "covariance"],
+)
+def test_ctrl_c_inside_a_callback_is_not_taken_for_an_error(call, tmp_path):
+    calls = []
+
+    def interrupted_once(x):
+        calls.append(x)
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+        return 0 * x
+
+    def cost(x):
+        return jnp.sum(
+            x * x
+            + jax.pure_callback(
+                interrupted_once, x, jax.lax.stop_gradient(x), vmap_method="expand_dims"
+            )
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        call(cost, tmp_path)
+
+
+def test_the_length_of_a_slice_is_measured_anew_if_data_can_change_it(monkeypatch):
+    budgets, run = [], Stage.slice
+    monkeypatch.setattr(Stage, "slice", lambda *args: budgets.append(args[-1]) or run(*args))
+
+    def cost(x, repeats):
+        return jax.lax.fori_loop(0, repeats, lambda _, y: y + 0 * jnp.sin(y), jnp.cosh(x))
+
+    for _ in range(2):
+        budgets.clear()
+        jd.minimize_batch(cost, np.linspace(1, 9, 64), args=(np.array(1),), gtol=1e-8, max_lanes=1)
+        assert budgets[0] == 1 < budgets[1]
