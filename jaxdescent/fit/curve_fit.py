@@ -352,7 +352,8 @@ def _spread(
             cost, runs, data, False, options.get("fixed"), options["bounds"], absolute
         )
         with opened(job.checkpoint, job.team, None) if job else contextlib.nullcontext() as store:
-            job = job and dataclasses.replace(job, checkpoint=store)
+            # Even a call with no time, which only reads a checkpoint, begins on missing errors.
+            job = job and dataclasses.replace(job, checkpoint=store, seconds=job.seconds or 0.1)
             found = estimator.run(job, curves.points, options.get("progress"))
         if found.interrupted:
             raise KeyboardInterrupt

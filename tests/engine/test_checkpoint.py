@@ -178,7 +178,7 @@ def test_a_method_is_known_by_what_it_computes(tmp_path, monkeypatch, upgraded):
 
 def test_another_constraint_is_refused_after_an_upgrade(tmp_path, monkeypatch):
     def inside(power):
-        disc = jd.Constraint(lambda x: jnp.sum(x**power), upper=1)
+        disc = jd.Constraint(lambda x, _: jnp.sum(x**power), upper=1)
         return solve(tmp_path, starts=STARTS[:4], constraints=disc, max_seconds=0)
 
     inside(2)
