@@ -14,9 +14,11 @@ from benchmarks.report import (
     write_section,
 )
 from benchmarks.speed import (
+    agreement,
     chart,
     constrained,
     defaults,
+    growth,
     latency,
     long_runs,
     population,
@@ -27,8 +29,17 @@ from benchmarks.speed.measurement import Findings
 from benchmarks.speed.research import JOBS
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype
 
-PORTABLE = ["defaults", "constrained", "throughput", "single", "straggler", "nested", "scaling"]
-PARTS = [*PORTABLE, "long", "cores", "psdm"]
+PORTABLE = [
+    "agreement",
+    "defaults",
+    "constrained",
+    "throughput",
+    "single",
+    "straggler",
+    "nested",
+    "scaling",
+]
+PARTS = [*PORTABLE, "long", "growth", "cores", "psdm"]
 PEERS = ("optimistix", "optax", "scipy", "numpy")
 
 
@@ -54,7 +65,7 @@ def parse_options() -> argparse.Namespace:
     options.no_docs |= options.report or jax.default_backend() != "cpu"
     options.parts = options.parts or (PORTABLE if options.report else None)
     options.publish = not (options.ours_only or options.no_docs or options.workloads)
-    options.parts = options.parts or (["throughput"] if options.ours_only else PARTS)
+    options.parts = options.parts or (["throughput"] if options.ours_only else PARTS[1:])
     options.dtype = options.dtype or (["float64"] if options.ours_only else list(GTOL))
     options.workloads = options.workloads or [*JOBS, *WORKLOADS]
     return options
@@ -64,6 +75,8 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
     jobs, names = (
         [name for name in options.workloads if name in kind] for kind in (JOBS, WORKLOADS)
     )
+    if "agreement" in options.parts:
+        yield agreement.compare(options.workloads)
     if "defaults" in options.parts and jobs:
         yield defaults.compare(jobs)
     for dtype in options.dtype if "throughput" in options.parts and names else []:
@@ -75,6 +88,7 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
     others = {
         "constrained": constrained.compare,
         "long": long_runs.compare,
+        "growth": growth.compare,
         "single": latency.single,
         "straggler": latency.straggler,
         "nested": latency.nested,
@@ -94,7 +108,7 @@ def main() -> None:
     for findings in run(options):
         for name, text in findings.items():
             print(f"\n## {name}\n\n{text}", flush=True)
-            if options.publish:
+            if options.publish and name != "agreement":  # On a CPU it compares like with like.
                 write_section(page, name, text)
         if options.publish:
             write_section(page, "environment", environment(*PEERS))

@@ -37,7 +37,7 @@ def checkpoint_cost(starts: int, points: int) -> tuple[float, float]:
 
     with tempfile.TemporaryDirectory() as folder:
         seconds(checkpoint=f"{folder}/warm")
-        pairs = [(seconds(), seconds(checkpoint=f"{folder}/{k}")) for k in range(3)]
+        pairs = [(seconds(), seconds(checkpoint=f"{folder}/{k}")) for k in range(9)]
     plain, saving = map(statistics.median, zip(*pairs, strict=True))
     return plain, saving
 

@@ -15,6 +15,7 @@ from jaxdescent.base.linalg import (
     finite_or,
     gram_schmidt,
     namespace,
+    outer,
     power_of_two,
 )
 from jaxdescent.base.pytree import is_traced, under_transform
@@ -25,6 +26,7 @@ from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.rows import RowMap, for_one
 from jaxdescent.fit import gram, robust
 from jaxdescent.fit.gram import Spread
+from jaxdescent.objective import differentiation
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.guard import one_at_a_time
 from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
@@ -40,7 +42,7 @@ from jaxdescent.verdict.candidate import Candidate
 from jaxdescent.verdict.curvature import Model
 
 _CACHE_BYTES = 2**18  # Of the evaluations that a CPU core makes at once.
-_MAX_GRAM_SCHMIDT = 64  # Variables. With more, a blocked QR is far quicker.
+_MAX_UNBLOCKED = 64  # Variables. With more, LAPACK's blocked factorisations are far quicker.
 _COPIES = 6  # Of a run's matrices that are alive at once.
 
 
@@ -194,7 +196,7 @@ def _linearised(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
     sizes = power_of_two(jax.lax.stop_gradient(found.sizes))
     sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
     rows = found.factor / sizes[:, None]
-    if _MAX_GRAM_SCHMIDT < x.size <= rows.shape[1]:
+    if _MAX_UNBLOCKED < x.size <= rows.shape[1]:
         triangle = one_at_a_time(lambda a: jnp.linalg.qr(a.T, "r"), rows[:-1])
     else:
         triangle = gram_schmidt(rows[:-1], x.size, False)[1]
@@ -205,6 +207,27 @@ def _with_aux(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
     return *_linearised(program, params, x), *program.guarded(program.aux, x, params)
 
 
+def _hessian(objective: Objective, point: Candidate) -> curvature.Hessian:
+    """With many variables, try first the rows of L⁻¹ as conjugate directions, where H = LLᵀ."""
+
+    def eliminated() -> curvature.Hessian:
+        return curvature.exact(objective, point, dense=True)[0]
+
+    def factorised(x: Vector) -> curvature.Hessian:
+        rows = differentiation.of_unit_vectors(lambda v, _: objective.hvp(x, v), x.size, x.dtype, 1)
+        matrix = jnp.where(outer(point.free, point.free), rows, jnp.eye(x.size, dtype=x.dtype))
+        unit = jax.lax.rsqrt(jnp.diagonal(matrix))
+        lower = jnp.linalg.cholesky(unit[:, None] * matrix * unit)
+        basis = jax.scipy.linalg.solve_triangular(lower, jnp.diag(unit * point.free), lower=True)
+        found = curvature.Hessian.along(basis)._replace(
+            curvatures=point.free.astype(x.dtype), diagonal=jnp.diagonal(matrix) * point.free
+        )
+        is_resolved = jnp.all((found.relative > curvature.RESOLVED * point.eps) | ~point.free)
+        return jax.lax.cond(is_resolved, lambda: found, eliminated)
+
+    return eliminated() if point.x.size <= _MAX_UNBLOCKED else one_at_a_time(factorised, point.x)
+
+
 def _of_hessian(
     program: Program, params: Params, x: Vector, free: jax.Array
 ) -> tuple[Matrix, jax.Array]:
@@ -213,7 +236,7 @@ def _of_hessian(
     (fun, grad), eps = objective.value_and_grad(x), objective.eps
     point = Candidate.of(objective.program, None, x, fun, jnp.where(free, grad, 0), 0 * x, fun)
     point = point._replace(free=free)
-    model = Model.of(point, curvature.exact(objective, point, dense=True)[0])
+    model = Model.of(point, _hessian(objective, point))
     (basis, curvatures, *_), rise = model.hessian, eps * jnp.abs(fun) + model.cost(eps * x)
     steps = finite_or(probes.uphill(model, 256 * rise + eps**2), 0)
 

@@ -156,5 +156,7 @@ class Differences(NamedTuple):
         longer = jnp.clip(finite_or(jnp.sqrt(eps / relative), 1), eps**0.5, eps ** (1 / 3))
         stretch = jnp.where(passed, longer * jnp.where(hessian.passes == 1, 4, 1), eps**0.5)
         stretch = jnp.where(stage == Stage.MEASURED.value, self.stretch, stretch)
+        if factor is not None:  # JᵀJ comes from no difference, so a probe of any length tests it.
+            stretch = jnp.where(contracts, 0, stretch)
         new = stage, jnp.int32(0), self.length, point.free, self.matrix, stretch, iterate, search
         return Differences(*new), select((stage == Stage.PASS.value) & ~passed, unmeasured, hessian)

@@ -1,10 +1,13 @@
 """Calls from several threads, and Ctrl-C inside the objective's own Python code."""
 
+import itertools
 import subprocess
 import sys
 import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,7 @@ import pytest
 import threadpoolctl
 
 import jaxdescent as jd
+from jaxdescent.engine.drivers import stage
 from jaxdescent.engine.drivers.stage import Stage
 
 KEY = jax.random.key(0)
@@ -30,8 +34,9 @@ def cost(x, matrices):
 
 def solve(k):
     options = {"args": (matrices,), "gtol": 1e-3}
-    runs = jd.minimize_batch(cost, np.ones(2), **options) if k % 2 else jd.minimize(cost, 1.0, **options)
-    return bool(runs.success.all() and np.all(jd.covariance(cost, runs, args=(matrices,)).stderr > 0))
+    call, x0 = (jd.minimize_batch, np.ones(2)) if k % 2 else (jd.minimize, 1.0)
+    runs = call(cost, x0, **options)
+    return runs.success.all() and np.all(jd.covariance(cost, runs, args=(matrices,)).stderr > 0)
 
 with concurrent.futures.ThreadPoolExecutor(4) as threads:
     print(all(threads.map(solve, range(4))))
@@ -93,6 +98,17 @@ def test_ctrl_c_inside_a_callback_is_not_taken_for_an_error(call, tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         call(cost, tmp_path)
+
+
+def test_a_slice_whose_time_is_spent_leaves_lanes_waiting_and_changes_no_bit(monkeypatch):
+    def flat(x):
+        return (x[0] * x[1] - 2) ** 2 + jnp.linalg.cholesky(jnp.eye(1) + x[2] ** 2)[0, 0]
+
+    starts = np.random.default_rng(0).uniform(1, 2, (20, 3))
+    whole, clock = jd.minimize_batch(flat, starts), itertools.count()
+    monkeypatch.setattr(stage, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
+    assert whole.success.all() and np.all(whole.nhev > 0)
+    chex.assert_trees_all_equal(jd.minimize_batch(flat, starts), whole)
 
 
 def test_the_length_of_a_slice_is_measured_anew_if_data_can_change_it(monkeypatch):

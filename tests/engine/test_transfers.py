@@ -22,20 +22,22 @@ Y, MESH = 2 * np.exp(-T) + 0.01 * np.cos(7 * T), jax.make_mesh((3,), ("starts",)
 uploads, blocks, put, block = collections.Counter(), [], jax.device_put, RowMap._block
 
 def counted(tree, device=None, **options):
-    uploads[str(device)] += sum(np.shares_memory(a, T) for a in jax.tree.leaves(tree) if isinstance(a, np.ndarray))
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(a, np.ndarray)]
+    uploads[str(device)] += sum(np.shares_memory(a, T) for a in arrays)
     return put(tree, device, **options)
 
 jax.device_put = counted
 RowMap._block = lambda *args: blocks.append(len(args[3])) or block(*args)
 decay = lambda t, height, rate: height * jnp.exp(-rate * t)
-few = lambda p, t: jnp.mean((decay(t[::4000], *p) - Y[::4000]) ** 2)
+coarse = lambda t, *p: decay(t[::4000], *p)
+few = lambda p, t: jnp.mean((coarse(t, *p) - Y[::4000]) ** 2)
 waves = lambda x, t: jnp.sum(jnp.cos(x)) + 0 * t[0]
 options = {"key": jax.random.key(0), "args": (T,), "mesh": MESH, "gtol": 1e-3}
 curves = np.linspace(1, 2, 5000)[:, None] * Y[::4000]
 calls = {
-    "fit": lambda: jd.curve_fit(lambda t, *p: decay(t[::4000], *p), T, curves, [1, 2], loss="huber", mesh=MESH).success,
+    "fit": lambda: jd.curve_fit(coarse, T, curves, [1, 2], loss="huber", mesh=MESH).success,
     "multistart": lambda: jd.multistart(waves, [(0, 900)] * 2, 3000, **options).success,
-    "global": lambda: jd.global_minimize(few, [(0, 3)] * 2, max_runs=2**16, f_target=1, **options).effort,
+    "global": lambda: jd.global_minimize(few, [(0, 3)] * 2, f_target=1, **options).effort,
 }
 found = {}
 for name, call in calls.items():

@@ -134,3 +134,18 @@ def test_a_large_jacobian_is_formed_in_blocks(monkeypatch, redundant):
     expected = np.sqrt(np.diag(np.linalg.pinv(design.T @ design, 1e-10)))
     expected[: 2 * redundant] = np.inf
     assert_allclose(jd.covariance(cost, run, absolute_sigma=True).stderr, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("redundant", [False, True])
+def test_a_large_hessian_is_inverted_as_a_small_one_is(redundant):
+    design = np.random.default_rng(0).normal(size=(200, 70))
+    design[:, 1] = design[:, 0 if redundant else 1]
+
+    def cost(p):
+        return jnp.sum(jnp.cosh(design @ p))
+
+    box = jd.Bounds(np.r_[np.full(69, -9.0), 0], np.r_[np.full(69, 9.0), 0])
+    runs = jd.minimize_batch(cost, np.zeros((2, 70)), bounds=box, gtol=1e-9)
+    expected = np.sqrt(np.diag(np.linalg.pinv(design[:, :69].T @ design[:, :69], 1e-10)))
+    expected[: 2 * redundant] = np.inf
+    assert_allclose(jd.covariance(cost, runs).stderr, [np.r_[expected, 0]] * 2, rtol=1e-8)

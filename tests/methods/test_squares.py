@@ -98,3 +98,14 @@ def test_bending_follows_a_narrow_valley_in_few_evaluations():
     r = jd.minimize_batch(cost, np.array([[80.0, -50], [-90, 30], [3, 3]]))
     assert r.success.all() and r.nfev.max() < 100
     np.testing.assert_allclose(r.x, 1, rtol=1e-9)
+
+
+def test_the_audit_of_many_narrow_peaks_takes_a_few_evaluations(float32):
+    t, truth = np.linspace(0, 12, 180), np.c_[np.ones(12), np.arange(12) + 0.5, np.full(12, 0.25)]
+
+    def peaks(p):
+        return jnp.sum(p[:, 0] * jnp.exp(-(((t[:, None] - p[:, 1]) / p[:, 2]) ** 2)), axis=1)
+
+    y = peaks(truth) + np.random.default_rng(0).normal(0, 0.02, t.size)
+    r = jd.minimize(jd.LeastSquares(lambda p: peaks(p) - y), truth)
+    assert r.isolated and r.nfev < truth.size / 2

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -98,6 +99,7 @@ class Stage:
         self.shapes = state = backend.shapes(one, size)
         is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
+        self._is_costly = backend.kind is not Kind.POOL and not choice.is_cheap(program)
         make = Builder(program, batched, task, device)
         efforts = choice.efforts(program, task, one, size, backend.kind)
 
@@ -128,9 +130,12 @@ class Stage:
         return self._blank or empty(self.shapes, np)
 
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
-        """Advance and review in turns, for `budget` ticks or until too few lanes are left."""
+        """Advance and review in turns, for `budget` ticks or until too few lanes are left.
+
+        It ends sooner if a look at the clock between two compiled calls finds its time spent.
+        """
         bare, reviewed, limit = without_params(task), for_reviews(task), np.int32(count)
-        ticks, floor = 0, self.backend.floor
+        ticks, floor, until = 0, self.backend.floor, time.perf_counter() + self.pace.seconds
         while True:
             if self.evaluate is None:
                 state = self.advance(task, state, limit, np.int32(budget - ticks))
@@ -144,14 +149,37 @@ class Stage:
             for review, code in self.reviews.items():
                 if is_due and lanes_at[review.phase]:
                     own = task if review.calls_objective else reviewed
-                    lanes, phases = code(own, state.lanes, state.phases, state.slots)
+                    if review.calls_objective and self._is_costly:
+                        lanes, phases = _in_pieces(code, review.phase, own, state, until)
+                    else:
+                        lanes, phases = code(own, state.lanes, state.phases, state.slots)
                     state, lanes_at = state._replace(lanes=lanes, phases=phases), _tally(phases)
                     if due < self.backend.width:  # A pool refills after its reviews.
                         counts = np.array([queued, self.backend.width, spent], np.int32)
                         state = state._replace(counts=counts)
             live = self.backend.width - lanes_at[Phase.IDLE]
-            if ticks >= budget or (queued >= count and live <= floor):
+            if (
+                ticks >= budget
+                or time.perf_counter() > until
+                or (queued >= count and live <= floor)
+            ):
                 return state
+
+
+def _in_pieces(code: Compiled, phase: Phase, task: Task, state: Work, until: float) -> Any:
+    """Review a few lanes at a time, since each may take many evaluations. Some may be left."""
+    lanes, phases = state.lanes, np.array(state.phases)
+    waiting, pace = np.flatnonzero(phases == phase), Pace(until - time.perf_counter())
+    while len(waiting):
+        waiting, began = waiting[pace.budget :], time.perf_counter()
+        phases[waiting] = Phase.IDLE
+        lanes, found = code(task, lanes, phases, state.slots)
+        phases = np.array(found)
+        phases[waiting] = phase
+        if (now := time.perf_counter()) > until:
+            break
+        pace.note(pace.budget, now - began)
+    return lanes, phases
 
 
 def _tally(phases: Any) -> list[int]:
