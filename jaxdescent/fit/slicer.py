@@ -28,6 +28,7 @@ class Slicer:
     """Minimises with one variable pinned. Arrays of 2n entries hold every left side, then right.
 
     Attributes:
+        room: The most problems in a batch. All batches share the code for so many.
         is_cut_short: Whether the deadline or Ctrl-C has left some solve unfinished.
     """
 
@@ -40,6 +41,7 @@ class Slicer:
     upper: np.ndarray
     job: Job
     progress: bool | None
+    room: int
     batches: int = 0
     is_cut_short: bool = False
     interrupted: bool = False
@@ -86,7 +88,7 @@ class Slicer:
         is_late = time.monotonic() >= job.began + job.seconds
         try:
             runs = minimize_batch(
-                dataclasses.replace(objective, uploads=job.uploads),
+                dataclasses.replace(objective, room=self.room, uploads=job.uploads),
                 starts,
                 bounds=Bounds(self.lower, self.upper) if bounded else None,
                 progress=self.progress,
@@ -121,12 +123,15 @@ class Slicer:
         distance, found = np.minimum(first, room), np.full(len(which), np.nan)
         starts, paths = x + (signs * distance)[:, None] * lean, np.tile(x, (len(which), 1))
         tolerance = sigma * max(1e-6, 8 * self.program.eps * abs(self.least))
+        rise, points = np.zeros(len(which)), np.zeros(starts.shape)
         for round_ in range(_ROUNDS):
-            rise, points = self.solve(which, x[which] + signs * distance, starts, first)
+            open_ = np.isnan(found)
+            asked = which, x[which] + signs * distance, starts, first
+            rise[open_], points[open_] = self.solve(*(column[open_] for column in asked))
             if self.is_cut_short:
                 break
             root = np.sqrt(2 * np.maximum(np.nan_to_num(rise, nan=np.inf, posinf=np.inf), 0))
-            open_, below = np.isnan(found), root < sigma
+            below = root < sigma
             low, high = (
                 np.where(below, [distance, root], low),
                 np.where(below, high, [distance, root]),
