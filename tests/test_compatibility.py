@@ -95,6 +95,17 @@ def test_a_checkpoint_of_release_1692a8f_keeps_its_finished_runs(name, tmp_path)
         assert_allclose(now.stderr, fresh.stderr, rtol=1e-5)
 
 
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_checkpoint_of_release_1692a8f_is_refused_for_another_constraint(factor, tmp_path):
+    shutil.copytree(write_checkpoints1.FOLDER / "constrained", tmp_path / "run")
+    problem = write_checkpoints1.valley, write_checkpoints1.STARTS
+    disc = jd.Constraint(lambda x: factor * x @ x, upper=1)
+    with pytest.raises(ValueError, match="differs in: constraints"):
+        jd.minimize_batch(
+            *problem, bounds=jd.Bounds(0, 2), constraints=disc, checkpoint=tmp_path / "run"
+        )
+
+
 def without_address(text):
     return text.partition(" at 0x")[0]
 

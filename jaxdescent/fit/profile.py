@@ -157,7 +157,9 @@ def profile(
         least = program.sign * float(result.fun)
         if program.is_squares and not is_cut_short:
             least = _half_chi2(program, data, x, noise, job)
-        slicer = Slicer(program, params, x, least, noise, sides[0], sides[1], job, progress, 2 * half * x.size)
+        slicer = Slicer(
+            program, params, x, least, noise, sides[0], sides[1], job, progress, 2 * half * x.size
+        )
         slicer.is_cut_short, slicer.interrupted = is_cut_short, found.interrupted
         spread = Spread(*(np.asarray(rows[0], float) for rows in found.spread))
         ends, at_bound, reach, paths = slicer.ends(spread, sigma)

@@ -15,6 +15,7 @@ from jaxdescent.methods.optax.as_method import Update
 from jaxdescent.objective.kinds.squares import half_square
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.signature import Signature
+from jaxdescent.results.status import Status
 from jaxdescent.verdict.candidate import irregular
 from jaxdescent.verdict.stopping import Stop
 
@@ -37,6 +38,19 @@ def of_problem(program: Program, batched: Batched, task: Task) -> np.ndarray:
             except errors.RAISED as error:
                 errors.require_recoverable(error, program)
     return found
+
+
+def meets_constraints(program: Program, batched: Batched, task: Task, done: Any) -> bool:
+    """Whether a few of the runs that succeeded are feasible, and at a limit where λ ≠ 0."""
+    succeeded = np.flatnonzero(done.status <= Status.F_TARGET)
+    for row in succeeded[:: len(succeeded) // _STARTS + 1]:
+        found = program.jit(Program.limited)(done.x[row], take(task, batched, row).params)
+        values, lower, upper = map(np.asarray, found)
+        room = np.minimum(values - lower, upper - values) / (1 + np.abs(values))
+        gaps = np.where(done.standing.multipliers[row] == 0, -room, np.abs(room))
+        if np.any(gaps > done.standing.excess[row] + program.eps ** (1 / 3)):
+            return False
+    return True
 
 
 def _evaluate(program: Program, x: Vector, params: Params) -> Any:

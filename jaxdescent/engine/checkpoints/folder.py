@@ -117,11 +117,15 @@ def _saved_call(folder: Path, call: dict[str, Any] | None) -> dict[str, Any] | N
     found = (_read(folder / name) for name in names if name.endswith(".npz"))
     saved = next((part["call"] for part in found if part), None)
     if saved and call and (changes := identity.differences(saved, call)):
-        raise ValueError(
-            f"The checkpoint {folder} belongs to another call, which differs in: "
-            f"{', '.join(changes)}. Repeat that call exactly, or choose another path."
-        )
+        raise foreign_call(folder, changes)
     return saved
+
+
+def foreign_call(folder: Path, changes: list[str]) -> ValueError:
+    return ValueError(
+        f"The checkpoint {folder} belongs to another call, which differs in: "
+        f"{', '.join(changes)}. Repeat that call exactly, or choose another path."
+    )
 
 
 def _read(file: Path) -> Any:

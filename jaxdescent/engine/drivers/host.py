@@ -10,8 +10,8 @@ import numpy as np
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
-from jaxdescent.engine.checkpoints import identity
-from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
+from jaxdescent.engine.checkpoints import fingerprint, identity
+from jaxdescent.engine.checkpoints.folder import Checkpoint, foreign_call, opened
 from jaxdescent.engine.drivers import attempts, errors, slices, uploads
 from jaxdescent.engine.drivers.batch import Batch, blank
 from jaxdescent.engine.drivers.job import Job, supervise
@@ -47,6 +47,10 @@ def run(
             for chunk in mine if is_known else ():
                 if (part := store.read(f"chunk-{chunk}")) is not None:
                     batch.restore(chunk, part)
+            # Release 1692a8f kept no values of the constraints, so its answers must show them.
+            is_unknown = program.constraints and "constraints" not in store.call
+            if is_unknown and not fingerprint.meets_constraints(program, batched, task, batch.done):
+                raise foreign_call(store.folder, ["constraints"])
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
         workers = devices[: len(waiting)]
         _work(batch, waiting, workers, job, store, lambda n: report(total - count + n))
