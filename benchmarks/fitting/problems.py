@@ -20,6 +20,11 @@ KOWALIK = np.array([[4, 2, 1, .5, .25, .167, .125, .1, .0833, .0714, .0625],
 OSBORNE = np.array([844, 908, 932, 936, 925, 908, 881, 850, 818, 784, 751, 718, 685, 658, 628, 603,
                     580, 558, 538, 522, 506, 490, 478, 467, 457, 448, 438, 431, 424, 420, 414, 411,
                     406]) / 1000
+OSBORNE_TWO = np.array([
+    1366, 1191, 1112, 1013, 991, 885, 831, 847, 786, 725, 746, 679, 608, 655, 616, 606, 602, 626,
+    651, 724, 649, 649, 694, 644, 624, 661, 612, 558, 533, 495, 500, 423, 395, 375, 372, 391, 396,
+    405, 428, 429, 523, 562, 607, 653, 672, 708, 633, 668, 645, 632, 591, 559, 597, 625, 739, 710,
+    729, 720, 636, 581, 428, 292, 162, 98, 54]) / 1000
 # fmt: on
 
 
@@ -73,6 +78,12 @@ def osborne(x: Any) -> Any:
     return OSBORNE - x[0] - x[1] * exp(-t * x[3]) - x[2] * exp(-t * x[4])
 
 
+def osborne_two(x: Any) -> Any:
+    t = np.arange(65) / 10
+    peaks = exp(-((t[:, None] - x[8:]) ** 2) * x[5:8]) @ x[1:4]
+    return OSBORNE_TWO - x[0] * exp(-t * x[4]) - peaks
+
+
 def biggs(x: Any) -> Any:
     t = count(13) / 10
     y = exp(-t) - 5 * exp(-10 * t) + 3 * exp(-4 * t)
@@ -100,6 +111,18 @@ def variably_dimensioned(x: Any) -> Any:
 def boundary_value(x: Any) -> Any:
     h, padded = 1 / (x.size + 1), jnp.pad(x, 1)
     return 2 * x - padded[:-2] - padded[2:] + h * h * (x + h * count(x.size) + 1) ** 3 / 2
+
+
+def integral_equation(x: Any) -> Any:
+    t = count(x.size) / (x.size + 1)
+    green = np.minimum.outer(t, t) * (1 - np.maximum.outer(t, t))
+    return x + t[0] / 2 * green @ (x + t + 1) ** 3
+
+
+def broyden_banded(x: Any) -> Any:
+    offsets = count(x.size) - count(x.size)[:, None]
+    band = (offsets >= -5) & (offsets <= 1) & (offsets != 0)
+    return x * (2 + 5 * x * x) + 1 - band @ (x * (1 + x))
 
 
 def broyden_tridiagonal(x: Any) -> Any:
@@ -156,6 +179,13 @@ PROBLEMS: dict[str, tuple[Callable[[Any], Any], Any, float]] = {
     "Brown-Dennis": (brown_dennis, [25, 5, -5, -1], 85822.2),
     "Osborne 1": (osborne, [0.5, 1.5, -1, 0.01, 0.02], 5.46489e-5),
     "Biggs": (biggs, [1, 2, 1, 1, 1, 1], 0),
+    "Osborne 2": (osborne_two, [1.3, 0.65, 0.65, 0.7, 0.6, 3, 5, 7, 2, 4.5, 5.5], 4.01377e-2),
+    "Extended Rosenbrock": (
+        lambda x: [10 * (x[1::2] - x[::2] ** 2), 1 - x[::2]],
+        [-1.2, 1] * 5,
+        0,
+    ),
+    "Extended Powell": (lambda x: powell_singular(x.reshape(-1, 4).T), [3, -1, 0, 1] * 3, 0),
     "Watson": (watson, np.zeros(9), 1.39976e-6),
     "Penalty I": (lambda x: [1e-5**0.5 * (x - 1), x @ x - 0.25], count(10), 7.08765e-5),
     "Penalty II": (penalty_two, np.full(10, 0.5), 2.93660e-4),
@@ -167,6 +197,15 @@ PROBLEMS: dict[str, tuple[Callable[[Any], Any], Any, float]] = {
     ),
     "Brown almost linear": (lambda x: [x[:-1] + x.sum() - 11, x.prod() - 1], np.full(10, 0.5), 0),
     "Boundary value": (boundary_value, count(10) / 11 * (count(10) / 11 - 1), 0),
+    "Integral equation": (integral_equation, count(10) / 11 * (count(10) / 11 - 1), 0),
     "Broyden tridiagonal": (broyden_tridiagonal, -np.ones(10), 0),
+    "Broyden banded": (broyden_banded, -np.ones(10), 0),
+    "Linear, full rank": (lambda x: jnp.pad(x, (0, 10)) - x.sum() / 10 - 1, np.ones(10), 10),
+    "Linear, rank 1": (lambda x: count(20) * (count(10) @ x) - 1, np.ones(10), 380 / 82),
+    "Linear, rank 1, with zeros": (
+        lambda x: np.r_[:19, 0] * (count(9)[1:] @ x[1:-1]) - 1,
+        np.ones(10),
+        454 / 74,
+    ),
     "Chebyquad": (chebyquad, count(8) / 9, 3.51687e-3),
 }

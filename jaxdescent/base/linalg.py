@@ -19,7 +19,6 @@ Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
 _MIN_DOT = 64  # Entries of a matrix.
-_UNROLLED = 8  # Steps of a loop.
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
@@ -123,37 +122,3 @@ def positive(value: jax.Array) -> jax.Array:
 def namespace(*arrays: Any) -> Any:
     """NumPy for data on the host, so that handling it compiles nothing."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
-
-
-def gram_schmidt(rows: Matrix, count: int, unroll: bool = True) -> tuple[Matrix, Matrix]:
-    """Make each row orthogonal to those before it, among the first `count`.
-
-    This is the QR factorisation of the transpose by modified Gram-Schmidt, in operations that a
-    CPU kernel can hold. Returns the new rows, which are not normalised, and the first `count` rows
-    of R. `unroll` lets a short loop be written out, which halves its work but takes longer to
-    compile.
-    """
-    height = len(rows)
-
-    def step(k: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        (rows, factor), index, pivot = state, jnp.arange(height), row_of(state[0], k)
-        products, square = (rows * pivot).sum(-1), dot(pivot, pivot)
-        shares = jnp.where((index >= k) & (square > 0), products / square, 0)
-        factor = jnp.where((jnp.arange(count) == k)[:, None], shares * jnp.sqrt(square), factor)
-        return rows - outer(jnp.where(index > k, shares, 0), pivot), factor
-
-    if not unroll or count > _UNROLLED or rows.dtype.itemsize < 4:
-        return lax.fori_loop(0, count, step, (rows, jnp.zeros((count, height), rows.dtype)))
-    # Each step has shapes of its own, for which `jax.numpy` would trace each function anew.
-    done, factor, zero = [], [], np.zeros((), rows.dtype)
-    for k in range(count):
-        done.append(pivot := lax.slice_in_dim(rows, 0, 1))
-        products = lax.reduce_sum(lax.mul(rows, pivot), (1,))
-        square = lax.index_in_dim(products, 0, keepdims=False)
-        shares = lax.select(
-            lax.gt(square, zero), lax.div(products, square), np.zeros(height - k, zero.dtype)
-        )
-        factor.append(lax.pad(lax.mul(shares, lax.sqrt(square)), zero, [(k, 0, 0)]))
-        later = lax.expand_dims(lax.slice_in_dim(shares, 1, None), [1])
-        rows = lax.sub(lax.slice_in_dim(rows, 1, None), lax.mul(later, pivot))
-    return lax.concatenate([*done, rows], 0), lax.concatenate(factor, 0).reshape(count, height)

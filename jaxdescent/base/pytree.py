@@ -144,6 +144,8 @@ def on_device(tree: T, recurs: bool = False) -> T:
 
 def on_device_exactly(array: Any) -> Any:
     """Leave in NumPy what JAX would round or refuse, such as float64 while that is off."""
+    if is_key(array):
+        return array
     dtype = array.dtype
     is_number = dtype.kind == "b" or (jnp.issubdtype(dtype, jnp.number) and dtype.kind != "m")
     fits = is_number and dtype.isnative and dtype.char not in "gG"  # Not a long double.

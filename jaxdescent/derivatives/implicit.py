@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, gram_schmidt, matvec
+from jaxdescent.base.factorisations import gram_schmidt
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, matvec
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_inexact
 from jaxdescent.derivatives import hessian_solve

@@ -2,17 +2,22 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, gram_schmidt, matvec
-from jaxdescent.base.pytree import pytree, select, static
+from jaxdescent.base.factorisations import MAX_UNROLLED, gram_schmidt, normal_equations
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, matvec
+from jaxdescent.base.pytree import once, pytree, select, static
 from jaxdescent.lane.method import Direction, Point
 
 # A column's length is forgotten slowly. Kept for ever, one huge length at a far start would freeze
 # its variable; dropped at once, a variable whose effect fades would be thrown far out.
 _MEMORY = 0.9
 _HELPS = 4  # A bent step is bent again if bending has divided the rise of f by so much.
+_SLOW = 0.01  # A step that takes less than this share off f shows that the residuals stay large.
+_TRUST = 16  # The factor by which a secant correction may change the slope of a step.
+_MAX_ROUNDS = 16  # The bounds that one step can meet, each of which takes a factorisation.
 
 
 class Trust(NamedTuple):
@@ -26,11 +31,12 @@ class Trust(NamedTuple):
     gain: Scalar  # The decrease of f that the linear model predicts.
     bends: Scalar  # How often it has been bent.
     rise: Scalar  # That of f at the trial before the last bend.
+    plain: Vector  # v before any secant correction.
 
 
 @pytree
 class LevenbergMarquardt(Direction):
-    """d = v, where v minimises ‖r + J v‖² + λ‖D v‖².
+    """d = v, where v minimises ‖r + J v‖² + λ‖D v‖² within the bounds.
 
     D holds the greatest length that each column of J has had of late (Moré, 1978). λ starts at
     `damping`. It falls while the model predicts well (Nielsen, 1999), and after a rejected step it
@@ -40,6 +46,8 @@ class LevenbergMarquardt(Direction):
     function with r and J taken at x + v. To second order, 2a is the geodesic acceleration of
     Transtrum and Sethna (2012), which bends the step along a curved valley. Taken from the rejected
     point, it needs no second derivative. That is repeated while it removes most of the rise of f.
+
+    Once f falls slowly, v is corrected by a BFGS update from the last step alone.
     """
 
     damping: Any = 1e-3
@@ -53,7 +61,7 @@ class LevenbergMarquardt(Direction):
     def init(self, point: Point) -> Trust:
         zero = jnp.zeros_like(point.fun)
         first = zero + self.damping, jnp.zeros_like(point.x), point.fun
-        return Trust(*first, zero, zero, zero, jnp.int32(0), zero)
+        return Trust(*first, zero, zero, zero, jnp.int32(0), zero, first[1])
 
     def __call__(self, point: Point, last: Trust) -> tuple[Vector, Trust]:
         factor, damping = finite_or(point.factor, 0), _adapted(point, last, self.geodesic)
@@ -71,19 +79,24 @@ class LevenbergMarquardt(Direction):
             system = (*again, last.scale, last.damping), (r, side, scale, damping)
             r, side, scale, damping = select(bends, *system)
         unit = point.restrict(finite_or(1 / scale, 0))
-        v = unit * _damped(r * unit, side, damping)
+        if point.objective.box is None:
+            v = unit * _damped(r * unit, side, damping)
+        else:
+            v = _within_bounds(point, r, side, unit, damping)
         slope, size = dot(point.grad, v), dot(scale * v, scale * v)
-        gain = -slope - jnp.maximum(-slope - damping * size, 0) / 2
-        state = Trust(
-            damping,
-            scale,
-            point.fun,
-            size,
-            slope,
-            gain,
-            jnp.where(point.tries > 0, last.bends, 0),
-            0 * gain,
+        curvature = jnp.maximum(-slope - damping * size, 0)  # ‖Rv‖², if no bound is in the way.
+        if point.objective.box is not None:
+            curvature = jnp.minimum(curvature, jnp.sum(matvec(r, v) ** 2))
+        gain, plain = -slope - curvature / 2, v
+        corrected = _secant(point, v, last.plain)
+        own = dot(point.grad, corrected)
+        is_slow = (point.tries == 0) & (last.fun - point.fun < _SLOW * point.fun)
+        serves = once(
+            is_slow & (own < slope / _TRUST) & (own > _TRUST * slope) & (dot(point.s, point.y) > 0)
         )
+        v, slope, gain = select(serves, (corrected, own, -own / 2), (v, slope, gain))
+        size, bent = dot(scale * v, scale * v), jnp.where(point.tries > 0, last.bends, 0)
+        state = Trust(damping, scale, point.fun, size, slope, gain, bent, 0 * gain, plain)
         if rejected is None:
             return v, state
         a = finite_or(v - step, 0)
@@ -91,11 +104,51 @@ class LevenbergMarquardt(Direction):
         return select(bends, (step + a, last._replace(bends=last.bends + 1, rise=rise)), (v, state))
 
 
+def _secant(point: Point, v: Vector, previous: Vector) -> Vector:
+    """-H⁺g, where H⁺ is the BFGS update, by the last step, of the H for which v = -Hg.
+
+    With residuals that stay large, Gauss-Newton converges only linearly, and this restores the
+    curvature that it lacks along s. Hy is about `previous` - v, so no further solve is needed.
+    """
+    s, y, inverse = point.s, point.y, 1 / dot(point.s, point.y)
+    share = dot(s, point.grad) * inverse
+    q = share * (v - previous) - v
+    return point.restrict(-q - s * (share - dot(y, q) * inverse))
+
+
 def _damped(r: Matrix, side: Vector, damping: Scalar) -> Vector:
-    """Minimise ‖side + R v‖² + λ‖v‖² by QR. The residual of the rows √λ I is √λ v."""
+    """Minimise ‖side + R v‖² + λ‖v‖² by QR, where the residual of the rows √λ I is √λ v."""
     n, root = side.size, jnp.sqrt(damping)
     rows = jnp.hstack([jnp.vstack([r.T, side]), root * jnp.eye(n + 1, n, dtype=r.dtype)])
-    return gram_schmidt(rows, n)[0][n, n:] / root
+    if n <= MAX_UNROLLED:
+        return gram_schmidt(rows, n)[0][n, n:] / root
+    v, is_accurate = normal_equations(rows, n)
+    slow = gram_schmidt(rows, n, wanted=~is_accurate)[0][n, n:] / root
+    return jnp.where(is_accurate, -v, slow)
+
+
+def _within_bounds(point: Point, r: Matrix, side: Vector, unit: Vector, damping: Scalar) -> Vector:
+    """The damped step by an active set: go to the first bound in the way, hold it, and solve again.
+
+    Each round lowers the model, so the step is downhill. The next step may leave those bounds.
+    """
+    box: Any = point.objective.box
+    beyond = 1 + 8 * point.objective.eps  # So that rounding cannot leave x short of a bound.
+    lower, upper = (box.lower - point.x) * beyond, (box.upper - point.x) * beyond
+
+    def round_(state: Any) -> Any:
+        step, moves, rounds, _ = state
+        held, own = jnp.where(moves, 0, step), jnp.where(moves, unit, 0)
+        wanted = held + own * _damped(r * own, side + matvec(r, held), damping)
+        inside = jnp.clip(wanted, lower, upper)
+        is_out = moves & ((wanted < lower) | (wanted > upper))
+        shares = jnp.where(is_out, (inside - step) / (wanted - step), 1)
+        meets = is_out & (shares <= jnp.min(shares))
+        step = jnp.where(meets | ~jnp.any(is_out), inside, step + jnp.min(shares) * (wanted - step))
+        return step, moves & ~meets, rounds + 1, jnp.any(meets) & (rounds + 1 < _MAX_ROUNDS)
+
+    first = jnp.zeros_like(unit), unit != 0, jnp.int32(0), jnp.bool(True)
+    return jax.lax.while_loop(lambda state: state[3], round_, first)[0]
 
 
 def _adapted(point: Point, last: Trust, geodesic: bool) -> Scalar:

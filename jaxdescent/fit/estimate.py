@@ -8,16 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base import memory
-from jaxdescent.base.linalg import (
-    Matrix,
-    Vector,
-    dot,
-    finite_or,
-    gram_schmidt,
-    namespace,
-    outer,
-    power_of_two,
-)
+from jaxdescent.base.factorisations import gram_schmidt
+from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, namespace, outer, power_of_two
 from jaxdescent.base.pytree import is_traced, under_transform
 from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.checkpoints.folder import Checkpoint

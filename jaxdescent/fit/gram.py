@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import gram_schmidt, namespace
+from jaxdescent.base.factorisations import gram_schmidt
+from jaxdescent.base.linalg import namespace
 from jaxdescent.engine.backends import sizing
 from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.results.status import Status

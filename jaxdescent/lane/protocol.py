@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.linalg import Scalar, Vector, gram_schmidt, zeros
+from jaxdescent.base.factorisations import triangle
+from jaxdescent.base.linalg import Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, outer, scaling
 from jaxdescent.lane.method import Point
@@ -126,7 +127,7 @@ def evaluate(
         n, rows = query.x.size, found.factor
 
         def factor() -> Any:
-            return gram_schmidt(rows, n, unroll and not program.is_long)[1]
+            return triangle(rows, n, unroll and not program.is_long)
 
         if wanted is None:
             return found._replace(factor=factor())

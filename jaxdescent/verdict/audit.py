@@ -37,6 +37,7 @@ def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict
     """Judge by the finished probes. A lower point counts only if f is below `previous`."""
     improves = once((seen.fun < model.point.fun) & (model.point.fun < previous))
     passes = little_is_left(model, seen) & no_concave_descent(model, seen)
+    passes &= ~_has_climbed(model, seen, previous)
     converged = once(~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen)))
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
     # Under constraints it may be only the penalty that rises, at the edge of a set of minima.
@@ -54,6 +55,12 @@ def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict
         (seen.slope < 0, Diagnosis.GRADIENT),
     ]
     return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), flat)
+
+
+def _has_climbed(model: Model, seen: Probes, previous: Any) -> Scalar:
+    """A lower point that does not count is put down to noise, unless f has risen by far more."""
+    point = model.point
+    return (seen.fun < point.fun) & (point.fun - previous > 32 * (point.rounding + seen.noise))
 
 
 def _gain(model: Model, seen: Probes) -> Scalar:

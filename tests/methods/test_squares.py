@@ -109,3 +109,21 @@ def test_the_audit_of_many_narrow_peaks_takes_a_few_evaluations(float32):
     y = peaks(truth) + np.random.default_rng(0).normal(0, 0.02, t.size)
     r = jd.minimize(jd.LeastSquares(lambda p: peaks(p) - y), truth)
     assert r.isolated and r.nfev < truth.size / 2
+
+
+def test_one_step_solves_a_linear_problem_whose_bounds_get_in_the_way():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(20, 1)) + 0.3 * rng.normal(size=(20, 4))
+    y = design @ [3, -2, 0.5, 0.4]
+    expected = scipy.optimize.lsq_linear(design, y, (0, 1), "bvls").x
+    cost, method = jd.LeastSquares(lambda x: design @ x - y), jd.LM(damping=1e-12)
+    r = jd.minimize(cost, np.full(4, 0.5), method, bounds=jd.Bounds(0, 1), max_steps=1, gtol=0.0)
+    assert 0 < r.at_bound.sum() < 4
+    assert_allclose(r.x, expected, atol=1e-9)
+
+
+def test_large_residuals_do_not_make_the_convergence_linear():
+    """Here Gauss-Newton has the rate 0.8, and would take over a hundred steps."""
+    cost = jd.LeastSquares(lambda x: jnp.stack([x + 1, 0.8 * x**2 + x - 1]))
+    r = jd.minimize(cost, 1.0, gtol=1e-12)
+    assert r.success and abs(r.x) < 1e-11 and r.nfev < 25

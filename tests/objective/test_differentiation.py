@@ -104,7 +104,7 @@ def test_a_nan_slope_inside_a_while_loop_is_recovered_when_the_run_meets_it(floa
 
 def test_a_nan_slope_of_a_long_model_is_recovered(float32):
     def long(t, rate, exponent):
-        return sum([power(t, rate, exponent) / 100 for _ in range(100)])
+        return sum([power(t, rate, exponent)] * 320) / 320
 
     fit = jd.curve_fit(long, T, ROOTS)
     assert fit.success

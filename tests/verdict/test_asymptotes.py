@@ -13,7 +13,7 @@ def test_a_logistic_that_has_become_a_step_or_an_exponential_is_left(dtype):
     rng = np.random.default_rng(0)
     y = 100 / (1 + np.exp(-0.4 * (T - 12))) + rng.normal(0, 2, 31)
     cost = jd.LeastSquares(lambda p: p[0] / (1 + jnp.exp(-p[1] * (T - p[2]))) - y)
-    r = jd.minimize_batch(cost, rng.uniform([0, -5, -50], [300, 5, 80], (1500, 3)))
+    r = jd.minimize_batch(cost, rng.uniform([0, -5, -50], [300, 5, 80], (2048, 3)))
     assert r.success.mean() > 0.6
     assert_allclose(r.fun[r.success], 34.3355, rtol=1e-4)
 
