@@ -188,9 +188,9 @@ def minimize_batch(
     skip, seconds = host_options(on_error, checkpoint, max_seconds)
     if not under_transform():
         team = Team.of(mesh or devices.in_context(), (start.leaves, params))
-        with jax.set_mesh(None), team.active():
+        with devices.outside_mesh(), team.active():
             job = Job(team, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads)
-            return _from_host(program, batched, task, start, job, progress, objective.for_fit)
+            return _from_host(program, batched, task, start, job, progress, objective.on_host)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
         found = program.jit(_many, batched)(*inputs)
@@ -254,7 +254,7 @@ def _from_host(
     start: Start,
     job: Job,
     progress: Any,
-    for_fit: bool,
+    stays: bool,
 ) -> Result:
     start = dataclasses.replace(start, leaves=fetched(start.leaves))
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
@@ -273,7 +273,7 @@ def _from_host(
         if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
         found = finish.whole(start, found)
-        return found if for_fit else job.team.deliver(found)
+        return found if stays else job.team.deliver(found)
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)

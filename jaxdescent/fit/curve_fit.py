@@ -306,7 +306,7 @@ def _solve(
     objective = trace(cost, start, Arguments.of(args, args_axes, start.count), False, False)
     program = objective.program.scaled() if scaled else objective.program
     objective = dataclasses.replace(
-        objective, program=program, for_fit=True, uploads=job.uploads if job else {}
+        objective, program=program, on_host=True, for_fit=True, uploads=job.uploads if job else {}
     )
     return minimize_batch(objective, starts, **options)
 

@@ -88,7 +88,7 @@ class Slicer:
         is_late = time.monotonic() >= job.began + job.seconds
         try:
             runs = minimize_batch(
-                dataclasses.replace(objective, room=self.room, uploads=job.uploads),
+                dataclasses.replace(objective, room=self.room, on_host=True, uploads=job.uploads),
                 starts,
                 bounds=Bounds(self.lower, self.upper) if bounded else None,
                 progress=self.progress,

@@ -60,7 +60,7 @@ class Ground:
 
     @property
     def objective(self) -> Traced:
-        return dataclasses.replace(self.census.objective, room=self.batch)
+        return dataclasses.replace(self.census.objective, room=self.batch, on_host=True)
 
     @property
     def lowest(self) -> Ends:

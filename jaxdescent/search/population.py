@@ -51,6 +51,8 @@ class Population:
     def admit(self, ends: Ends) -> np.ndarray:
         """Return for each end the rank that it took as a new member, or `size` if it took none."""
         old = 0 if self.members is None else len(self.members.costs)
+        if old == self.size and not np.any(ends.costs < self.members.costs[-1]):
+            return np.full(len(ends.costs), self.size)
         pool = self.members.join(ends) if old else ends
         order, head = self._likeness.group(pool)
         kept = np.unique(head)[: self.size]

@@ -21,11 +21,11 @@ class Sampler:
         self._dtype = terrain.program.layout.dtype
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        answers = self._values(rows.astype(self._dtype))
-        if answers.interrupted:
-            raise KeyboardInterrupt
-        values = np.nan if answers.values is None else answers.values.astype(float)
-        return np.where(answers.done & np.isfinite(values), values, np.inf)
+        if (values := self._values.at_once(rows := rows.astype(self._dtype))) is None:
+            if (answers := self._values(rows)).interrupted:
+                raise KeyboardInterrupt
+            values = np.where(answers.done, 0 if answers.values is None else answers.values, np.inf)
+        return np.where(np.isfinite(values), values.astype(float), np.inf)
 
 
 def _value(program: Program, params: Params, x: Vector) -> Scalar:

@@ -155,7 +155,7 @@ class Batch(Control):
 
     def _post(self, chunk: int, part: Part) -> None:
         if self.interval is not None:
-            rows = jax.tree.map(np.array, _rows(self.done, self.chunks[chunk]))
+            rows = jax.tree.map(_compact, _rows(self.done, self.chunks[chunk]))
             kept = {"runs": _named(rows), "plan": list(self.plan)}
             self.unsaved[f"chunk-{chunk}"] = kept | (part if part["engine"] else {"engine": None})
 
@@ -212,6 +212,14 @@ def blank(like: Outcome, total: int) -> Outcome:
     return jax.tree.map(column, dataclasses.replace(row, **unbegun))
 
 
+def _compact(column: np.ndarray) -> np.ndarray:
+    """A copy to be saved. Counts are half of a small outcome's bytes, and seldom need 32 bits."""
+    if column.dtype != np.int32:
+        return np.array(column)
+    most = np.abs(column := np.array(column)).max(initial=0)
+    return column.astype(np.int8 if most < 2**7 else np.int16 if most < 2**15 else np.int32)
+
+
 def _padded(queue: np.ndarray, size: int) -> np.ndarray:
     return queue[np.minimum(np.arange(size), len(queue) - 1)]
 
@@ -239,7 +247,8 @@ def _filled(like: Any, arrays: dict[str, Any]) -> Any:
     """The inverse of `_named`, or None unless the arrays have the shapes and types of `like`."""
 
     def types(named: dict[str, Any]) -> dict[str, Any]:
-        return {name: (leaf.shape, leaf.dtype) for name, leaf in named.items()}
+        """Integers may have been narrowed."""
+        return {k: (a.shape, "i" if a.dtype.kind == "i" else a.dtype) for k, a in named.items()}
 
     wanted = _named(like)
     if not types(wanted).items() <= types(arrays).items():

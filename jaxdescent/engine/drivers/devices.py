@@ -1,5 +1,6 @@
 """Share a batch among the devices of a mesh, inside the user's `jit`, `vmap` or `grad`."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,11 @@ from jaxdescent.base.pytree import is_traced
 def in_context() -> Mesh | None:
     """The mesh of an enclosing `jax.set_mesh`."""
     return None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+
+
+def outside_mesh() -> Any:
+    """A context with no mesh, for work on single devices."""
+    return contextlib.nullcontext() if in_context() is None else jax.set_mesh(None)
 
 
 def spread(mesh: Mesh, solve: Callable[[Any], Any], own: Any, inputs: Any) -> Any:

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import nbytes
 from jaxdescent.base.linalg import row_of
 from jaxdescent.base.pytree import zeros_for
@@ -22,7 +23,7 @@ from jaxdescent.engine.backends import compiler, sizing, tuning
 from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.engine.checkpoints.folder import Checkpoint
-from jaxdescent.engine.drivers import errors, threads, uploads
+from jaxdescent.engine.drivers import devices, errors, threads, uploads
 from jaxdescent.engine.drivers.job import Control, Job, supervise
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.team import fetched
@@ -43,11 +44,13 @@ class Answers(Control):
     lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     def write(self, rows: np.ndarray, found: Any) -> None:
+        treedef: Any
+        leaves, treedef = jax.tree.flatten(found)
         with self.lock:
             if self.values is None:
-                rest = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), found)
-                self.values = zeros_for(stacked(rest, len(self.done)), np)
-        for column, new in zip(jax.tree.leaves(self.values), jax.tree.leaves(found), strict=True):
+                blank = (np.zeros((len(self.done), *a.shape[1:]), a.dtype) for a in leaves)
+                self.values = treedef.unflatten(blank)
+        for column, new in zip(jax.tree.leaves(self.values), leaves, strict=True):
             column[rows] = new
         self.done[rows] = True
 
@@ -93,6 +96,7 @@ class RowMap:
         self._sizes = settings.search_blocks if for_search else settings.blocks
         self._pace = program.cached((Pace, function), lambda: Pace(settings.seconds))
         self._pace = self._pace.for_call(program)
+        self._is_plain = not program.calls_back and self._devices[0] == platforms.device()
 
     def __call__(
         self,
@@ -117,7 +121,6 @@ class RowMap:
         if not len(queue):
             return answers
         size = next((size for size in self._sizes if size >= total), self._sizes[-1])
-        self._most = min(self._most, self._sizes[-1])
         apply = functools.partial(self._apply, inputs, runs, size, answers)
         taken, lock, before = 0, threading.Lock(), int(answers.done.sum())
 
@@ -142,7 +145,7 @@ class RowMap:
                 if store is not None and new:
                     _post(np.concatenate(new), inputs, answers)
 
-        with self._job.team.active(), jax.set_mesh(None):
+        with self._job.team.active(), devices.outside_mesh():
             try:
                 with errors.translated():  # The first block compiles, and is often the only one.
                     work(self._devices[0], once=True)
@@ -151,6 +154,21 @@ class RowMap:
             except KeyboardInterrupt:
                 answers.interrupt()
         return answers
+
+    def at_once(self, *inputs: Any) -> Any:
+        """The values of a few rows, in half the time of a call.
+
+        None if they would outlast a slice, or might raise an error or need other settings.
+        """
+        total, (lanes, groups) = len(inputs[0]), self._shape(self._sizes[0])
+        if not self._is_plain or total > lanes * min(groups, self._pace.budget):
+            return None
+        try:
+            with devices.outside_mesh():
+                return self._block(inputs, None, np.arange(total), lanes, groups, self._devices[0])
+        except errors.RAISED as error:
+            errors.require_recoverable(error, self._program)
+        return None
 
     def _shape(self, size: int) -> tuple[int, int]:
         """The lanes of a group, and the groups of a block."""
@@ -196,7 +214,7 @@ class RowMap:
         params = tuple(
             block(p, index) if own else p for p, own in zip(params, self._own, strict=True)
         )
-        given = jax.tree.map(lambda column: block(column, padded), inputs)
+        given = tuple(block(column, padded) for column in inputs)
         key = self._function, self._own, lanes, groups, device
         is_new, code = self._program.cached(key, lambda: ([True], self._code(device)))
         began = time.perf_counter()

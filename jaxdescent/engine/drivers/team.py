@@ -60,7 +60,7 @@ class Team:
     def is_spread(self) -> bool:
         return len(self.processes) > 1
 
-    @property
+    @functools.cached_property
     def local(self) -> tuple[Any, ...]:
         return tuple(d for d in self.devices if d.process_index == self.processes[self.rank])
 

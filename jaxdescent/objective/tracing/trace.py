@@ -41,15 +41,16 @@ class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
-    up to `room` starts share their compiled code. If it is `for_fit`, the result stays in
-    NumPy arrays, and a least-squares method's aux is the problem `Linearised` at x. `uploads` keeps
-    the copies of the data on each device.
+    up to `room` starts share their compiled code. With `on_host`, the result stays in NumPy arrays.
+    `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `uploads` keeps the
+    copies of the data on each device.
     """
 
     program: Program
     data: Params
     own: tuple[bool, ...]
     room: int = 0
+    on_host: bool = False
     for_fit: bool = False
     uploads: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
