@@ -1,7 +1,7 @@
 """Least squares for one lane, in operations that a CPU kernel can hold and `vmap` can batch.
 
-A matrix A is given by its `rows`, Aᵀ. Its first `count` columns are factorised, and a further one is
-a right-hand side. The normal equations are far quicker than QR, and square the condition number,
+A matrix A is given by its `rows`, Aᵀ. Its first `count` columns are factorised, and a further one
+is a right-hand side. The normal equations are far quicker than QR, and square the condition number,
 so they serve only where no column is nearly a combination of those before it.
 """
 

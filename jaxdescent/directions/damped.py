@@ -90,7 +90,9 @@ class LevenbergMarquardt(Direction):
         gain, plain = -slope - curvature / 2, v
         corrected = _secant(point, v, last.plain)
         own = dot(point.grad, corrected)
-        is_slow = (point.tries == 0) & (last.fun - point.fun < _SLOW * point.fun)
+        # Where it is the damping that makes f fall slowly, a secant would only throw x far off.
+        is_slow = (last.fun - point.fun < _SLOW * point.fun) & (damping * size < -slope / 2)
+        is_slow &= point.tries == 0
         serves = once(
             is_slow & (own < slope / _TRUST) & (own > _TRUST * slope) & (dot(point.s, point.y) > 0)
         )
