@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.factorisations import MAX_UNROLLED, gram_schmidt, normal_equations
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, matvec
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, matvec
 from jaxdescent.base.pytree import once, pytree, select, static
 from jaxdescent.lane.method import Direction, Point
 
@@ -78,6 +78,7 @@ class LevenbergMarquardt(Direction):
             again = there[:, :-1], there[:, -1] - matvec(there[:, :-1], step)
             system = (*again, last.scale, last.damping), (r, side, scale, damping)
             r, side, scale, damping = select(bends, *system)
+        lengths, scale = scale, jnp.maximum(scale, _least_scale(point.x, scale, damping))
         unit = point.restrict(finite_or(1 / scale, 0))
         if point.objective.box is None:
             v = unit * _damped(r * unit, side, damping)
@@ -98,12 +99,21 @@ class LevenbergMarquardt(Direction):
         )
         v, slope, gain = select(serves, (corrected, own, -own / 2), (v, slope, gain))
         size, bent = dot(scale * v, scale * v), jnp.where(point.tries > 0, last.bends, 0)
-        state = Trust(damping, scale, point.fun, size, slope, gain, bent, 0 * gain, plain)
+        state = Trust(damping, lengths, point.fun, size, slope, gain, bent, 0 * gain, plain)
         if rejected is None:
             return v, state
         a = finite_or(v - step, 0)
         a *= jnp.fmin(1, -last.slope / 2 / jnp.maximum(dot(point.grad, a), 0))  # Keep it downhill.
         return select(bends, (step + a, last._replace(bends=last.bends + 1, rise=rise)), (v, state))
+
+
+def _least_scale(x: Vector, scale: Vector, damping: Scalar) -> Vector:
+    """Once λ > 1, keep each Dⱼ|xⱼ| above a thousandth of the greatest.
+
+    A variable with a far shorter column would take steps so long that all were rejected, until λ
+    had brought the others to a halt.
+    """
+    return jnp.where(damping > 1, finite_or(1e-3 * largest(scale * x) / jnp.abs(x), 0), 0)
 
 
 def _secant(point: Point, v: Vector, previous: Vector) -> Vector:

@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
+from benchmarks.fitting.problems import chebyquad
 
 T = np.linspace(0, 4, 30)
 Y = 3 * np.exp(-0.8 * T) + 0.1 * np.random.default_rng(0).standard_t(2, 30)
@@ -127,3 +128,12 @@ def test_large_residuals_do_not_make_the_convergence_linear():
     cost = jd.LeastSquares(lambda x: jnp.stack([x + 1, 0.8 * x**2 + x - 1]))
     r = jd.minimize(cost, 1.0, gtol=1e-12)
     assert r.success and abs(r.x) < 1e-11 and r.nfev < 25
+
+
+def test_columns_of_very_different_lengths_do_not_halt_the_descent():
+    """Chebyquad from 10 and 100 times its start, where they differ by ten powers of ten."""
+    noise = 1 + 0.02 * np.random.default_rng(0).normal(size=(6, 8))
+    starts = np.repeat([[10], [100]], 3, axis=0) * np.arange(1, 9) / 9 * noise
+    r = jd.minimize_batch(jd.LeastSquares(chebyquad), starts, max_steps=2000)
+    assert r.success.all()
+    assert_allclose(2 * r.fun, 3.51687e-3, rtol=1e-5)
