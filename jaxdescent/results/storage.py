@@ -42,8 +42,11 @@ def stored(cls: type[T]) -> type[T]:
     return cls
 
 
-def write(path: Any, tree: Any) -> None:
-    """Replace the file in one step, so that a kill or a full disk leaves the old one whole."""
+def write(path: Any, tree: Any, can_be_redone: bool = False) -> None:
+    """Replace the file in one step, so that a kill or a full disk leaves the old one whole.
+
+    It waits for the disk unless the file is new, and `can_be_redone` after a power cut.
+    """
     path = Path(path)
     arrays: dict[str, np.ndarray] = {}
     contents = {"format": FORMAT, "version": VERSION, "tree": manifest.describe(tree, "", arrays)}
@@ -55,8 +58,9 @@ def write(path: Any, tree: Any) -> None:
                 for name, array in arrays.items():
                     with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                         np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
+            if path.exists() or not can_be_redone:
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         with contextlib.suppress(OSError):

@@ -52,9 +52,8 @@ class Checkpoint:
     def write(self, name: str, part: Any) -> None:
         began = time.monotonic()
         try:
-            storage.write(
-                self.folder / f"{self.prefix}{name}.npz", {"call": self.call, "part": part}
-            )
+            whole = {"call": self.call, "part": part}
+            storage.write(self.folder / f"{self.prefix}{name}.npz", whole, can_be_redone=True)
         except OSError as error:
             raise OSError(
                 error.errno,
