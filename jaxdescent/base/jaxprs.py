@@ -1,5 +1,6 @@
 """Walk and replay traced functions."""
 
+import functools
 import itertools
 import math
 import operator
@@ -30,6 +31,17 @@ def interpret(apply: Callable[[Any, list[Any]], list[Any]], closed: Any, *args: 
         outputs = apply(equation, [read(variable) for variable in equation.invars])
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def rewritten(value: Any, apply: Callable[..., list[Any]], wanted: Callable[[Any], bool]) -> Any:
+    """Replay through `apply` the closed jaxprs in a parameter that have a `wanted` equation."""
+    if isinstance(value, tuple):
+        items = [rewritten(item, apply, wanted) for item in value]
+        is_same = all(map(operator.is_, items, value))
+        return value if is_same else getattr(value, "_make", tuple)(items)
+    if is_closed(value) and any(map(wanted, equations(value.jaxpr))):
+        return jax.make_jaxpr(functools.partial(interpret, apply, value))(*value.in_avals)
+    return value
 
 
 def bind(equation: Any, inputs: list[Any], params: dict[str, Any] | None = None) -> list[Any]:

@@ -6,7 +6,6 @@ rewritten as loops and sums; sines and cosines are rewritten for speed.
 Anything else that is not listed here is refused.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.jaxprs import bind, equations, interpret, is_closed
+from jaxdescent.base.jaxprs import bind, equations, interpret, is_closed, rewritten
 from jaxdescent.kernel import trigonometry
 
 # fmt: off
@@ -115,7 +114,7 @@ def _needs_rewriting(equation: Any) -> bool:
 def simplified(function: Callable[..., Any], max_sum: float) -> Callable[..., Any]:
     """Return `function` as a kernel needs it. Tracing may raise `Unsupported`."""
 
-    def rewritten(*args: Any) -> Any:
+    def replayed(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
         for equation in equations(closed.jaxpr):
             if not _supported(equation) or _terms(equation) > max_sum:
@@ -124,7 +123,7 @@ def simplified(function: Callable[..., Any], max_sum: float) -> Callable[..., An
             jax.tree.structure(shapes), interpret(_apply, closed, *jax.tree.leaves(args))
         )
 
-    return rewritten
+    return replayed
 
 
 def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
@@ -132,7 +131,9 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     if primitive.name in _CALLS:
         return interpret(_apply, next(filter(is_closed, params.values())), *inputs)
     if primitive.name in _LOOPS:
-        params = {name: _rewrite_bodies(value) for name, value in params.items()}
+        params = {
+            name: rewritten(value, _apply, _needs_rewriting) for name, value in params.items()
+        }
     elif _needs_rewriting(equation):
         inputs = list(map(jnp.asarray, inputs, (v.aval.dtype for v in equation.invars)))
         if primitive.name in _TRIGONOMETRY:
@@ -140,14 +141,6 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
         rewrite = _scatter if primitive.name in _SCATTERS else _product
         return [rewrite(equation, *inputs)]
     return bind(equation, inputs, params)
-
-
-def _rewrite_bodies(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(_rewrite_bodies, value))
-    if is_closed(value) and any(map(_needs_rewriting, equations(value.jaxpr))):
-        return jax.make_jaxpr(functools.partial(interpret, _apply, value))(*value.in_avals)
-    return value
 
 
 def _product(equation: Any, left: jax.Array, right: jax.Array) -> jax.Array:

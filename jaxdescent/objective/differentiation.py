@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxdescent.base.jaxprs import bind, interpret, is_closed
+from jaxdescent.base.jaxprs import bind, interpret, is_closed, rewritten
 from jaxdescent.base.linalg import Vector
 
 Rule = Callable[[Any, list[Any]], list[Any]]
@@ -82,19 +82,13 @@ def _replaying(names: tuple[str, ...], rule: Rule) -> Callable[..., list[Any]]:
     def wanted(equation: Any) -> bool:
         return equation.primitive.name in names and _is_inexact(equation)
 
-    def rewritten(value: Any) -> Any:
-        if type(value) is tuple:
-            return tuple(map(rewritten, value))
-        if not is_closed(value):
-            return value
-        return jax.make_jaxpr(functools.partial(replay, value))(*value.in_avals)
-
     def apply(equation: Any, inputs: list[Any]) -> list[Any]:
         bodies = _bodies(equation)
         if not any(wanted(e) for body in bodies for e in _reachable(body.jaxpr)):
             return (rule if wanted(equation) else bind)(equation, inputs)
         if equation.primitive.name in ("scan", "cond"):
-            return bind(equation, inputs, {k: rewritten(v) for k, v in equation.params.items()})
+            params = {k: rewritten(v, apply, wanted) for k, v in equation.params.items()}
+            return bind(equation, inputs, params)
         return replay(bodies[0], *inputs)
 
     replay = functools.partial(interpret, apply)

@@ -54,7 +54,7 @@ class Objective:
     def hessian(self, x: Vector) -> Callable[[Vector], Vector]:
         """Return `hvp` at x, for many products. What they have in common is computed once."""
         program = self.program
-        if program.has_custom_rule or program.factorisations:
+        if program.has_custom_rule or program.factorises:
             return functools.partial(self.hvp, x)
         return _linearised_gradient(program, x, self._data)
 

@@ -1,12 +1,15 @@
-"""Keep `vmap` from handing LAPACK a batch of matrices.
+"""Keep LAPACK from being handed a stack of matrices, by `vmap` or by the objective itself.
 
-jaxlib spreads a batch of factorisations over XLA's threads and waits for them in one of those
-threads. As many such calls at once as there are cores wait for ever. JAX's `sequential_vmap` has no
-reverse mode, so this is an operation of its own, whose derivatives are guarded in turn.
+jaxlib spreads a stack of factorisations over XLA's threads and waits for them in one of those
+threads. As many such calls at once as there are cores wait for ever, even within one program. JAX's
+`sequential_vmap` has no reverse mode, so this is an operation of its own, whose derivatives are
+guarded in turn.
 """
 
+import functools
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -15,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxdescent.base import platforms
-from jaxdescent.base.jaxprs import equations
+from jaxdescent.base.jaxprs import bind, equations, interpret, primitives, rewritten
 
 # fmt: off
 _LAPACK = frozenset({
@@ -28,14 +31,12 @@ _guard = Primitive("one_at_a_time")
 _guard.multiple_results = True
 
 
-def factorisations(jaxpr: Any) -> int:
-    """The most matrices that one operation would give to LAPACK."""
-    calls = (e for e in equations(jaxpr) if e.primitive.name in _LAPACK)
-    return max((math.prod(e.invars[0].aval.shape[:-2]) for e in calls), default=0)
+def factorises(jaxpr: Any) -> bool:
+    return not primitives(jaxpr).isdisjoint(_LAPACK)
 
 
 def one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
-    """Return `function(*args)`. Under `vmap` on a CPU, it is a loop."""
+    """Return `function(*args)`. On a CPU, `vmap` of it and each stack in it are loops."""
     if platforms.device().platform != "cpu":
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
@@ -52,6 +53,39 @@ def one_at_a_time(function: Callable[..., Any], *args: Any) -> Any:
 
 def _run(*args: Any, call: Any) -> list[Any]:
     return jax.core.eval_jaxpr(call.jaxpr, call.consts, *args)
+
+
+def _stack(equation: Any) -> tuple[int, ...]:
+    """The leading axes of a factorisation's matrices."""
+    if equation.primitive.name not in _LAPACK:
+        return ()
+    return max((variable.aval.shape for variable in equation.invars), key=len)[:-2]
+
+
+def _is_stacked(equation: Any) -> bool:
+    return math.prod(_stack(equation)) > 1
+
+
+def _looped(equation: Any, inputs: list[Any]) -> list[Any]:
+    """Apply an equation, with a loop for each stack in it."""
+    if _is_stacked(equation):
+        axes = _stack(equation)
+        rows = [jax.lax.collapse(jnp.asarray(array), 0, len(axes)) for array in inputs]
+        outputs = jax.lax.map(functools.partial(bind, equation), rows)
+        return [output.reshape(axes + output.shape[1:]) for output in outputs]
+    if equation.primitive.name.startswith(("remat", "checkpoint")):  # Its jaxpr is not closed.
+        body = SimpleNamespace(jaxpr=equation.params["jaxpr"], consts=())
+        if any(map(_is_stacked, equations(body.jaxpr))):
+            return interpret(_looped, body, *inputs)
+    params = {name: rewritten(p, _looped, _is_stacked) for name, p in equation.params.items()}
+    return bind(equation, inputs, params)
+
+
+def _lowered(*args: Any, call: Any) -> list[Any]:
+    """The loops are made last, so that they take in the stacks which derivatives have added."""
+    if any(map(_is_stacked, equations(call.jaxpr))):
+        return interpret(_looped, call, *args)
+    return _run(*args, call=call)
 
 
 def _of_some(call: Any, args: Any, which: list[int]) -> Callable[[list[Any]], list[Any]]:
@@ -96,9 +130,9 @@ def _transpose(changes: Any, *args: Any, call: Any) -> list[Any]:
     return [next(pulled) if k in which else None for k in range(len(args))]
 
 
-_guard.def_impl(_run)
+_guard.def_impl(_lowered)
 _guard.def_effectful_abstract_eval(lambda *_, call: (call.out_avals, call.effects))
-mlir.register_lowering(_guard, mlir.lower_fun(_run, multiple_results=True))
+mlir.register_lowering(_guard, mlir.lower_fun(_lowered, multiple_results=True))
 batching.primitive_batchers[_guard] = _batch
 ad.primitive_jvps[_guard] = _jvp
 ad.primitive_transposes[_guard] = _transpose

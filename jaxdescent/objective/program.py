@@ -375,11 +375,11 @@ class Program:
 
     def guarded(self, function: Callable[..., T], *args: Any) -> T:
         """Return `function(*args)`, which evaluates the objective. Every evaluation comes here."""
-        return guard.one_at_a_time(function, *args) if self.factorisations else function(*args)
+        return guard.one_at_a_time(function, *args) if self.factorises else function(*args)
 
     @functools.cached_property
-    def factorisations(self) -> int:
-        return max(map(guard.factorisations, (self.jaxpr, self.derivative.jaxpr)))
+    def factorises(self) -> bool:
+        return any(map(guard.factorises, (self.jaxpr, self.derivative.jaxpr)))
 
     @functools.cached_property
     def has_checks(self) -> bool:

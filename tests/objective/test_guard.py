@@ -39,6 +39,28 @@ def test_derivatives_and_aux_of_a_batch_factorise_one_matrix_at_a_time():
     assert_allclose(r.aux[5], likelihood(r.x[5], y)[1], rtol=1e-8)
 
 
+def test_a_stack_is_factorised_one_matrix_at_a_time_wherever_it_is():
+    roots = np.random.default_rng(0).normal(size=(2, 3, 5, 5))
+    matrices = roots @ roots.swapaxes(2, 3) + np.eye(5)
+
+    def cost(x):
+        a = matrices + jnp.exp(x) * np.eye(5)
+        solved = jax.checkpoint(lambda a: jnp.sum(jnp.linalg.solve(a, matrices)))(a)
+        scanned = jax.lax.map(lambda a: jnp.sum(jnp.linalg.cholesky(a)), a)
+        return solved + jnp.sum(scanned) + jnp.sum(jnp.linalg.eigvalsh(a)) / 100 + x * x
+
+    def solve(x0):
+        r = jd.minimize(cost, x0, gtol=1e-9)
+        return r.x, jd.covariance(cost, r).stderr
+
+    lowered = jax.jit(solve).lower(1.0)
+    calls = re.findall(r"custom_call @lapack.*: \((tensor<\w+>)", lowered.as_text())
+    assert set(calls) == {"tensor<5x5xf64>"}
+    x, error = lowered.compile()(1.0)
+    assert abs(jax.grad(cost)(x)) < 1e-8
+    assert_allclose(error, jax.grad(jax.grad(cost))(x) ** -0.5, rtol=1e-8)
+
+
 def test_the_guard_has_every_derivative():
     def batch(rows, shift):
         def one(row):

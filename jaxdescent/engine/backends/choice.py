@@ -166,7 +166,7 @@ def _takes_turns(program: Program, count: int, native: bool) -> bool:
     `vmap` shares the cost of launching each operation, and makes matrix products out of products
     with a vector. With few runs, or with other operations that are large anyway, it gains nothing.
     """
-    if program.factorisations:
+    if program.factorises:
         return True
     terms = [0], [0]
     for equation in equations(program.jaxpr):

@@ -35,10 +35,8 @@ def workers(program: Program, devices: tuple[Any, ...], max_lanes: int | None) -
     if devices[0].platform != "cpu":
         return devices
     most = len(devices if tuning.of("cpu").serial else set(devices))
-    most = 1 if program.factorisations > 1 else most  # LAPACK spreads a stack of matrices itself.
-    return devices[
-        : evaluations(program, min(most, max_lanes or most), 2 * _WORKING_SHARE * _memory())
-    ]
+    count = evaluations(program, min(most, max_lanes or most), 2 * _WORKING_SHARE * _memory())
+    return devices[:count]
 
 
 def cores() -> int:

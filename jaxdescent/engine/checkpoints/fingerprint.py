@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Vector
-from jaxdescent.engine.drivers import errors, threads
+from jaxdescent.engine.drivers import errors
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Lane, asks
 from jaxdescent.lane.task import Batched, Task, take
@@ -31,7 +31,7 @@ def of_problem(program: Program, batched: Batched, task: Task) -> np.ndarray:
     for k, row in enumerate(np.linspace(0, len(task.x0) - 1, _STARTS).astype(int)):
         one = take(task, batched, row)
         x = one.x0 if one.box is None else np.clip(one.x0, one.box.lower, one.box.upper)
-        with errors.translated(), threads.turn(program):
+        with errors.translated():
             try:
                 fun, values = program.jit(_evaluate)(x, one.params)
                 found[k] = np.append(fun, _sample(np.asarray(values)))
@@ -44,7 +44,7 @@ def meets_constraints(program: Program, batched: Batched, task: Task, done: Any)
     """Whether a few of the runs that succeeded are feasible, and at a limit where λ ≠ 0."""
     succeeded = np.flatnonzero(done.status <= Status.F_TARGET)
     for row in succeeded[:: len(succeeded) // _STARTS + 1]:
-        found = program.jit(Program.limited)(done.x[row], take(task, batched, row).params)
+        found = program.jit(_limited)(done.x[row], take(task, batched, row).params)
         values, lower, upper = map(np.asarray, found)
         room = np.minimum(values - lower, upper - values) / (1 + np.abs(values))
         gaps = np.where(done.standing.multipliers[row] == 0, -room, np.abs(room))
@@ -53,9 +53,13 @@ def meets_constraints(program: Program, batched: Batched, task: Task, done: Any)
     return True
 
 
+def _limited(program: Program, x: Vector, params: Params) -> Any:
+    return program.guarded(program.limited, x, params)
+
+
 def _evaluate(program: Program, x: Vector, params: Params) -> Any:
-    values = program.limited(x, params).values if program.constraints else x[:0]
-    return program.value(x, params), values
+    values = _limited(program, x, params).values if program.constraints else x[:0]
+    return program.guarded(program.value, x, params), values
 
 
 def _sample(values: np.ndarray) -> np.ndarray:

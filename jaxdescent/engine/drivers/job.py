@@ -97,7 +97,7 @@ def supervise(
             control.interval = store.interval * max(len(devices) / 2, 1)
 
     with contextlib.ExitStack() as stack:
-        if program.factorisations == 1:
+        if program.factorises:
             stack.enter_context(threads.own_blas())
         if store is not None or job.team.is_spread:
             stack.enter_context(job.team.heeding(control.interrupt))

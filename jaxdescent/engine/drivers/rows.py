@@ -23,7 +23,7 @@ from jaxdescent.engine.backends import compiler, sizing, tuning
 from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.engine.checkpoints.folder import Checkpoint
-from jaxdescent.engine.drivers import devices, errors, threads, uploads
+from jaxdescent.engine.drivers import devices, errors, uploads
 from jaxdescent.engine.drivers.job import Control, Job, supervise
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.team import fetched
@@ -218,9 +218,8 @@ class RowMap:
         key = self._function, self._own, lanes, groups, device
         is_new, code = self._program.cached(key, lambda: ([True], self._code(device)))
         began = time.perf_counter()
-        with threads.turn(self._program):
-            found = code(params, self._shared, given, np.int32(count))
-            found = jax.tree.map(lambda a: _flat(np.asarray(a)[:count])[: len(rows)], found)
+        found = code(params, self._shared, given, np.int32(count))
+        found = jax.tree.map(lambda a: _flat(np.asarray(a)[:count])[: len(rows)], found)
         if not is_new and count >= min(groups, self._pace.budget):
             self._pace.note(count, time.perf_counter() - began)
         is_new.clear()

@@ -15,7 +15,7 @@ from jaxdescent.base.jaxprs import type_key
 from jaxdescent.engine.backends import choice, pool, sizing
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Work
-from jaxdescent.engine.drivers import errors, threads
+from jaxdescent.engine.drivers import errors
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
@@ -83,10 +83,9 @@ class Engine:
             pace = paces.setdefault(stage, stage.pace.for_call(self.program))
             if spent is not None:
                 pace.note(*spent)
-            budget = min(pace.budget, left)
+            budget, began = min(pace.budget, left), time.perf_counter()
             try:
-                with threads.turn(self.program):
-                    began, state = time.perf_counter(), stage.slice(task, state, count, budget)
+                state = stage.slice(task, state, count, budget)
             except errors.RAISED as error:
                 if budget == 1 or not self.retries or errors.is_ctrl_c(error):
                     raise

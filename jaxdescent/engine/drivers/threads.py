@@ -10,14 +10,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import threadpoolctl
 
-from jaxdescent.base import platforms
-from jaxdescent.objective.program import Program
-
 # Each thread is lent to one call at a time, so calls that overlap or nest never wait for another.
 _idle: list[ThreadPoolExecutor] = []
 # Calls may overlap, so the last to leave restores the number of BLAS threads.
 _lock, _restore, _limiting = threading.Lock(), contextlib.ExitStack(), 0
-_stacks = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
@@ -33,16 +29,6 @@ def running(work: Callable[[int], None], count: int) -> Iterator[set[Future[None
     finally:
         concurrent.futures.wait(futures)
         _idle.extend(threads)
-
-
-def turn(program: Program) -> contextlib.AbstractContextManager[object]:
-    """Hold this until a compiled call of the objective has ended.
-
-    jaxlib spreads a stack of factorisations over XLA's threads, and waits for it in one of them. So
-    such calls take turns in the whole process, or they could all wait for ever.
-    """
-    is_spread = program.factorisations > 1 and platforms.device().platform == "cpu"
-    return _stacks if is_spread else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
