@@ -14,7 +14,7 @@ from jaxdescent.derivatives import implicit, kkt
 from jaxdescent.engine.backends.work import Outcome
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.rows import RowMap
-from jaxdescent.lane.task import Batched, Task, axes, take
+from jaxdescent.lane.task import Batched, Task, axes, own_params, take
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import cast
@@ -109,7 +109,7 @@ def from_host(program: Program, batched: Batched, task: Task, done: Outcome, job
         safe &= begun
     if not (program.has_aux and safe.any()):
         return result(program, box, done, done.factor)
-    own = tuple(axis is not None for axis in axes(task, batched).params)
+    own = own_params(task, batched)
     first, rest = np.flatnonzero(safe & begun), np.flatnonzero(safe & ~begun)
     needed = max(len(first), 1)
     answers = RowMap(_aux, program, (task.params, own), job, _AUX_LANES)(

@@ -283,9 +283,8 @@ def _from_host(
     result = job.team.deliver(finish.whole(start.take(ended), some(ended)[1]))
     if batch.interrupted:
         raise Interrupted(result, ended)
-    if (
-        error := batch.errors.get(raised[0])
-    ) is None:  # A check failed. Eager JAX raises its message.
+    error = batch.errors.get(raised[0])
+    if error is None:  # A check failed. Eager JAX raises its message.
         try:
             finish.expose(program, batched, *some(raised[:1]))
         except ValueError as failure:

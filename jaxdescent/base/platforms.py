@@ -22,11 +22,16 @@ _primitive = _ByPlatform("by_platform")
 _primitive.multiple_results = True
 
 
-def device() -> Any:
-    """The device whose settings apply: JAX's default, unless a driver has chosen another."""
+def defaults() -> list[Any]:
+    """JAX's default device if one is set, and else all the local ones of the default kind."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     is_kind = chosen is None or isinstance(chosen, str)
-    return jax.local_devices(backend=chosen)[0] if is_kind else chosen
+    return jax.local_devices(backend=chosen) if is_kind else [chosen]
+
+
+def device() -> Any:
+    """The device whose settings apply: JAX's default, unless a driver has chosen another."""
+    return defaults()[0]
 
 
 def by_platform(function: Callable[..., Any], *args: Any) -> Any:

@@ -121,8 +121,8 @@ def curve_fit(
     moves = layout.unflatten(np.ones(layout.size, np.float32)) != 0
     require_room(count, layout.size, math.prod(curves.y.shape[1:]), layout.dtype)
     job = None if is_compiled(starts, data) else make_job((starts, data), began, options)
-    keeps_factor = resolve(options["method"], layout.size, True).parts()[0].needs_residuals
     if job is not None and job.seconds < math.inf:
+        keeps_factor = resolve(options["method"], layout.size, True).parts()[0].needs_residuals
         share = 1 if keeps_factor and cost.loss == "linear" else _SOLVING_SHARE
         options["max_seconds"] = job.left(share)
     if n_starts is None:

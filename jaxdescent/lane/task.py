@@ -86,6 +86,11 @@ def axes(task: Task, batched: Batched) -> Task:
     )
 
 
+def own_params(task: Task, batched: Batched) -> tuple[bool, ...]:
+    """Which of the params have a row for each run."""
+    return tuple(axis is not None for axis in axes(task, batched).params)
+
+
 def marks(in_axes: Task, task: Task) -> Batched:
     """The inverse of `axes`."""
     treedef: Any = jax.tree.structure(task)

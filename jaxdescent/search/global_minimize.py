@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base import memory
 from jaxdescent.base.checks import as_count, require
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
@@ -99,7 +98,7 @@ def global_minimize(
     rng = generator(key, "global_minimize")
     team = census.terrain.job.team
     least = int(min(tuning.CPU.brood * size, most))
-    memory.require_starts(least, 48 * len(region.lower) + 80)
+    region.require_room(least)
     brood = min(tuning.of(team.devices[0].platform).brood * size, most / _LEAST_ROUNDS)
     ground = Ground(census, size, max(least, int(brood)), rng, options)
     ground.job = dataclasses.replace(ground.job, began=began, seconds=seconds)

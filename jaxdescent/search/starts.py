@@ -74,13 +74,17 @@ class Region:
     def from_unit(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(self.lower + (self.upper - self.lower) * rows, self.upper)
 
+    def require_room(self, count: int) -> None:
+        """Refuse so many starts if they, their results and the survey's arrays cannot fit."""
+        memory.require_starts(count, 48 * self.layout.size + 80)
+
     def draw(
         self, sampler: str, count: int, rng: np.random.Generator, log_scale: Any = None
     ) -> np.ndarray:
         """Return `count` rows in the box, even in the logarithm of the variables `log_scale`."""
         if not isinstance(sampler, str) or (name := sampler.lower()) not in SAMPLERS:
             raise ValueError(f"sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r:.60}.")
-        memory.require_starts(count, 48 * self.layout.size + 80)  # With the survey's own arrays.
+        self.require_room(count)
         units, logs = SAMPLERS[name](count, self.layout.size, rng), self._picked(log_scale)
         rows, lower, upper = self.from_unit(units), self.lower[logs], self.upper[logs]
         if (wrong := np.flatnonzero(logs & ~(self.lower * self.upper > 0))).size:

@@ -50,9 +50,8 @@ def width(program: Program, task: Task, one: Shapes, count: int, platform: str) 
     state, settings = nbytes(one.lane), tuning.of(platform)
     (least, most), aim = settings.lanes, min(settings.state_bytes, _memory() // 32)
     lanes = int(min(max(aim // state, least if state < 2**20 else 1), most, count))
-    if (
-        platform == "cpu" or platforms.device().platform != "cpu"
-    ):  # Else it is exported, and not run.
+    is_exported = platform != "cpu" and platforms.device().platform == "cpu"  # And not run here.
+    if not is_exported:
         lanes = evaluations(program, min(lanes, task.max_lanes or lanes))
     lanes = count if lanes == count else _power_of_two(lanes)
     require_memory(program, task, lanes, count)

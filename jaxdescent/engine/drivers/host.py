@@ -17,7 +17,7 @@ from jaxdescent.engine.drivers.batch import Batch, blank
 from jaxdescent.engine.drivers.job import Job, supervise
 from jaxdescent.engine.drivers.plan import Plan, plan
 from jaxdescent.engine.drivers.team import Team
-from jaxdescent.lane.task import Batched, Task, axes, batch_size, example, take
+from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING
 
@@ -107,7 +107,7 @@ def _work(
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))
-    own = [axis is not None for axis in axes(task, batch.batched).params]
+    own = own_params(task, batch.batched)
 
     def prepared(device: Any) -> tuple[slices.Engine, Task]:
         params = uploads.shared(task.params, own, device, job.uploads)

@@ -20,7 +20,16 @@ from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase, asks
-from jaxdescent.lane.task import Batched, Task, axes, example, for_reviews, marks, without_params
+from jaxdescent.lane.task import (
+    Batched,
+    Task,
+    axes,
+    example,
+    for_reviews,
+    marks,
+    own_params,
+    without_params,
+)
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 
@@ -105,7 +114,7 @@ class Stage:
 
         self.evaluate, view, last = None, None, _NUMBER
         if backend.kind is Kind.STEPPED:
-            own = tuple(axis is not None for axis in axes(task, batched).params)
+            own = own_params(task, batched)
             fixed = program, task.method.parts()[0].needs_residuals
             evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
             asked = task.params, *state.pending[:3]

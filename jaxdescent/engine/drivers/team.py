@@ -41,9 +41,7 @@ class Team:
         if hasattr(widest, "mesh") and widest.num_devices > 1:
             return cls.of(widest.mesh, ())
         home = widest and min(widest.device_set, key=lambda device: device.id)
-        chosen = home or jax.config.jax_default_device  # type: ignore[attr-defined]
-        is_kind = chosen is None or isinstance(chosen, str)
-        devices = jax.local_devices(backend=chosen) if is_kind else [chosen]
+        devices = [home] if home else platforms.defaults()
         on_cpu = devices[0].platform == "cpu"
         return cls((devices[0],) * sizing.cores() if on_cpu else tuple(devices), home)
 

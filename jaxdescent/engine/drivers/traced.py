@@ -18,7 +18,7 @@ from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
-from jaxdescent.lane.task import Batched, Task, axes, batch_size, example
+from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params
 from jaxdescent.objective.program import Program
 
 
@@ -69,7 +69,7 @@ def _drain(
         return fusion.fused(function, foreign=True) if backend.native else function
 
     def evaluated(work: Work) -> Any:
-        own = tuple(axis is not None for axis in axes(task, batched).params)
+        own = own_params(task, batched)
         evaluate = functools.partial(stepped.evaluate_all, program, jacobian, own, backend.block)
         return jax.lax.cond(
             work.pending.total > 0,
