@@ -38,6 +38,12 @@ def both_audits(request, monkeypatch):
 
 
 @pytest.fixture
+def nnx():
+    """It uses JAX's internals, so it can fail to import on a JAX newer than flax."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles something."""
     seen = []

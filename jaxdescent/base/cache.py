@@ -31,4 +31,5 @@ class Recent:
 
     def clear(self) -> None:
         with self._lock:
-            self._entries.clear()
+            while self._entries:
+                self._release(self._entries.popitem()[1])

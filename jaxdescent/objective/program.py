@@ -118,7 +118,7 @@ class Program:
         #: The form that is f itself.
         self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
         self._limits: Any = None  # Those of x, if this is a `careful` copy.
-        self.code = Recent(_MAX_ENTRIES)
+        self.code = Recent(_MAX_ENTRIES, release)
 
     @functools.cached_property
     def interface(self) -> Interface:
@@ -133,7 +133,7 @@ class Program:
         twin = copy.copy(self)
         for name in ("interface", "gradient", "jacobian", "_hazards"):
             vars(twin).pop(name, None)
-        vars(twin).update(changes, code=Recent(_MAX_ENTRIES))
+        vars(twin).update(changes, code=Recent(_MAX_ENTRIES, release))
         return twin
 
     def scaled(self) -> "Program":
@@ -436,6 +436,12 @@ class Program:
 
 #: What the solver's code is given. It is the program only for a method that calls the objective.
 Problem = Program | Interface
+
+
+def release(entry: Any) -> None:
+    """Drop the code of a program and its copies. It refers back to them, and would keep them."""
+    if isinstance(entry, Program):
+        entry.code.clear()
 
 
 def _units(form: Any) -> Any:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import linen, nnx
+from flax import linen
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
@@ -70,25 +70,27 @@ def test_a_held_value_has_a_derivative():
     assert_allclose(jax.grad(solve)(2.0), 1)
 
 
-def test_batch_statistics_are_held_or_warned_of():
+def held_or_warned_of(apply, x0, fixed):
+    def fun(x):
+        return jnp.mean((apply(x, INPUTS) - 3 * INPUTS - 1) ** 2)
+
+    found = jd.minimize(fun, x0, fixed=fixed, gtol=1e-4).x
+    assert fun(found) < 1e-7
+    with pytest.warns(UserWarning, match="batch statistics"):
+        jd.minimize(fun, x0, gtol=1e-4)
+    return found
+
+
+def test_batch_statistics_of_linen_are_held_or_warned_of():
     layer = linen.BatchNorm(use_running_average=True)
+    found = held_or_warned_of(layer.apply, layer.init(KEY, INPUTS), "batch_stats")
+    assert found["batch_stats"]["var"] == 1
+
+
+def test_batch_statistics_of_nnx_are_held_or_warned_of(nnx):
     model = nnx.Sequential(nnx.BatchNorm(1, rngs=nnx.Rngs(0)), nnx.Dropout(0.5, rngs=nnx.Rngs(1)))
     model.eval()
-    cases = [
-        (layer.apply, layer.init(KEY, INPUTS), "batch_stats"),
-        (type(model).__call__, model, nnx.BatchStat),
-    ]
-    found = []
-    for apply, x0, fixed in cases:
-
-        def fun(x, apply=apply):
-            return jnp.mean((apply(x, INPUTS) - 3 * INPUTS - 1) ** 2)
-
-        found.append(jd.minimize(fun, x0, fixed=fixed, gtol=1e-4).x)
-        assert fun(found[-1]) < 1e-7
-        with pytest.warns(UserWarning, match="batch statistics"):
-            jd.minimize(fun, x0, gtol=1e-4)
-    assert found[0]["batch_stats"]["var"] == 1 and found[1].layers[0].var[...] == 1
+    assert held_or_warned_of(type(model).__call__, model, nnx.BatchStat).layers[0].var[...] == 1
 
 
 @pytest.mark.parametrize(

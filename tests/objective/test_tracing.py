@@ -11,11 +11,11 @@ import numpy as np
 import optax
 import optimistix
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.objective.program import Program
+from jaxdescent.objective.tracing import programs
 
 TARGET = 1.0
 
@@ -54,13 +54,16 @@ def test_a_root_find_inside(compilations):
     assert not compilations
 
 
-def test_ordinary_objects_may_be_captured():
+def test_a_module_may_be_captured(nnx):
     layer = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
 
     def inner(x: jax.typing.ArrayLike):
         return jnp.sum((layer(x) - 1) ** 2)
 
     assert_allclose(layer(solved(lambda x: inner(x), jnp.zeros(1))), 1, rtol=1e-5)
+
+
+def test_an_optimiser_may_be_captured():
     method = jd.from_optax(optax.lbfgs, memory_size=5)
     assert_allclose(solved(lambda x: (x - 2) ** 2, 0.0, method=method, gtol=1e-5), 2, rtol=1e-5)
 
@@ -147,6 +150,17 @@ def test_a_stream_of_closures_keeps_few_programs():
         jax.eval_shape(lambda k=k: jd.to_optax("sd").init(jnp.zeros(k % 50 + 1)).x)
     gc.collect()
     assert sum(isinstance(item, Program) for item in gc.get_objects()) <= 64
+
+
+def test_a_program_that_is_dropped_is_freed_with_its_copies():
+    def live():
+        programs.forget()
+        gc.collect()
+        return sum(isinstance(item, Program) for item in gc.get_objects())
+
+    before, x = live(), np.arange(1.0, 5)
+    assert jd.curve_fit(lambda x, a: a * x, x, 2e-20 * x, [1e-20]).success
+    assert live() == before
 
 
 def test_a_jitted_function_is_as_fresh_as_jax_has_it():

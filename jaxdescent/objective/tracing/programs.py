@@ -10,11 +10,10 @@ from jaxdescent.base.cache import Recent
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import is_inexact, is_traced, under_transform
-from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.program import Params, Program, release
 from jaxdescent.objective.tracing.signature import Signature
 
-# A program's code refers back to it, so it would linger unless it were dropped at once.
-_programs = Recent(32, lambda program: program.code.clear())
+_programs = Recent(32, release)
 _derivatives = Recent(32)
 #: The solver's compiled code, which depends on no objective.
 solvers = Recent(256)
