@@ -6,10 +6,12 @@ discards. The settings here are local to a thread and a block, so nothing global
 
 import contextlib
 import contextvars
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax.extend import source_info_util
 
 _RELAXED: dict[Any, Any] = {
     jax.numpy_rank_promotion: "allow",
@@ -44,6 +46,23 @@ def relaxed() -> Iterator[None]:
 def as_the_user_set() -> contextlib.AbstractContextManager[None]:
     """Restore the modes that `relaxed` turned off, to call the user's function."""
     return _switched(_chosen(), None)
+
+
+@contextlib.contextmanager
+def quick_tracing() -> Iterator[None]:
+    """Save about a fifth of the time that tracing the solver takes.
+
+    Its operations share one traceback. And Python's cycle collector waits until the end, since a
+    trace makes many objects and little garbage.
+    """
+    collects = gc.isenabled()
+    gc.disable()
+    try:
+        with source_info_util.user_context(source_info_util.current().traceback):
+            yield
+    finally:
+        if collects:
+            gc.enable()
 
 
 def numerics() -> dict[Any, Any]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxdescent.base.modes import inherited
+from jaxdescent.base.modes import inherited, quick_tracing
 from jaxdescent.kernel import fusion
 
 # Leave `xla_cpu_copy_insertion_use_region_analysis` off: it miscompiles some nested loops.
@@ -74,7 +74,8 @@ class Compiled:
         with self._lock:
             while self._code is None and self._future is None:
                 try:
-                    lowered = self._forms[0].lower(*self._args)
+                    with quick_tracing():
+                        lowered = self._forms[0].lower(*self._args)
                 except fusion.REFUSALS as refusal:
                     self._drop(refusal)
                     continue

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.modes import relaxed
+from jaxdescent.base.modes import quick_tracing, relaxed
 from jaxdescent.base.platforms import by_platform
 from jaxdescent.engine.backends import choice, pool, sizing, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
@@ -22,6 +22,7 @@ from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params
 from jaxdescent.objective.program import Program
 
 
+@quick_tracing()
 def run(program: Program, batched: Batched, task: Task) -> Outcome:
     """Run a batch. Under `vmap` it becomes a larger one, so that no lane waits for the slowest."""
     count = batch_size(task, batched)
