@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.kernel.rows import updated
 from jaxdescent.lane.task import Task
 from jaxdescent.results.history import History
 
@@ -49,9 +50,13 @@ def record(task: Task, history: History | None, row: History | None, *run: Any) 
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
         if row.nit.ndim:
             return rows.at[place].set(new, mode="drop")
-        # One row needs no scatter. A slice cannot be dropped, so it is written back unchanged.
         corner = (*place, *[jnp.int32(0)] * new.ndim)
-        old = jax.lax.dynamic_slice(rows, corner, (1,) * len(place) + new.shape)
-        return jax.lax.dynamic_update_slice(rows, jnp.where(row.nit < 0, old, new), corner)
+
+        # One row needs no scatter. A slice cannot be dropped, so it is written back unchanged.
+        def change(rows: jax.Array) -> jax.Array:
+            old = jax.lax.dynamic_slice(rows, corner, (1,) * len(place) + new.shape)
+            return jax.lax.dynamic_update_slice(rows, jnp.where(row.nit < 0, old, new), corner)
+
+        return updated(change, rows, place[0])
 
     return jax.tree.map(write, history, row)

@@ -1,6 +1,7 @@
 """Everything that defines a run, after the user's input has been checked."""
 
 import dataclasses
+import operator
 from typing import Any
 
 import jax
@@ -70,12 +71,12 @@ def for_reviews(task: Task) -> Task:
 Batched = tuple[bool, ...]
 
 
-def take(task: Task, batched: Batched, index: Any) -> Task:
+def take(task: Task, batched: Batched, index: Any, rows: Any = operator.getitem) -> Task:
     """Return the runs that `index` picks from a batch."""
     leaves, treedef = jax.tree.flatten(task)
     pairs = zip(leaves, batched, strict=True)
     return jax.tree.unflatten(
-        treedef, [leaf[index] if has_axis else leaf for leaf, has_axis in pairs]
+        treedef, [rows(leaf, index) if has_axis else leaf for leaf, has_axis in pairs]
     )
 
 

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar, row_of
+from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
+from jaxdescent.kernel.rows import read, write
 from jaxdescent.lane import protocol, recording
 from jaxdescent.lane.state import Lane, Phase, asks, descends
 from jaxdescent.lane.task import Batched, Task, take
@@ -54,10 +55,10 @@ def advance(
         parts = unpack(rows)
         first = _Run(joined(*parts), work.history, work.counts[2])
         lane, history, ticks = jax.lax.while_loop(partial(_is_ready, budget), round_, first)
-        work = work._replace(history=history, counts=_put(work.counts, 2, ticks))
+        work = work._replace(history=history, counts=write(work.counts, 2, ticks))
         return packed_like(rows, split(lane), parts), work
 
-    work = work._replace(counts=_put(work.counts, 2, jnp.int32(0)))
+    work = work._replace(counts=write(work.counts, 2, jnp.int32(0)))
     return _run_all(program, batched, task, work, count, budget, run)
 
 
@@ -100,19 +101,19 @@ def sweep(
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
         (pending, told), no_row = work.pending, recording.no_row(task)
-        asked = _row(pending.asked, k)
+        asked = read(pending.asked, k)
 
         def tell(rows: Rows) -> Any:
             # Each branch would have its operands unpacked apart, which doubles the compiling.
-            parts, evaluation = unpack((rows, _row(found, told)))
+            parts, evaluation = unpack((rows, read(found, told)))
             lane, row = protocol.tell(problem, one, joined(*parts), evaluation, True, choose)
             return packed_like(rows, split(lane), parts), row, told + 1
 
         rows, row, told = jax.lax.cond(asked, tell, lambda rows: (rows, no_row, told), rows)
         lane = unpack(rows[0])
         new, asking = pack(protocol.ask(problem, one, lane)), asks(lane.phase)
-        queries, slots = _put(pending[:2], pending.total, (new, slot))
-        marks = _put(pending.asked, k, asking)
+        queries, slots = write(pending[:2], pending.total, (new, slot))
+        marks = write(pending.asked, k, asking)
         pending = Pending(queries, slots, pending.total + asking, marks, pending.sweeps)
         history = recording.record(task, work.history, row, slot)
         return rows, work._replace(history=history, pending=(pending, told))
@@ -120,7 +121,7 @@ def sweep(
     emptied = work.pending._replace(total=jnp.int32(0), sweeps=work.pending.sweeps + 1)
     work = work._replace(pending=(emptied, jnp.int32(0)))
     work = _run_all(problem, batched, task, work, count, None, run)
-    return work._replace(pending=work.pending[0], counts=_put(work.counts, 2, jnp.int32(1)))
+    return work._replace(pending=work.pending[0], counts=write(work.counts, 2, jnp.int32(1)))
 
 
 def _run_all(
@@ -140,26 +141,26 @@ def _run_all(
         return (asks(phase) | (phase == Phase.DONE.value) | vacant) & in_time
 
     def visit(k: Scalar, work: Work) -> tuple[Scalar, Work]:
-        queued, rows = work.counts[0], _row((work.lanes, work.memory), k)
+        queued, rows = work.counts[0], read((work.lanes, work.memory), k)
 
         def fresh() -> Any:
-            lane = protocol.start(problem, take(task, batched, queued))
+            lane = protocol.start(problem, take(task, batched, queued, read))
             return packed_like(rows, split(lane)), queued, queued + 1
 
         # XLA updates an array in place only if it can see that each read comes first. It cannot
         # move a read past a branch, so all that is read here goes through this one.
-        slot, vacant = _row(work.slots, k), _row(work.phases, k) == Phase.IDLE.value
+        slot, vacant = read(work.slots, k), read(work.phases, k) == Phase.IDLE.value
         rows, slot, queued = jax.lax.cond(vacant, fresh, lambda: (rows, slot, queued))
-        one = take(task, batched, slot)
+        one = take(task, batched, slot, read)
         rows, work = run(k, one, slot, rows, work)
         lane = joined(*unpack(rows))
         ended = lane.at(Phase.DONE)
         own = *rows, jnp.where(ended, Phase.IDLE.value, lane.phase), slot
-        done = _put(work.done, slot, packed_like(work.done, outcome(one, lane)))
-        counts = _put(work.counts, 0, queued)
-        return k + ~ended, Work._make((*_put(work[:4], k, own), counts, done, *work[6:]))
+        done = write(work.done, slot, packed_like(work.done, outcome(one, lane)))
+        counts = write(work.counts, 0, queued)
+        return k + ~ended, Work._make((*write(work[:4], k, own), counts, done, *work[6:]))
 
-    return _each(lambda k, work: wanted(_row(work.phases, k), work), visit, work, work.phases.size)
+    return _each(lambda k, work: wanted(read(work.phases, k), work), visit, work, work.phases.size)
 
 
 def review_all(
@@ -169,16 +170,16 @@ def review_all(
     lanes, phases, slots = state
 
     def waits(k: Scalar, state: Any) -> Scalar:
-        return _row(state[1], k) == review.phase.value
+        return read(state[1], k) == review.phase.value
 
     def reviewed(row: Packed, slot: Scalar) -> tuple[Packed, Scalar]:
-        lane = review.apply(problem, take(task, batched, slot), old := unpack(row))
+        lane = review.apply(problem, take(task, batched, slot, read), old := unpack(row))
         return packed_like(row, lane, old), lane.phase
 
     def visit(k: Scalar, state: Any) -> tuple[Scalar, Any]:
-        row, phase = _row(state, k)
-        new = jax.lax.cond(waits(k, state), reviewed, lambda *_: (row, phase), row, _row(slots, k))
-        return k + 1, _put(state, k, new)
+        row, phase = read(state, k)
+        new = jax.lax.cond(waits(k, state), reviewed, lambda *_: (row, phase), row, read(slots, k))
+        return k + 1, write(state, k, new)
 
     if phases.size == 1:
         return visit(jnp.int32(0), (lanes, phases))[1]
@@ -197,14 +198,3 @@ def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, 
 
     begun = first(jnp.int32(0), state)
     return jax.lax.while_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]
-
-
-def _row(tree: Any, k: Any) -> Any:
-    return jax.tree.map(lambda rows: row_of(rows, k), tree)
-
-
-def _put(tree: Any, k: Any, row: Any) -> Any:
-    def write(rows: jax.Array, new: jax.Array) -> jax.Array:
-        return jax.lax.dynamic_update_index_in_dim(rows, new, k, 0, allow_negative_indices=False)
-
-    return jax.tree.map(write, tree, row)
