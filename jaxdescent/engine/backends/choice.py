@@ -119,11 +119,12 @@ class Efforts(NamedTuple):
     evaluate: Effort
     usual: Effort
     rare: Effort
+    exact: Effort  # A rare review that calls the objective.
 
     def of(self, review: protocol.Review) -> Effort:
-        if review.calls_objective:
-            return Effort.SOME
-        return self.usual if review.phase in protocol.USUAL else self.rare
+        if review.phase in protocol.USUAL:
+            return Effort.SOME if review.calls_objective else self.usual
+        return self.exact if review.calls_objective else self.rare
 
 
 def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
@@ -133,6 +134,7 @@ def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) ->
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,
         usual=brief,
         rare=brief if expects_full_audit(task) else Effort.LEAST,
+        exact=brief if is_cheap(program) and not expects_full_audit(task) else Effort.SOME,
     )
 
 

@@ -18,7 +18,7 @@ from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.kernel.rows import read, write
 from jaxdescent.lane import protocol, recording
 from jaxdescent.lane.state import Lane, Phase, asks, descends
-from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.objective.program import Problem, Program
 
 Rows = tuple[Packed, Packed]  # One lane, and its method's memory.
@@ -49,9 +49,10 @@ def advance(
     program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
 ) -> Work:
     """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
+    unroll = task.direct or batch_size(task, batched) > 1  # One run would not repay the compiling.
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
-        round_ = partial(_descend, program, one, slot, budget)
+        round_ = partial(_descend, program, unroll, one, slot, budget)
         parts = unpack(rows)
         first = _Run(joined(*parts), work.history, work.counts[2])
         lane, history, ticks = jax.lax.while_loop(partial(_is_ready, budget), round_, first)
@@ -66,7 +67,9 @@ def _is_ready(budget: Scalar, run: _Run) -> Scalar:
     return asks(run.lane.phase) & (run.ticks < budget)
 
 
-def _descend(program: Program, task: Task, slot: Scalar, budget: Scalar, run: _Run) -> _Run:
+def _descend(
+    program: Program, unroll: bool, task: Task, slot: Scalar, budget: Scalar, run: _Run
+) -> _Run:
     """Descend as far as possible, or take one other point."""
     jacobian = task.method.parts()[0].needs_residuals
     # This loop runs most, so it carries only the descent's part of the lane.
@@ -77,7 +80,8 @@ def _descend(program: Program, task: Task, slot: Scalar, budget: Scalar, run: _R
         (lane, history, ticks), _, _ = carry
         lane = lane._replace(**fixed)
         query = protocol.ask(program, task, lane)
-        found = protocol.evaluate(program, jacobian, task.params, query, descends(lane.phase))
+        wanted = descends(lane.phase)
+        found = protocol.evaluate(program, jacobian, task.params, query, wanted, unroll)
         after, row = protocol.descend(program, task, lane, found, True, jax.lax.cond)
         history = recording.record(task, history, row, slot)
         after = after._replace(**dropped)
