@@ -179,10 +179,9 @@ def minimize_batch(
     shared = jax.tree.map(lambda _: False, task)
     factored = objective.for_fit and task.method.parts()[0].needs_residuals
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
-    task, batched = (
-        dataclasses.replace(task, index=index, room=objective.room, keeps_factor=factored),
-        tuple(jax.tree.leaves(marks)),
-    )
+    task = dataclasses.replace(task, index=index, keeps_factor=factored)
+    task = dataclasses.replace(task, room=objective.room, for_search=objective.for_search)
+    batched = tuple(jax.tree.leaves(marks))
     if max_lanes is not None:
         task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
     skip, seconds = host_options(on_error, checkpoint, max_seconds)

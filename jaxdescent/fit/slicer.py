@@ -13,7 +13,7 @@ from jaxdescent.fit.gram import Spread
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.tracing.trace import Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import Bounds
 from jaxdescent.objective.variables.start import Start
@@ -45,6 +45,7 @@ class Slicer:
     batches: int = 0
     is_cut_short: bool = False
     interrupted: bool = False
+    _traced: Traced | None = None
 
     @property
     def which(self) -> np.ndarray:
@@ -60,24 +61,16 @@ class Slicer:
 
         The rise is NaN if that has not been found in time.
         """
-        program, dtype, rise = self.program, self.x.dtype, np.full(len(which), np.nan)
+        dtype, rise = self.x.dtype, np.full(len(which), np.nan)
         if self.is_cut_short:
             return rise, starts
-
-        def pinned(z: jax.Array, mask: Any, value: Any, scale: Any, noise: Any, params: Any) -> Any:
-            # A spring holds the unused entry of z, so that the minimum stays isolated.
-            x, spring = jnp.where(mask, value, z), jnp.sum(jnp.where(mask, z - value, 0)) / scale
-            if program.is_squares:
-                return program.residuals(x, params) / noise, spring
-            return program.value(x, params) + spring**2 / 2
 
         masks = np.arange(self.x.size) == which[:, None]
         bounded = np.isfinite([self.lower, self.upper]).any()
         starts = np.where(masks, values[:, None], starts).astype(dtype)
         own = masks, values.astype(dtype), np.where(scales > 0, scales, 1).astype(dtype)
-        arguments = Arguments.of((*own, self.noise, self.params), (0, 0, 0, None, None), len(which))
-        fun = LeastSquares(pinned) if program.is_squares else pinned
-        objective = trace(fun, Start.of(starts, "starts", batch=True), arguments, False, False)
+        objective = self._traced = self._traced or self._trace(starts, own)
+        objective = dataclasses.replace(objective, data=(*own, *objective.data[len(own) :]))
         job, store, self.batches = self.job, self.job.checkpoint, self.batches + 1
         # Batches that a checkpoint holds take no time, so the first that is new gets a moment.
         is_first = (
@@ -104,6 +97,21 @@ class Slicer:
         self.is_cut_short = not ended.all()
         rise[ended] = np.asarray(runs.fun, float)[ended] - self.least
         return rise, np.asarray(runs.x, float)
+
+    def _trace(self, starts: np.ndarray, own: tuple[np.ndarray, ...]) -> Traced:
+        """The first of its data are each problem's `own` mask, value and scale."""
+        program = self.program
+
+        def pinned(z: jax.Array, mask: Any, value: Any, scale: Any, noise: Any, params: Any) -> Any:
+            # A spring holds the unused entry of z, so that the minimum stays isolated.
+            x, spring = jnp.where(mask, value, z), jnp.sum(jnp.where(mask, z - value, 0)) / scale
+            if program.is_squares:
+                return program.residuals(x, params) / noise, spring
+            return program.value(x, params) + spring**2 / 2
+
+        args = Arguments.of((*own, self.noise, self.params), (0, 0, 0, None, None), len(starts))
+        fun = LeastSquares(pinned) if program.is_squares else pinned
+        return trace(fun, Start.of(starts, "starts", batch=True), args, False, False)
 
     def ends(self, spread: Spread, sigma: float) -> tuple[np.ndarray, ...]:
         """Return where each profile reaches sigma²/2, or a bound before that, and which of the two.

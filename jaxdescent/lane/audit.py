@@ -131,6 +131,14 @@ def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     return _passed_on(lane._replace(audit=a), phase)
 
 
+def quick_audit_before_exact(problem: Problem, task: Task, lane: Lane) -> Lane:
+    """The same, but what it cannot settle goes straight to the exact products."""
+    lane = quick_audit(problem, task, lane)
+    return lane._replace(
+        phase=first_of([(lane.at(Phase.FULL_AUDIT), Phase.EXACT_HESSIAN)], lane.phase)
+    )
+
+
 def _passed_on(lane: Lane, phase: Scalar) -> Lane:
     """A quick audit ends a run only at a strict minimum."""
     converged, a = phase == Phase.DONE.value, lane.audit

@@ -60,7 +60,8 @@ def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Revi
     found = [Review(Phase.MULTIPLIERS, outer.update)] * bool(problem.constraints)
     if not task.stop.default:
         return found
-    quick = Review(Phase.QUICK_AUDIT, audit.quick_audit)
+    by_differences = audit.quick_audit_before_exact if own_probes else audit.quick_audit
+    quick = Review(Phase.QUICK_AUDIT, by_differences)
     if task.direct:
         quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
     exact = audit.exact_audit if own_probes or task.direct else audit.exact_hessian

@@ -24,7 +24,8 @@ class Task:
     rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
     lanes, and a batch is compiled for at least `room` starts. `exact` says whether an audit
     begins with exact Hessian products, `direct` whether it evaluates its own points in place of
-    asking for them, and `keeps_factor` whether the outcome has a `factor`.
+    asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
+    meets points that are minima only up to noise, so its full audit is compiled at once.
     """
 
     x0: Vector
@@ -41,6 +42,7 @@ class Task:
     exact: bool = static(default=False)
     direct: bool = static(default=False)
     keeps_factor: bool = static(default=False)
+    for_search: bool = static(default=False)
 
     @property
     def audit_phase(self) -> Phase:
@@ -58,7 +60,7 @@ class _Safeguard(Method):
 
 def without_params(task: Task) -> Task:
     """What the solver needs of a task, unless its method calls the objective."""
-    return dataclasses.replace(task, params=(), max_lanes=None, room=0)
+    return dataclasses.replace(task, params=(), max_lanes=None, for_search=False)
 
 
 def for_reviews(task: Task) -> Task:

@@ -226,7 +226,7 @@ def _conclude(
     limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
     if reason == "max_seconds":  # The next call will go further.
         limits["checkpoint"] = None
-    objective = dataclasses.replace(census.objective, room=2 * ground.size)
+    objective = dataclasses.replace(census.objective, room=2 * ground.size, for_search=True)
     runs = pick(minimize_batch(objective, starts, **options, **limits), slice(None))
     if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
         met = census.costs(runs) <= census.terrain.program.sign * f_target

@@ -60,7 +60,9 @@ class Ground:
 
     @property
     def objective(self) -> Traced:
-        return dataclasses.replace(self.census.objective, room=self.batch, on_host=True)
+        return dataclasses.replace(
+            self.census.objective, room=self.batch, on_host=True, for_search=True
+        )
 
     @property
     def lowest(self) -> Ends:

@@ -102,7 +102,11 @@ def backends(
         yield kernel
     in_turns = size == 1 or (settings.serial and _takes_turns(program, size, native))
     if steps:
-        width, block = sizing.steps(program, task, one, size, in_turns)
+        width, block = (
+            (sizing.places(one, size), 1)
+            if gains
+            else sizing.steps(program, task, one, size, in_turns)
+        )
         later = kernel._replace(width=width) if gains and waits else None
         yield Backend(Kind.STEPPED, width, block, True, settings, successor=later)
     if in_turns:
@@ -133,14 +137,9 @@ def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) ->
         advance=brief if kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,
         usual=brief,
-        rare=brief if expects_full_audit(task) else Effort.LEAST,
-        exact=brief if is_cheap(program) and not expects_full_audit(task) else Effort.SOME,
+        rare=brief if task.for_search else Effort.LEAST,
+        exact=brief if is_cheap(program) and not task.for_search else Effort.SOME,
     )
-
-
-def expects_full_audit(task: Task) -> bool:
-    """A search audits points that are minima only up to noise, which the quick audit refers on."""
-    return task.room > 0
 
 
 def audits_directly(program: Program, task: Task, starts: int) -> bool:

@@ -103,7 +103,7 @@ def _work(
     report: Callable[[int], None],
 ) -> None:
     program, queue = batch.program, iter(chunks)
-    task = dataclasses.replace(batch.task, room=min(batch.task.room, 1))  # The plan has the size.
+    task = dataclasses.replace(batch.task, room=0)  # The plan has the size.
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))

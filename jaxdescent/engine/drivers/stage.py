@@ -82,12 +82,14 @@ class Builder:
         key = loop, fixed, type_key(args), how, donated, self.device, *numerics().values()
         return solvers.get(key, build) if view else build()
 
+    def has_own_probes(self, backend: Backend) -> bool:
+        return choice.is_cheap(self.program) and backend.kind is not Kind.STEPPED
+
     def reviews(
         self, backend: Backend, shapes: Work, efforts: choice.Efforts
     ) -> Iterator[tuple[protocol.Review, Compiled]]:
         args, is_cheap = (shapes.lanes, shapes.phases, shapes.slots), choice.is_cheap(self.program)
-        own_probes = is_cheap and backend.kind is not Kind.STEPPED
-        for review in protocol.reviews(self.program, self.task, own_probes):
+        for review in protocol.reviews(self.program, self.task, self.has_own_probes(backend)):
             view = None if review.calls_objective else for_reviews
             natives = (True, False) if backend.native and (view or is_cheap) else (False,)
             how = args, natives, efforts.of(review)
@@ -119,16 +121,18 @@ class Stage:
             evaluate = functools.partial(stepped.evaluate_all, *fixed, own, backend.block)
             asked = task.params, *state.pending[:3]
             loops = program.has_loops or not program.is_long
-            self.evaluate = make.compiled(evaluate, asked, (False,), efforts.evaluate, loops)
+            natives = (True, False) if size > 1 and choice.is_cheap(program) else (False,)
+            self.evaluate = make.compiled(evaluate, asked, natives, efforts.evaluate, loops)
             self.evaluate.begin()
             self._unevaluated = stepped.blank(*fixed, backend.width, np)
             view, last = without_params, jax.tree.map(abstract, self._unevaluated)
         args = state, _NUMBER, last
-        natives = (backend.native,)
-        self.advance = make.of_lanes(backend.advance, view, (), args, natives, efforts.advance)
+        how = args, (backend.native,), efforts.advance
+        self.advance = make.of_lanes(backend.advance, view, (), *how)
         self.reviews = dict(make.reviews(backend, state, efforts))
 
-        early = protocol.USUAL + (Phase.FULL_AUDIT,) * choice.expects_full_audit(task)
+        full = Phase.EXACT_HESSIAN if make.has_own_probes(backend) else Phase.FULL_AUDIT
+        early = protocol.USUAL + (full,) * (task.for_search and not task.direct)
         reviews = (code for review, code in self.reviews.items() if review.phase in early)
         usual = self.advance, *reviews, self.evaluate
         for code in [code.begin() for code in usual if code]:

@@ -22,6 +22,7 @@ from jax.extend.linear_util import WrappedFun
 
 from jaxdescent.base.jaxprs import is_closed
 from jaxdescent.base.pytree import is_array, is_key, is_traced
+from jaxdescent.objective import differentiation
 
 # Parameters that hold Python code for derivatives and batches. The gradient's trace stands for it.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
@@ -31,6 +32,7 @@ _LIBRARY = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", *part.split("/"))
     for part in ("nn/", "numpy/", "scipy/", "lax/other.py")
 )
+_FIXED_RULES = (*_LIBRARY, differentiation.__file__)
 _MAX_DEPTH = 24
 
 _of_jit: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()
@@ -85,7 +87,7 @@ class Signature:
         if equation.primitive.name == "jit":
             params["jaxpr"] = self._jitted(params["jaxpr"])
         elif equation.primitive.name.startswith("custom_") and _RULES & params.keys():
-            self.loose |= not _is_jaxs_own(params.get("jvp_jaxpr_fun"))
+            self.loose |= not _is_fixed(params.get("jvp_jaxpr_fun"))
             params = {name: value for name, value in params.items() if name not in _RULES}
         return tuple(
             (name, Opaque(value, live=True) if name == "callback" else self._value(value))
@@ -125,11 +127,11 @@ def content(value: Any) -> Any:
     return array.dtype, array.shape, bits if len(bits) <= 64 else hashlib.sha256(bits).digest()
 
 
-def _is_jaxs_own(rule: Any) -> bool:
+def _is_fixed(rule: Any) -> bool:
     """Whether a rule is a fixed one, as for `relu`. That of `custom_root` runs the user's code."""
     file = getattr(getattr(rule, "debug_info", None), "func_filename", None) or ""
     if not file.endswith("custom_derivatives.py"):
-        return file.startswith(_LIBRARY)
+        return file.startswith(_FIXED_RULES)
     # `defjvps` wraps the rules that it is given. Unless they are found, they count as the user's.
     wrappers = (f for f in _enclosed(rule, 0) if f.__qualname__.endswith("defjvps.<locals>.jvp"))
     given = [f for w in wrappers for f in inspect.getclosurevars(w).nonlocals.get("jvps", ())]

@@ -42,8 +42,8 @@ class Traced:
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
     up to `room` starts share their compiled code. With `on_host`, the result stays in NumPy arrays.
-    `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `uploads` keeps the
-    copies of the data on each device.
+    `for_fit` makes a least-squares method's aux the problem `Linearised` at x, and `for_search` is as
+    in `Task`. `uploads` keeps the copies of the data on each device.
     """
 
     program: Program
@@ -52,6 +52,7 @@ class Traced:
     room: int = 0
     on_host: bool = False
     for_fit: bool = False
+    for_search: bool = False
     uploads: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
