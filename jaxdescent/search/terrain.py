@@ -25,6 +25,7 @@ from jaxdescent.verdict.curvature import Model
 _SHARES = (0.0, 0.002, 0.006, 0.11, 0.382, 0.83, 0.994, 0.998, 1.0)
 _STRIDE = 0.1  # In widths: a variable that can move so far and leave f as it is has no say.
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**11, 2**8
+_BRANCHING_LANES = 16  # Each waits for the slowest.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,10 +78,10 @@ class Terrain:
         """Where the objective raises an error, the answer is no."""
         layout, data = self.program.layout, (self.params, self.own)
         lanes = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
+        lanes = min(lanes, _BRANCHING_LANES) if question is _inspect else lanes
+        how: dict[str, Any] = {"for_search": True, "branches": question is _inspect}
         shared = (make_box(self.bounds, layout),)
-        ask = RowMap(
-            _ASKERS[question], self.program, data, self.job, lanes, shared=shared, for_search=True
-        )
+        ask = RowMap(_ASKERS[question], self.program, data, self.job, lanes, shared=shared, **how)
         points = [row.astype(layout.dtype) for row in rows]
         multipliers = (
             np.zeros((len(runs), 0)) if self.multipliers is None else self.multipliers[runs]

@@ -92,7 +92,7 @@ def backends(
     `reuses` says whether a solver that is compiled apart can serve later calls.
     """
     settings, one = tuning.of(platform), Shapes.of(program, task)
-    native = settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    native = _compiles_kernels(settings)
     steps = native and not task.calls_objective and nbytes(one.lane) <= _MAX_STEPPED
     is_short_fit = reuses and task.method.parts()[0].needs_residuals and not task.direct
     places = sizing.places(one, size) if protocol.reviews(program, task) else 1
@@ -149,7 +149,15 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    return max(starts, task.room) >= least and is_cheap(program)
+    return (task.for_search or max(starts, task.room) >= least) and is_cheap(program)
+
+
+def has_kernel(program: Program, settings: tuning.Tuning) -> bool:
+    return _compiles_kernels(settings) and is_cheap(program)
+
+
+def _compiles_kernels(settings: tuning.Tuning) -> bool:
+    return settings.kernel and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
 
 
 def is_cheap(program: Program) -> bool:

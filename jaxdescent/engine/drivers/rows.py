@@ -16,17 +16,18 @@ import jax
 import numpy as np
 
 from jaxdescent.base import platforms
-from jaxdescent.base.jaxprs import nbytes
-from jaxdescent.base.linalg import row_of
+from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.pytree import zeros_for
-from jaxdescent.engine.backends import compiler, sizing, tuning
-from jaxdescent.engine.backends.compiler import Effort
+from jaxdescent.engine.backends import choice, compiler, sizing, tuning
+from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.engine.checkpoints.folder import Checkpoint
 from jaxdescent.engine.drivers import devices, errors, uploads
 from jaxdescent.engine.drivers.job import Control, Job, supervise
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.team import fetched
+from jaxdescent.kernel import fusion
+from jaxdescent.kernel.rows import read, write
 from jaxdescent.objective.program import Params, Program
 
 
@@ -63,6 +64,8 @@ class RowMap:
         lanes: The most rows that a CPU core should evaluate at once.
         row_bytes: What one evaluation holds beside the objective's own arrays.
         for_search: Whether the number of rows varies from call to call, and should not compile.
+        branches: Whether the function has many branches and loops, which are slow under `vmap`.
+            For a cheap objective, the rows then take turns in a kernel.
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class RowMap:
         shared: tuple[Any, ...] = (),
         row_bytes: int = 0,
         for_search: bool = False,
+        branches: bool = False,
         effort: Effort = Effort.SOME,
     ) -> None:
         self._function, self._program, self._effort = function, program, effort
@@ -87,6 +91,8 @@ class RowMap:
         with self._job.team.active():
             self._devices = sizing.workers(program, self._job.team.devices, job.max_lanes)
             settings = tuning.of(self._devices[0].platform)
+            self._has_kernel = branches and choice.has_kernel(program, settings)
+            lanes = 1 if self._has_kernel else lanes
             most = min(lanes if settings.serial else settings.lanes[1], job.max_lanes or 2**30)
             self._lanes = sizing.evaluations(program, most, more=row_bytes)
         row_bytes += sum(
@@ -215,22 +221,28 @@ class RowMap:
             block(p, index) if own else p for p, own in zip(params, self._own, strict=True)
         )
         given = tuple(block(column, padded) for column in inputs)
-        key = self._function, self._own, lanes, groups, device
-        is_new, code = self._program.cached(key, lambda: ([True], self._code(device)))
+        data = params, self._shared, given, np.int32(count)
+        key = self._function, self._own, lanes, groups, device, self._has_kernel and type_key(data)
+        is_new, code = self._program.cached(key, lambda: ([True], self._code(device, data)))
         began = time.perf_counter()
-        found = code(params, self._shared, given, np.int32(count))
+        found = code(data)
         found = jax.tree.map(lambda a: _flat(np.asarray(a)[:count])[: len(rows)], found)
         if not is_new and count >= min(groups, self._pace.budget):
             self._pace.note(count, time.perf_counter() - began)
         is_new.clear()
         return found
 
-    def _code(self, device: Any) -> Any:
-        return jax.jit(
-            functools.partial(_blocks, self._function, self._program, self._own),
-            in_shardings=jax.sharding.make_single_device_sharding(device),
-            compiler_options=compiler.options(device.platform, effort=self._effort),
-        )
+    def _code(self, device: Any, data: Any) -> Compiled:
+        function = functools.partial(_blocks, self._function, self._program, self._own)
+        forms = [
+            jax.jit(
+                fusion.fused(function) if native else function,
+                in_shardings=jax.sharding.make_single_device_sharding(device),
+                compiler_options=compiler.options(device.platform, native, self._effort),
+            )
+            for native in [True] * self._has_kernel + [False]
+        ]
+        return Compiled(forms, (jax.tree.map(abstract, data),) if self._has_kernel else None)
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
@@ -254,14 +266,14 @@ def for_one(function: Callable[..., Any], program: Program, own: Sequence[bool],
     return one, (rows, [p for p, has_rows in zip(params, own, strict=True) if has_rows])
 
 
-def _blocks(function: Callable[..., Any], program: Program, own: Any, *data: Any) -> Any:
+def _blocks(function: Callable[..., Any], program: Program, own: Any, data: Any) -> Any:
     """`data` are as in `for_one`, and then the number of groups to evaluate."""
     one, rows = for_one(function, program, own, *data[:3])
     groups, lanes = jax.tree.leaves(rows)[0].shape[:2]
 
     @jax.jit  # So that finding its shapes and using it share one trace.
     def group(k: Any) -> Any:
-        part = jax.tree.map(lambda column: row_of(column, k), rows)
+        part = read(rows, k)
         if lanes > 1:
             return jax.vmap(one)(part)
         return jax.tree.map(lambda a: a[None], one(jax.tree.map(lambda a: a[0], part)))
@@ -269,12 +281,8 @@ def _blocks(function: Callable[..., Any], program: Program, own: Any, *data: Any
     if groups == 1:
         return jax.tree.map(lambda leaf: leaf[None], group(0))
 
-    def fill(k: Any, found: Any) -> Any:
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return jax.tree.map(write, found, group(k))
-
     blank = zeros_for(stacked(jax.eval_shape(group, data[3]), groups))
-    return jax.lax.fori_loop(np.int32(0), data[3], fill, blank)
+    return jax.lax.fori_loop(np.int32(0), data[3], lambda k, a: write(a, k, group(k)), blank)
 
 
 def _post(rows: np.ndarray, inputs: Any, answers: Answers) -> None:

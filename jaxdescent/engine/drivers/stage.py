@@ -82,14 +82,12 @@ class Builder:
         key = loop, fixed, type_key(args), how, donated, self.device, *numerics().values()
         return solvers.get(key, build) if view else build()
 
-    def has_own_probes(self, backend: Backend) -> bool:
-        return choice.is_cheap(self.program) and backend.kind is not Kind.STEPPED
-
     def reviews(
         self, backend: Backend, shapes: Work, efforts: choice.Efforts
     ) -> Iterator[tuple[protocol.Review, Compiled]]:
         args, is_cheap = (shapes.lanes, shapes.phases, shapes.slots), choice.is_cheap(self.program)
-        for review in protocol.reviews(self.program, self.task, self.has_own_probes(backend)):
+        own_probes = is_cheap and backend.kind is not Kind.STEPPED
+        for review in protocol.reviews(self.program, self.task, own_probes):
             view = None if review.calls_objective else for_reviews
             natives = (True, False) if backend.native and (view or is_cheap) else (False,)
             how = args, natives, efforts.of(review)
@@ -131,8 +129,8 @@ class Stage:
         self.advance = make.of_lanes(backend.advance, view, (), *how)
         self.reviews = dict(make.reviews(backend, state, efforts))
 
-        full = Phase.EXACT_HESSIAN if make.has_own_probes(backend) else Phase.FULL_AUDIT
-        early = protocol.USUAL + (full,) * (task.for_search and not task.direct)
+        full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
+        early = protocol.USUAL + (full,) * task.for_search
         reviews = (code for review, code in self.reviews.items() if review.phase in early)
         usual = self.advance, *reviews, self.evaluate
         for code in [code.begin() for code in usual if code]:
