@@ -72,9 +72,12 @@ def _with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
 @jax.custom_batching.custom_vmap
 def with_row(matrix: Matrix, k: Scalar, row: Vector, wanted: Scalar) -> Matrix:
     """Replace row k, if `wanted`. One lane does it in place; for many, a scatter would be slow."""
-    return lax.dynamic_update_index_in_dim(
-        matrix, jnp.where(wanted, row, row_of(matrix, k)), k, 0, allow_negative_indices=False
-    )
+
+    def write(matrix: Matrix) -> Matrix:
+        return lax.dynamic_update_index_in_dim(matrix, row, k, 0, allow_negative_indices=False)
+
+    # Writing the old row back, in place of a branch, would make XLA copy the whole matrix.
+    return lax.cond(wanted, write, lambda matrix: matrix, matrix)
 
 
 @with_row.def_vmap

@@ -15,7 +15,7 @@ _SLOW = 1000
 
 
 class Memory(NamedTuple):
-    """The last pairs (s, y), in a ring. Unused rows are zero."""
+    """The last pairs (s, y), in a ring. A row is unused if its `sy` is zero."""
 
     s: Matrix
     y: Matrix
@@ -46,11 +46,15 @@ class Lbfgs(Direction):
         empty = jnp.zeros((m, m), dtype)
         return Memory(pairs, pairs, empty[0], empty, jnp.int32(0), point.scale)
 
+    def _afresh(self, point: Point, old: Memory) -> Memory:
+        """Clearing the pairs would make XLA copy them at every step."""
+        return self.init(point)._replace(s=old.s, y=old.y)
+
     def __call__(self, point: Point, state: Memory) -> tuple[Vector, Memory]:
         state = self._remember(state, point.s, point.y)
-        alpha = matvec(state.inverse, matvec(state.s, point.grad))
+        alpha = matvec(state.inverse, _used(state.sy, matvec(state.s, point.grad)))
         r = state.scale * point.restrict(point.grad - vecmat(alpha, state.y))
-        beta = vecmat(state.sy * alpha - matvec(state.y, r), state.inverse)
+        beta = vecmat(state.sy * alpha - _used(state.sy, matvec(state.y, r)), state.inverse)
         return -(r + vecmat(beta, state.s)), state
 
     def _remember(self, old: Memory, s: Vector, y: Vector) -> Memory:
@@ -60,17 +64,23 @@ class Lbfgs(Direction):
         place = old.stored % self.memory
         slot = (jnp.arange(self.memory) == place) & curved
         kept = jnp.where(slot | slot[:, None], 0, old.inverse)
-        column = (slot - matvec(kept, matvec(old.s, y))) / sy
+        steps = with_row(old.s, place, s, curved)  # Reading the old ones later would copy them.
+        column = (slot - matvec(kept, _used(old.sy, matvec(steps, y)))) / sy
         scale = factor * old.scale
         scale = jax.lax.cond(old.stored < _SLOW, lambda: scale, lambda: _rescaled(scale, s, y, sy))
         return Memory(
-            s=with_row(old.s, place, s, curved),
+            s=steps,
             y=with_row(old.y, place, y, curved),
             sy=jnp.where(slot, sy, old.sy),
             inverse=jnp.where(slot, column[:, None], kept),
             stored=old.stored + curved,
             scale=jnp.where(curved, scale, old.scale),
         )
+
+
+def _used(sy: Vector, products: Vector) -> Vector:
+    """The product with an unused row may overflow."""
+    return jnp.where(sy > 0, products, 0)
 
 
 def _rescaled(scale: Vector, s: Vector, y: Vector, sy: Scalar) -> Vector:

@@ -72,7 +72,7 @@ def turned(task: Task, point: Point, lane: Lane) -> Lane:
     """Take a new direction from `point`, afresh if its age is zero."""
     direction, old = task.method.parts()[0], lane.direction_state
     afresh = (point.age == 0) & (point.tries == 0)
-    state = jax.lax.cond(afresh, lambda: like(direction.init(point), old), lambda: old)
+    state = jax.lax.cond(afresh, lambda: like(direction._afresh(point, old), old), lambda: old)
     heading, state = direction(point, state)
     if task.box is not None:
         heading = point.restrict(jnp.where(task.box.blocks(point.x, heading), 0, heading))

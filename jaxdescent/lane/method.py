@@ -187,6 +187,10 @@ class Direction(Part):
         """Return the state at a start or a reset: any pytree of arrays."""
         return ()
 
+    def _afresh(self, point: Point, old: Any) -> Any:
+        """`init`, for a lane that has the state `old` already."""
+        return self.init(point)
+
     def __call__(self, point: Point, state: Any) -> tuple[Vector, Any]:
         """Return the direction from `point` and the next state."""
         raise NotImplementedError

@@ -17,6 +17,7 @@ from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.lane import protocol
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Program
+from jaxdescent.verdict.curvature import MAX_DENSE
 
 # Past this many numbers in one operation, launches cost little and XLA's libraries are faster.
 _MAX_OPERATION = 2**13
@@ -145,11 +146,13 @@ def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) ->
 def audits_directly(program: Program, task: Task, starts: int) -> bool:
     """Whether the audit should evaluate copies of the objective, and not ask for its points.
 
-    Asking adds up to 60% to the runs of a cheap objective, and takes as long to compile as its
+    Asking adds up to 60% to the runs of a short objective, and takes as long to compile as its
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    return (task.for_search or max(starts, task.room) >= least) and is_cheap(program)
+    is_short = not (program.is_long or program.has_loops or program.factorises or program.calls_back)
+    is_worth = is_cheap(program) or (is_short and program.layout.size <= MAX_DENSE)
+    return (task.for_search or max(starts, task.room) >= least) and is_worth
 
 
 def has_kernel(program: Program, settings: tuning.Tuning) -> bool:

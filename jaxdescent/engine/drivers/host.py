@@ -29,8 +29,7 @@ def run(
     team, total, (leaves, treedef) = job.team, batch_size(task, batched), jax.tree.flatten(task)
     pairs = zip(leaves, batched, strict=True)
     task = jax.tree.unflatten(treedef, [np.asarray(leaf) if own else leaf for leaf, own in pairs])
-    direct = choice.audits_directly(program, task, total)
-    task = dataclasses.replace(task, direct=direct, exact=direct and task.for_search)
+    task = _with_audit(program, task, total)
     settings = tuning.of(team.devices[0].platform)
     signature = (batched, treedef, *map(abstract, leaves), team.devices, settings)
     devices, cuts, row = program.cached(signature, lambda: _prepare(program, batched, task, team))
@@ -41,6 +40,8 @@ def run(
     def worked_off(program: Program, task: Task, store: Checkpoint | None) -> Batch:
         count = batch_size(task, batched)
         own, is_known = (cuts, False) if store is None else _saved_plan(store, cuts, count)
+        if count < total:  # A few repeated runs get code that is quicker to compile.
+            own, task = own.for_fewer(count), _with_audit(program, task, count)
         batch = Batch(program, batched, task, job.skip, own, blank(row, count))
         mine = [k for k in range(len(batch.chunks)) if team.owner(k) == team.rank]
         if store is not None:
@@ -68,6 +69,11 @@ def run(
             own = store and store.within(f"chunk-{name}")
             batch.replace(again, worked_off(slower, take(task, batched, again), own))
     return batch
+
+
+def _with_audit(program: Program, task: Task, count: int) -> Task:
+    direct = choice.audits_directly(program, task, count)
+    return dataclasses.replace(task, direct=direct, exact=direct and task.for_search)
 
 
 def _saved_plan(store: Checkpoint, fresh: Plan, count: int) -> tuple[Plan, bool]:

@@ -34,6 +34,11 @@ class Plan(NamedTuple):
             for start in range(first, min(first + self.stride, total))
         ]
 
+    def for_fewer(self, total: int) -> "Plan":
+        """The same chunks, with no more padding than so many starts need."""
+        most = math.ceil(total / self.stride)
+        return self._replace(size=min([self.size, *(s for s in _SIZES[1:] if s >= most)]))
+
 
 def plan(program: Program, batched: Batched, task: Task, workers: int, settings: Tuning) -> Plan:
     total, one = max(batch_size(task, batched), task.room), example(task, batched)
