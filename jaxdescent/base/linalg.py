@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxlib.version import __version_info__ as _jaxlib
 
 from jaxdescent.base.modes import relaxed
 
@@ -18,7 +19,8 @@ Scalar: TypeAlias = jax.Array
 Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
-_MIN_DOT = 64  # Entries of a matrix.
+# Entries of a matrix. From jaxlib 0.12.2 on, sums are up to twice as fast inside a kernel.
+_MIN_DOT = 2**17 if _jaxlib >= (0, 12, 2) else 64
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
