@@ -1,6 +1,5 @@
-"""Each job from the call to the answer."""
+"""Each job from the call to the answer, in a new process and then again."""
 
-import statistics
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from tqdm import tqdm
 from benchmarks.jobs import models, solvers
 from benchmarks.report import table
 from benchmarks.speed.measurement import Findings, duration, geometric_mean
-from benchmarks.speed.timing import in_fresh_process, timed
+from benchmarks.speed.timing import in_fresh_process, median_time, timed
 
 SOLVERS = {"jaxdescent": solvers.ours, "SciPy loop": solvers.scipy_loop}
 GAP = 1e-6  # A run is solved if its f is within this share of max(1, |f|) of the other solver's.
@@ -18,6 +17,7 @@ GAP = 1e-6  # A run is solved if its f is within this share of max(1, |f|) of th
 
 class Timing(NamedTuple):
     first: float
+    warm: float
     fun: np.ndarray
 
 
@@ -26,7 +26,7 @@ def run(name: str, solver: str, data: models.Data) -> Timing:
     solve = SOLVERS[solver](models.load(name))
     jax.devices()
     first, (fun, _) = timed(lambda: solve(data))
-    return Timing(first, np.ravel(fun))
+    return Timing(first, median_time(lambda: solve(data))[0], np.ravel(fun))
 
 
 def compare(names: list[str], repeats: int) -> Findings:
@@ -34,14 +34,22 @@ def compare(names: list[str], repeats: int) -> Findings:
     for name in tqdm(names, desc="jobs", disable=None):
         data = in_fresh_process(models.simulated, name)
         rounds = [[in_fresh_process(run, name, s, data) for s in SOLVERS] for _ in range(repeats)]
-        first = [statistics.median(timings[k].first for timings in rounds) for k in (0, 1)]
+        times = np.median([[timing[:2] for timing in timings] for timings in rounds], axis=0)
         ends = np.stack([timing.fun for timing in rounds[0]])
         least = np.fmin(*ends)
         shares = np.mean(ends <= least + GAP * np.maximum(abs(least), 1), axis=1)
-        gains.append(first[1] / first[0])
-        cells = (f"{duration(t)} ({share:.0%})" for t, share in zip(first, shares, strict=True))
-        rows.append([models.JOBS[name].__doc__, *cells, f"{gains[-1]:.2f}×"])
-    rows.append(["Geometric mean", "", "", f"**{geometric_mean(gains):.2f}×**"])
+        gains.append(times[1] / times[0])
+        cells = (
+            f"{duration(t)} ({share:.0%})" for t, share in zip(times[:, 0], shares, strict=True)
+        )
+        first, warm = (f"{gain:.2f}×" for gain in gains[-1])
+        rows.append([models.JOBS[name].__doc__, *cells, first, duration(times[0, 1]), warm])
+
+    def means(label: str, gains: list[np.ndarray], mark: str = "") -> list[str]:
+        first, warm = (f"{mark}{geometric_mean(g):.2f}×{mark}" for g in zip(*gains, strict=True))
+        return [label, "", "", first, "", warm]
+
+    rows.append(means("Geometric mean", gains, "**"))
     if batches := [g for g, n in zip(gains, names, strict=True) if not n.startswith("one_")]:
-        rows.append(["The same without single starts", "", "", f"{geometric_mean(batches):.2f}×"])
-    return {"jobs": table(["Job", *SOLVERS, "Gain"], rows)}
+        rows.append(means("The same without single starts", batches))
+    return {"jobs": table(["Job", *SOLVERS, "Gain", "Warm", "Gain, warm"], rows)}

@@ -132,11 +132,14 @@ def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
 
 
 def quick_audit_before_exact(problem: Problem, task: Task, lane: Lane) -> Lane:
-    """The same, but what it cannot settle goes straight to the exact products."""
+    """The same, but positive curvatures that take every try of the probe go to exact products.
+
+    The full audit would nearly always end by asking for them, after dozens of probes.
+    """
     lane = quick_audit(problem, task, lane)
-    return lane._replace(
-        phase=first_of([(lane.at(Phase.FULL_AUDIT), Phase.EXACT_HESSIAN)], lane.phase)
-    )
+    is_spent = lane.audit.seen.tries + 1 >= probes.CURVATURE_TRIES
+    skips = lane.at(Phase.FULL_AUDIT) & is_spent & jnp.all(lane.audit.hessian.curvatures >= 0)
+    return lane._replace(phase=first_of([(skips, Phase.EXACT_HESSIAN)], lane.phase))
 
 
 def _passed_on(lane: Lane, phase: Scalar) -> Lane:

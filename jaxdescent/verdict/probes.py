@@ -21,7 +21,7 @@ from jaxdescent.verdict.curvature import Model
 _CLEAR = 32  # A change of so many times the noise can be measured to a few per cent.
 FAR = 16  # In extents: how far a probe goes.
 _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
-_CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
+CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 
 
@@ -132,7 +132,7 @@ def curvature_steps(model: Model, seen: Probes) -> Vector:
     rise = _CLEAR * (error + seen.noise) * jnp.where(at_once, 1 << 6 * seen.tries, 1)
     most = jnp.where(is_curved(model), FAR * spans(basis, jnp.maximum(point.extent, 1)), 0)
     # Where terms cancel, f tells nothing of their size. A move of √eps should outweigh them.
-    last = at_once & (seen.tries + 1 == _CURVATURE_TRIES)
+    last = at_once & (seen.tries + 1 == CURVATURE_TRIES)
     steps = uphill(model, rise, jnp.maximum(last * point.strict_eps**0.5 * most, model.shortest))
     steps = jnp.where(_tested(seen) & (jnp.abs(steps) <= most), steps, 0)
     return steps * within(point.box, point.x, vecmat(steps, basis))
@@ -161,7 +161,7 @@ def read_curvature(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, 
     noise = jnp.where(grows & ~rises & jnp.any(tested), sample.defect, 0)
     noise = jnp.maximum(jnp.maximum(seen.noise, noise), _jump(model, sample))
     confirmed = seen.confirmed | (tested & grows & rises)
-    tries = jnp.where(seen.at(Stage.CURVATURE), _CURVATURE_TRIES, confirmed.size)
+    tries = jnp.where(seen.at(Stage.CURVATURE), CURVATURE_TRIES, confirmed.size)
     finished = jnp.all(confirmed) | (seen.tries + 1 >= tries)
     return seen._replace(noise=noise, confirmed=confirmed), finished
 

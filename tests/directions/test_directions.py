@@ -111,6 +111,15 @@ def test_lbfgs_equals_the_two_loop_recursion(memory):
     close(walk(directions.Lbfgs(memory))[0][-1], -r)
 
 
+def test_lbfgs_forgets_its_pairs_at_a_restart_even_if_their_products_overflow():
+    direction, first, second = directions.Lbfgs(3), point(XS[0]), point(XS[1], XS[0], 1)
+    clean, huge = direction.init(first), np.full((3, N), 1e308)
+    stale = direction._afresh(first, clean._replace(s=huge, y=huge, sy=np.ones(3)))
+    for here in (first, second):
+        (wanted, clean), (found, stale) = direction(here, clean), direction(here, stale)
+        close(found, wanted)
+
+
 @pytest.mark.parametrize("variant", [None, "bfgs1"])
 def test_optimal_equals_the_closed_forms_of_both_oa_and_goa(variant):
     descent = A if variant is None else np.diag(np.arange(1.0, N + 1))

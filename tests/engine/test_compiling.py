@@ -1,5 +1,6 @@
 """What a call compiles: the objective once, and the solver once for all objectives."""
 
+import gc
 import re
 
 import jax
@@ -10,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import choice
+from jaxdescent.fit import slicer
 from jaxdescent.objective.tracing import programs
+from jaxdescent.objective.tracing.trace import trace
 
 T = np.linspace(0, 4, 20)
 BOX = jd.Bounds(-5, 5)
@@ -142,3 +145,26 @@ def test_a_long_fit_goes_on_in_a_kernel_with_the_same_bits_at_every_call(tmp_pat
     while not (again := jd.minimize_batch(cost, starts, plain, **options)).success.all():
         pass
     assert (again.nfev == first.nfev).all() and (again.x == first.x).all()
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_tracing_leaves_the_cycle_collector_as_it_was(collects):
+    programs.forget()
+    (gc.enable if collects else gc.disable)()
+    try:
+        assert jd.minimize(lambda x: (x - 1) ** 2, 0.0, gtol=1e-6).success
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+
+
+def test_a_kernel_takes_exact_products_as_soon_as_differences_fail(float32):
+    r = jd.minimize(jd.problems.get("rosenbrock", 2).fun, np.array([-1.2, 1]))
+    assert r.success and r.nfev < r.nit + 30
+
+
+def test_a_profile_traces_its_problems_once(monkeypatch):
+    cost, traces = jd.LeastSquares(lambda p: decay(T, p[0], 1 / p[1]) - noisy(T)), []
+    monkeypatch.setattr(slicer, "trace", lambda *args: traces.append(args) or trace(*args))
+    found = jd.profile(cost, jd.minimize(cost, np.array([2.0, 2])))
+    assert len(traces) == 1 and np.all((found.lower < found.x) & (found.x < found.upper))

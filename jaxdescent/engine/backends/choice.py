@@ -150,7 +150,9 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    is_short = not (program.is_long or program.has_loops or program.factorises or program.calls_back)
+    is_short = not (
+        program.is_long or program.has_loops or program.factorises or program.calls_back
+    )
     is_worth = is_cheap(program) or (is_short and program.layout.size <= MAX_DENSE)
     return (task.for_search or max(starts, task.room) >= least) and is_worth
 
