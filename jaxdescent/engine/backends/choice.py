@@ -23,6 +23,7 @@ from jaxdescent.verdict.curvature import MAX_DENSE
 _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
+_SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
 _FEW, _MANY, _MANY_FITS = 16, 256, 2048  # Starts.
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
@@ -155,6 +156,16 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     )
     is_worth = is_cheap(program) or (is_short and program.layout.size <= MAX_DENSE)
     return (task.for_search or max(starts, task.room) >= least) and is_worth
+
+
+def has_long_sums(program: Program, backend: Backend) -> bool:
+    """Whether lanes take turns, and their objective has large sums, all of many terms."""
+    terms = [
+        work_of(e) // e.outvars[0].aval.size
+        for e in equations(program.jaxpr)
+        if e.primitive.name == "reduce_sum" and work_of(e) > _MAX_OPERATION
+    ]
+    return backend.block == 1 and min(terms, default=0) > _SHORT_SUM
 
 
 def has_kernel(program: Program, settings: tuning.Tuning) -> bool:

@@ -45,6 +45,7 @@ class Builder:
     batched: Batched
     task: Task
     device: Any
+    long_sums: bool = False
 
     def compiled(
         self,
@@ -62,7 +63,7 @@ class Builder:
         forms = [
             jax.jit(
                 fusion.fused(function) if native else function,
-                compiler_options=compiler.options(platform, native, effort, loops),
+                compiler_options=compiler.options(platform, native, effort, loops, self.long_sums),
                 **more,
             )
             for native in natives
@@ -109,7 +110,7 @@ class Stage:
         is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
         self._is_costly = backend.kind is not Kind.POOL and not choice.is_cheap(program)
-        make = Builder(program, batched, task, device)
+        make = Builder(program, batched, task, device, choice.has_long_sums(program, backend))
         efforts = choice.efforts(program, task, one, size, backend.kind)
 
         self.evaluate, view, last = None, None, _NUMBER
