@@ -104,7 +104,8 @@ def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
 
 def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
     point = _candidate(problem, task, lane)
-    return point._replace(out_of_steps=lane.status == Status.MAX_STEPS, factor=lane.factor)
+    point = point._replace(out_of_steps=lane.status == Status.MAX_STEPS)
+    return point._replace(factor=lane.factor, previous=lane.audited)
 
 
 def _model(point: Candidate, a: Audit) -> Model:
@@ -218,7 +219,7 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
 
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     a = lane.audit
-    verdict = audit.verdict(model, seen, lane.audited, lane.factor is not None)
+    verdict = audit.verdict(model, seen, lane.factor is not None)
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
@@ -241,6 +242,7 @@ def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         return lane._replace(
             phase=first_of([(line.usable(task, lane), Phase.SEARCH)], Phase.RESTART)
         )
-    a, lane = a._replace(moved=True), lane._replace(audited=lane.fun)
+    audited = jnp.where(lane.fun < lane.audited, lane.fun, seen.fun)  # It falls at every audit.
+    a, lane = a._replace(moved=True), lane._replace(audited=audited)
     lane = lane._replace(x=seen.x, fun=seen.fun, scale=1 / model.scale, nit=lane.nit + 1)
     return lane._replace(phase=jnp.int32(Phase.START), audit=a)

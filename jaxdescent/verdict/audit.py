@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, dot, finite_or, positive
 from jaxdescent.base.pytree import first_of, once
 from jaxdescent.results.status import Diagnosis
+from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import Candidate, spans
 from jaxdescent.verdict.curvature import Model, zero_level
-from jaxdescent.verdict.probes import Probes, has_zero_slope, undetermined
+from jaxdescent.verdict.probes import Probes, has_improved, has_zero_slope, undetermined
 
 
 class Verdict(NamedTuple):
@@ -33,11 +34,11 @@ def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
     return settled & (jnp.sum(model.gains) <= model.negligible)
 
 
-def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict:
-    """Judge by the finished probes. A lower point counts only if f is below `previous`."""
-    improves = once((seen.fun < model.point.fun) & (model.point.fun < previous))
+def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
+    """Judge by the finished probes."""
+    improves = once(has_improved(model, seen))
     passes = little_is_left(model, seen) & no_concave_descent(model, seen)
-    passes &= ~_has_climbed(model, seen, previous)
+    passes &= ~_has_climbed(model, seen)
     converged = once(~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen)))
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
     # Under constraints it may be only the penalty that rises, at the edge of a set of minima.
@@ -57,10 +58,12 @@ def verdict(model: Model, seen: Probes, previous: Any, squares: bool) -> Verdict
     return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), flat)
 
 
-def _has_climbed(model: Model, seen: Probes, previous: Any) -> Scalar:
+def _has_climbed(model: Model, seen: Probes) -> Scalar:
     """A lower point that does not count is put down to noise, unless f has risen by far more."""
     point = model.point
-    return (seen.fun < point.fun) & (point.fun - previous > 32 * (point.rounding + seen.noise))
+    return (seen.fun < point.fun) & (
+        point.fun - point.previous > 32 * (point.rounding + seen.noise)
+    )
 
 
 def _gain(model: Model, seen: Probes) -> Scalar:
@@ -101,6 +104,7 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     Little is 1e-4 |f|. Near f = 0 it is eps times a decrease of ordinary size, or the effect of a
     relative error of eps^¾ in x along the weakest confirmed direction. Far from the start that
     effect may be a whole step of a sigmoid, so there it counts only up to √eps of the decrease.
+    It does not count in a valley of growing terms that cancel, where it hides the slope.
 
     A slope of exactly zero may be due to rounding. Then the rise must exceed the noise close to x,
     since further off the noise itself can grow like a quadratic.
@@ -109,6 +113,7 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     weakest = jnp.min(jnp.where(seen.confirmed, finite_or(model.relative, 1), 1))
     little = 1e-4 * jnp.abs(point.fun) + eps * jnp.minimum(point.decrease, 1e3) + point.rounding
     spacing = weakest * model.cost(eps**0.75 * point.x)
+    spacing = jnp.where(valleys.has_run_away(model, seen.confirmed), 0, spacing)
     little += jnp.minimum(spacing, jnp.where(_is_far(point), eps**0.5 * point.decrease, jnp.inf))
     close = spans(hessian.basis, jnp.maximum(point.extent, 1)) / 256
     faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))

@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
         resolution: The least move of each variable that matters.
         rounding: The rounding error of f itself.
         out_of_steps: Whether the run cannot go on from a lower point.
+        previous: f at the last audit that found a lower point, or infinity.
         factor: For a sum of squares, that of its `Evaluation`.
     """
 
@@ -45,6 +46,7 @@ class Candidate(NamedTuple):
     rounding: Scalar
     out_of_steps: Any = False
     factor: Any = None
+    previous: Any = np.inf
 
     @classmethod
     def of(

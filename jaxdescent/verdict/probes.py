@@ -177,6 +177,17 @@ def _lower(model: Model, seen: Probes, sample: Sample, margin: Scalar) -> Probes
     return select(lower, seen._replace(x=sample.x, fun=sample.fun), seen)
 
 
+def has_improved(model: Model, seen: Probes) -> Scalar:
+    """Whether there is a lower point that counts.
+
+    If f has not fallen since the last audit, that one's was noise, and this must be clearly lower.
+    """
+    point = model.point
+    margin = _CLEAR * (point.rounding + seen.noise) + point.eps**0.5 * abs(point.fun)
+    counts = (point.fun < point.previous) | (seen.fun < point.previous - margin)
+    return (seen.fun < point.fun) & counts
+
+
 def _newton_steps(model: Model, seen: Probes) -> Vector:
     """Those worth taking. The second time round, only along the confirmed directions."""
     length = jnp.array(_NEWTON_LENGTHS, model.steps.dtype)[seen.tries]
@@ -279,7 +290,7 @@ def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     asymptotic = seen.asymptotic | (path.own & (is_level & rose & path.returns))
     seen = _lower(model, seen, sample, margin)._replace(is_level=is_level, asymptotic=asymptotic)
     fresh = seen._replace(ray=_next(seen.paths, seen.ray), tries=jnp.int32(-1))
-    last = (fresh.ray == seen.paths.size) | (seen.fun < point.fun)
+    last = (fresh.ray == seen.paths.size) | has_improved(model, seen)
     return select(path.ends, fresh, seen), path.ends & last
 
 
@@ -336,7 +347,8 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
     paths = valleys.wanted(model.point, undetermined(model, seen))
     near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
-    wanted = jnp.array([*near, jnp.any(paths)]) & ~(seen.fun < model.point.fun)
+    wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
+    wanted = jnp.append(wanted, jnp.any(paths) & ~has_improved(model, seen))
     blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
     stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
     ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))

@@ -6,7 +6,9 @@ Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
 1. set out along a flat direction, linearly in log t, as for xⱼ exp(-y);
 2. do so as powers of t, as for xⱼ y;
 3. do the same with -t. Near an asymptote f is often f∞ + c/xⱼ, as for a rational model, and then it
-   goes on falling from the other end of the curve.
+   goes on falling from the other end of the curve;
+4. do that with xᵢ = aᵢ + bᵢ (-t)^p for each power p > 0. That keeps the sum of two terms that
+   nearly cancel, as when a + b exp(-c u) has become a line.
 """
 
 from typing import NamedTuple
@@ -19,11 +21,13 @@ from jaxdescent.base.linalg import Scalar, Vector, finite_or, matvec, row_of, ve
 from jaxdescent.verdict.candidate import Candidate
 from jaxdescent.verdict.curvature import Model
 
-_KINDS = 4
+_KINDS = 5
 _MAX_VARIABLES = 8  # With more undetermined, the paths would take too many evaluations.
 _FEW = 4  # Up to so many, even a variable that seems determined is shrunk alone.
 _RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
-_ABOVE = 0, 4, 4, _RAN_AWAY  # For each kind, the least size of xⱼ relative to its start.
+# For each kind, the least size of xⱼ relative to its start.
+_ABOVE = 0, 4, 4, _RAN_AWAY, 4
+_CANCELS = 8  # Two that are so many times their starts may have grown only by cancelling.
 _DOWN_TO = 4.0**-8  # Of the start.
 
 
@@ -39,6 +43,16 @@ def wanted(point: Candidate, undetermined: jax.Array) -> jax.Array:
         paths |= point.free[:, None] & (np.arange(_KINDS) == 0)
     total = jnp.sum(undetermined)
     return paths.ravel() & ((total > 0) & (total <= _MAX_VARIABLES))
+
+
+def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
+    """Whether two variables far beyond their starts grow in proportion along a flat direction."""
+    point = model.point
+    has_grown = ~confirmed[:, None] & (jnp.abs(point.x) > _CANCELS * point.start)
+    rates = jnp.where(has_grown, model.hessian.basis / point.x, 0)
+    rates *= jnp.sign(jnp.sum(rates, axis=1, keepdims=True))
+    together = rates > jnp.max(jnp.abs(rates), axis=1, keepdims=True) * 0.75
+    return jnp.any(jnp.sum(together, axis=1) > 1)
 
 
 def _tangent(model: Model, confirmed: jax.Array, flat: Vector) -> Vector:
@@ -72,11 +86,12 @@ class Path(NamedTuple):
 
     @classmethod
     def of(cls, point: Candidate, index: Scalar, step: Scalar) -> "Path":
-        j, kind = index >> 2, index & 3
+        j, kind = jax.lax.div(index, np.int32(_KINDS)), jax.lax.rem(index, np.int32(_KINDS))
         log_t = (step + 1).astype(point.x.dtype) * -float(np.log(4))
         log_size = jnp.log(jnp.maximum(row_of(jnp.abs(point.x) / point.start, j), 1))
         ends = ~(finite_or(log_size, 0) + log_t > float(np.log(_DOWN_TO)))
-        returns = (log_size > float(np.log(_RAN_AWAY))) & (log_size + log_t > -2) & (kind & 1 == 0)
+        returns = (log_size > float(np.log(_RAN_AWAY))) & (log_size + log_t > -2)
+        returns &= (kind == 0) | (kind == 2)
         return cls(jnp.arange(point.x.size) == j, kind, log_t, ends, returns)
 
     def point(self, model: Model, confirmed: jax.Array, undetermined: jax.Array) -> Vector:
@@ -91,8 +106,8 @@ class Path(NamedTuple):
         powers = jnp.where(jnp.sum(~confirmed) > 1, to_start, slopes / x)
         powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * powers) / 2, 0), 0)
         powers = jnp.where(self.own, 1, powers)
-        flips = (self.kind == 3) & (powers == 2 * jnp.floor(powers / 2) + 1)
-        scaled = jnp.where(flips, -x, x) * jnp.exp(powers * self.log_t)
-        return jnp.where(
-            (self.kind == 1) & ~self.own, x + slopes * self.log_t, finite_or(scaled, 0)
-        )
+        flips = (self.kind >= 3) & (powers == 2 * jnp.floor(powers / 2) + 1)
+        factors = jnp.where(flips, -1, 1) * jnp.exp(powers * self.log_t)
+        shifted = x + finite_or(slopes / powers, 0) * (factors - 1)
+        scaled = finite_or(jnp.where((self.kind == 4) & (powers > 0), shifted, x * factors), 0)
+        return jnp.where((self.kind == 1) & ~self.own, x + slopes * self.log_t, scaled)

@@ -42,3 +42,20 @@ def test_a_degenerate_zero_in_a_curved_valley_is_a_minimum():
 
     r = jd.minimize_batch(price, np.random.default_rng(0).uniform(-0.5, 0.5, (8, 2)))
     assert r.success.all() and np.all(r.fun < 1e-22)
+
+
+def test_an_exponential_that_has_become_a_line_is_followed_through_infinity(dtype):
+    """The data bend the other way, so a and b grow without end and nearly cancel."""
+    rng, u = np.random.default_rng(0), T / 30
+    y = 2 + 0.5 * np.exp(0.8 * u) + rng.normal(0, 0.01, (256, 31))
+    starts = rng.uniform([3, -3, 0.2], [5, -1, 1], (256, 3))
+    fits = jd.curve_fit(lambda u, a, b, c: a + b * jnp.exp(-c * u), u, y, starts)
+    assert fits.success.mean() > 0.95
+    assert_allclose(fits.x[fits.success, 2], -0.8, atol=0.4)
+
+
+def test_a_product_that_has_grown_far_beyond_its_start_is_a_flat_minimum(float32):
+    y = 1e4 * T + np.random.default_rng(0).normal(0, 10, (16, 31))
+    r = jd.curve_fit(lambda t, a, b: a * b * t, T, y, [1, 1]).result
+    assert r.success.all() and not r.isolated.any()
+    assert_allclose(r.x.prod(axis=1), 1e4, rtol=1e-4)
