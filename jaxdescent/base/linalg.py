@@ -19,7 +19,7 @@ Scalar: TypeAlias = jax.Array
 Vector: TypeAlias = jax.Array
 Matrix: TypeAlias = jax.Array
 
-# Entries of a matrix. From jaxlib 0.12.2 on, sums are up to twice as fast inside a kernel.
+# Entries of a matrix. From jaxlib 0.12.2 on, sums are up to five times as fast in a kernel.
 _MIN_DOT = 2**17 if _jaxlib >= (0, 12, 2) else 64
 
 

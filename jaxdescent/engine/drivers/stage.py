@@ -79,7 +79,8 @@ class Builder:
         marked = marks(view(axes(task, self.batched)), own) if view else self.batched
         fixed = program.interface if view else program, marked, *static
         function, args = functools.partial(loop, *fixed), (own, *args)
-        build = functools.partial(self.compiled, function, args, *how, donate_argnums=donated)
+        maker = dataclasses.replace(self, long_sums=False) if view else self
+        build = functools.partial(maker.compiled, function, args, *how, donate_argnums=donated)
         key = loop, fixed, type_key(args), how, donated, self.device, *numerics().values()
         return solvers.get(key, build) if view else build()
 
