@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.jaxprs import equations, nbytes
+from jaxdescent.base.jaxprs import equations, live_bytes, nbytes
 from jaxdescent.engine.backends import pool, serial, sizing, tuning
 from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.backends.packing import packed_shapes
@@ -24,6 +24,7 @@ _MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
+_MAX_SHORT_BYTES = 2**22  # Exact products keep all that an evaluation computes.
 _FEW, _MANY, _MANY_FITS = 16, 256, 2048  # Starts.
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
@@ -151,11 +152,15 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    is_short = not (
-        program.is_long or program.has_loops or program.factorises or program.calls_back
-    )
-    is_worth = is_cheap(program) or (is_short and program.layout.size <= MAX_DENSE)
-    return (task.for_search or max(starts, task.room) >= least) and is_worth
+    is_many = task.for_search or max(starts, task.room) >= least
+    return is_many and (is_cheap(program) or _is_short(program))
+
+
+def _is_short(program: Program) -> bool:
+    """Whether exact products take little time to compile, and little memory."""
+    if program.is_long or program.has_loops or program.factorises or program.calls_back:
+        return False
+    return program.layout.size <= MAX_DENSE and live_bytes(program.jaxpr) <= _MAX_SHORT_BYTES
 
 
 def has_long_sums(program: Program, backend: Backend) -> bool:
