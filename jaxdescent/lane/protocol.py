@@ -118,11 +118,12 @@ def evaluate(
     query: Query,
     wanted: Any = None,
     unroll: bool = True,
+    on_cpu: bool = False,
 ) -> Evaluation:
     """Where `wanted` is false, the factor is left zero. `unroll` is as in `gram_schmidt`."""
 
     def once(params: Params, query: Query, wanted: Any) -> Evaluation:
-        found = program.evaluate(query.x, params, query.form, jacobian)
+        found = program.evaluate(query.x, params, query.form, jacobian, on_cpu)
         if not jacobian:
             return found
         n, rows = query.x.size, found.factor

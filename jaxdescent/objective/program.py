@@ -15,6 +15,7 @@ from jax.experimental import checkify
 from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
+from jaxdescent.kernel import storing
 from jaxdescent.objective import differentiation, guard
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
@@ -218,7 +219,12 @@ class Program:
         return self.evaluate(x, params, form)[1:3]
 
     def evaluate(
-        self, x: Vector, params: Params, form: Any = None, jacobian: bool = False
+        self,
+        x: Vector,
+        params: Params,
+        form: Any = None,
+        jacobian: bool = False,
+        on_cpu: bool = False,
     ) -> Evaluation:
         """It is differentiated once, however many times it is asked for.
 
@@ -226,7 +232,10 @@ class Program:
         """
         closed, shapes = self.jacobian if jacobian else self.gradient
         inputs = jax.tree.leaves((x, params, form or self.plain))
-        outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
+        if on_cpu and not self.is_long:
+            outputs = storing.evaluate(closed, *inputs)
+        else:
+            outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *inputs)
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     def shapes(self, jacobian: bool) -> Evaluation:

@@ -81,7 +81,7 @@ def _descend(
         lane = lane._replace(**fixed)
         query = protocol.ask(program, task, lane)
         wanted = descends(lane.phase)
-        found = protocol.evaluate(program, jacobian, task.params, query, wanted, unroll)
+        found = protocol.evaluate(program, jacobian, task.params, query, wanted, unroll, True)
         after, row = protocol.descend(program, task, lane, found, True, jax.lax.cond)
         history = recording.record(task, history, row, slot)
         after = after._replace(**dropped)

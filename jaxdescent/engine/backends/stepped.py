@@ -25,7 +25,8 @@ def evaluate_all(
     queries, slots, count = asked
 
     def one(data: Params, query: Packed) -> Packed:
-        return pack(protocol.evaluate(program, jacobian, data, unpack(query), unroll=False))
+        how = {"unroll": False, "on_cpu": True}
+        return pack(protocol.evaluate(program, jacobian, data, unpack(query), **how))
 
     def some(first: Any) -> Packed:
         # A block that is not full repeats its last query.
