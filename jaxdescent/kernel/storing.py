@@ -5,12 +5,13 @@ sums over the same matrix, and is two to three times as fast if that matrix is s
 """
 
 import collections
-from typing import Any
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxdescent.base.jaxprs import bind, interpret
 from jaxdescent.kernel.lowering import ELEMENTWISE
@@ -21,19 +22,26 @@ _MIN_SAVED = 48  # Operations for each of them. Storing costs about as much as a
 _COSTLY = frozenset({"erf", "exp", "expm1", "log", "log1p", "logistic", "pow", "tanh"})
 
 
+class _Operation(NamedTuple):
+    """`inputs` are the numbers of the operations that give them."""
+
+    number: int
+    name: str
+    size: int
+    inputs: list[int]
+
+
 def evaluate(closed: Any, *args: Any) -> list[Any]:
     """Evaluate a closed jaxpr. Only for a CPU, where a branch costs nothing."""
-    shared = _worth_storing(closed.jaxpr)
+    if not (chosen := _worth_storing(_operations(closed))):
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+    numbers = itertools.count()
 
     def apply(equation: Any, inputs: list[Any]) -> list[Any]:
-        if _has_any(equation):
-            return evaluate(equation.params["jaxpr"], *inputs)
-        outputs = zip(equation.outvars, bind(equation, inputs), strict=True)
-        return [_stored(value) if variable in shared else value for variable, value in outputs]
+        outputs = bind(equation, inputs)
+        return list(map(_stored, outputs)) if next(numbers) in chosen else outputs
 
-    if shared or any(map(_has_any, closed.jaxpr.eqns)):
-        return interpret(apply, closed, *args)
-    return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *args)
+    return _inlined(apply, closed, *args)
 
 
 def _stored(array: jax.Array) -> jax.Array:
@@ -41,45 +49,48 @@ def _stored(array: jax.Array) -> jax.Array:
     return jax.lax.cond(jax.lax.optimization_barrier(np.True_), lambda a: a, jnp.zeros_like, array)
 
 
-def _has_any(equation: Any) -> bool:
-    if equation.primitive.name != "jit":
-        return False
-    body = equation.params["jaxpr"].jaxpr
-    return bool(_worth_storing(body)) or any(map(_has_any, body.eqns))
+def _inlined(apply: Callable[..., list[Any]], closed: Any, *args: Any) -> list[Any]:
+    def each(equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit":
+            return interpret(each, equation.params["jaxpr"], *inputs)
+        return apply(equation, inputs)
+
+    return interpret(each, closed, *args)
 
 
-def _is_elementwise(equation: Any) -> bool:
-    if equation.primitive.name != "jit":
-        return equation.primitive.name in ELEMENTWISE
-    others = (e for e in equation.params["jaxpr"].eqns if not _is_elementwise(e))
-    return all(e.primitive.name in ("broadcast_in_dim", "convert_element_type") for e in others)
+def _operations(closed: Any) -> list[_Operation]:
+    found: list[_Operation] = []
+
+    def note(equation: Any, inputs: list[Any]) -> list[Any]:
+        size = sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        sources = [given.number for given in inputs if isinstance(given, _Operation)]
+        found.append(_Operation(len(found), equation.primitive.name, size, sources))
+        return found[-1:] * len(equation.outvars)
+
+    _inlined(note, closed, *closed.in_avals)
+    return found
 
 
-def _worth_storing(jaxpr: Any) -> set[Any]:
-    """The arrays at which an expression branches out to several consumers."""
-    steps = [
-        (e, [v for v in e.invars if not isinstance(v, Literal)], _is_elementwise(e))
-        for e in jaxpr.eqns
-    ]
-    # For each array: the other operations that it reaches through elementwise ones, in all and
-    # through the one use that reaches most.
-    consumers: dict[Any, set[int]] = collections.defaultdict(set)
-    widest: dict[Any, int] = collections.defaultdict(int)
-    for k, (equation, inputs, is_elementwise) in reversed(list(enumerate(steps))):
-        reached = set().union(*(consumers[v] for v in equation.outvars)) if is_elementwise else {k}
-        for variable in inputs:
-            consumers[variable] |= reached
-            widest[variable] = max(widest[variable], len(reached))
+def _worth_storing(operations: list[_Operation]) -> set[int]:
+    """The operations at which an expression branches out to several consumers."""
+    # For each: the other operations that it reaches through elementwise ones, in all and through
+    # the one use that reaches most.
+    consumers: dict[int, set[int]] = collections.defaultdict(set)
+    widest: dict[int, int] = collections.defaultdict(int)
+    for k, name, _, inputs in reversed(operations):
+        reached = consumers[k] if name in ELEMENTWISE else {k}
+        for source in inputs:
+            consumers[source] |= reached
+            widest[source] = max(widest[source], len(reached))
 
-    chosen, expressions = set(), collections.defaultdict(set)
-    for k, (equation, inputs, is_elementwise) in enumerate(steps):
-        if not is_elementwise or equation.primitive.name in _COSTLY:
-            continue
-        for array in (v for v in equation.outvars if v.aval.size >= _MIN_SIZE):
-            own = {k}.union(*(expressions[v] for v in inputs if v.aval.size == array.aval.size))
-            uses = len(consumers[array])
-            if uses > widest[array] and len(own) * (uses - 1) >= _MIN_SAVED:
-                chosen.add(array)
+    chosen: set[int] = set()
+    expressions: dict[int, set[int]] = collections.defaultdict(set)
+    for k, name, size, inputs in operations:
+        if name in ELEMENTWISE and name not in _COSTLY and size >= _MIN_SIZE:
+            own = {k}.union(*(expressions[j] for j in inputs if operations[j].size == size))
+            uses = len(consumers[k])
+            if uses > widest[k] and len(own) * (uses - 1) >= _MIN_SAVED:
+                chosen.add(k)
             else:
-                expressions[array] = own
+                expressions[k] = own
     return chosen
