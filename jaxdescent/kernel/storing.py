@@ -1,7 +1,7 @@
 """Keep XLA from computing a long elementwise expression again for each sum that uses it.
 
 XLA fuses such an expression into each of its consumers. The gradient of a pair potential has six
-sums over the same matrix, and is two to three times as fast if that matrix is stored.
+sums over the same matrix, and is up to twice as fast if that matrix is stored.
 """
 
 import collections
@@ -72,25 +72,23 @@ def _operations(closed: Any) -> list[_Operation]:
 
 
 def _worth_storing(operations: list[_Operation]) -> set[int]:
-    """The operations at which an expression branches out to several consumers."""
-    # For each: the other operations that it reaches through elementwise ones, in all and through
-    # the one use that reaches most.
-    consumers: dict[int, set[int]] = collections.defaultdict(set)
-    widest: dict[int, int] = collections.defaultdict(int)
-    for k, name, _, inputs in reversed(operations):
-        reached = consumers[k] if name in ELEMENTWISE else {k}
-        for source in inputs:
-            consumers[source] |= reached
-            widest[source] = max(widest[source], len(reached))
-
-    chosen: set[int] = set()
+    """The operations at which an expression branches out to several consumers, the last first."""
     expressions: dict[int, set[int]] = collections.defaultdict(set)
     for k, name, size, inputs in operations:
         if name in ELEMENTWISE and name not in _COSTLY and size >= _MIN_SIZE:
-            own = {k}.union(*(expressions[j] for j in inputs if operations[j].size == size))
-            uses = len(consumers[k])
-            if uses > widest[k] and len(own) * (uses - 1) >= _MIN_SAVED:
-                chosen.add(k)
-            else:
-                expressions[k] = own
+            earlier = (expressions[j] for j in inputs if operations[j].size == size)
+            expressions[k] = {k}.union(*earlier)
+
+    # The sums and stored arrays that each operation reaches, and the most through one of its uses.
+    consumers: dict[int, set[int]] = collections.defaultdict(set)
+    widest: dict[int, int] = collections.defaultdict(int)
+    chosen: set[int] = set()
+    for k, name, _, inputs in reversed(operations):
+        uses = len(consumers[k])
+        if uses > widest[k] and len(expressions[k]) * (uses - 1) >= _MIN_SAVED:
+            chosen.add(k)
+        reached = consumers[k] if name in ELEMENTWISE and k not in chosen else {k}
+        for source in inputs:
+            consumers[source] |= reached
+            widest[source] = max(widest[source], len(reached))
     return chosen
