@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from jaxdescent import compatibility, directions, plot, problems, steps
+from jaxdescent import compatibility, directions, plot, problems, steps, xarray
 from jaxdescent.base.pytree import pytree, static
 from jaxdescent.fit.covariance import Covariance, covariance
 from jaxdescent.fit.curve_fit import curve_fit
@@ -78,6 +78,7 @@ __all__ = [
     "static",
     "steps",
     "to_optax",
+    "xarray",
 ]
 
 compatibility.install(_sys.modules[__name__])

@@ -1,10 +1,11 @@
 """`minimize` and `minimize_batch`: check the input, then call the engine."""
 
 import dataclasses
+import functools
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import chex
@@ -12,10 +13,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxdescent import finish
+from jaxdescent import finish, from_scipy
 from jaxdescent.base.checks import as_count
-from jaxdescent.base.modes import relaxed
+from jaxdescent.base.modes import as_the_user_set, relaxed
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import map_arrays, on_host, under_transform
+from jaxdescent.derivatives import inverse_hessian
 from jaxdescent.engine.drivers import attempts, devices, errors, host, single, traced
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.progress import bar
@@ -36,6 +39,8 @@ from jaxdescent.verdict.stopping import Stop
 MAX_STEPS = 10_000
 
 
+@from_scipy.in_either_order
+@with_dtype
 @relaxed()
 def minimize(
     fun: Callable[..., Any],
@@ -56,6 +61,13 @@ def minimize(
     history: bool | int = False,
     fixed: Any = None,
     constraints: Any = None,
+    jac: Any = None,
+    dtype: Any = None,
+    callback: Callable[..., Any] | None = None,
+    tol: Any = None,
+    options: Mapping[str, Any] | None = None,
+    hess: Any = None,
+    hessp: Any = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -64,7 +76,8 @@ def minimize(
     to hold ends the run. Under bounds, g is the projected gradient.
 
     Args:
-        fun: A function written with `jax.numpy` that returns a real scalar.
+        fun: A function written with `jax.numpy` that returns a real scalar. One that JAX cannot
+            trace, as with NumPy, runs on the host in float64.
         x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
             model's activation, ride along unchanged.
         method: A method or its name. None is BFGS for small problems and L-BFGS for large ones.
@@ -85,6 +98,15 @@ def minimize(
             True and False in the structure of `x0`.
         constraints: A `Constraint`, one of SciPy's forms, or a list of them. `x0` need not meet
             them, and a run succeeds only where it does.
+        jac: The gradient `jac(x, *args)`, or True if `fun` returns (value, gradient). It is used
+            only if JAX cannot trace `fun`. Without it, differences then serve.
+        dtype: "float64" or "float32" for this call alone, whatever JAX's global setting. While
+            that is float32, float64 results are NumPy arrays.
+        callback: Called after each step with x or, if its parameter is named
+            `intermediate_result`, with the result so far. `StopIteration` ends the run.
+        tol: SciPy's name for `gtol`. One below √eps gives way to the default rule.
+        options: SciPy's, such as "maxiter" and "gtol".
+        hess: Ignored, like `hessp`. No method needs them.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -94,22 +116,34 @@ def minimize(
     """
     require_method(method)  # Before tracing, since SciPy has args in that place.
     start = Start.of(x0, "x0", fixed)
-    objective = trace(fun, start, Arguments.of(args), has_aux, maximize, constraints)
+    objective = trace(fun, start, Arguments.of(args), has_aux, maximize, constraints, bounds, jac)
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
+    if tol is not None or options:
+        method, stop = from_scipy.with_options(task.method, stop, tol, options, program.eps)
+        task = make_task(program, params, method, bounds, stop, key, history)
     program = attempts.first(program, task)
     if under_transform():
+        if callback is not None:
+            raise ValueError("callback cannot work under jit, vmap or grad. Pass history=True.")
         found = program.jit(_one)(task, start.variables)
-    else:
-        runs = [_one_from_host(program, task, start, repeats := isinstance(fun, JITTED))]
-        for _, slower, _ in attempts.later(program, task, lambda: runs[-1]):
-            runs.append(_one_from_host(slower, task, start, repeats))
-        found = runs[-1]
-    finish.expose(program, None, task, found)
-    return finish.whole(start, found)
+        finish.expose(program, None, task, found)
+        return finish.whole(start, found)
+    watch = None if callback is None else from_scipy.as_callback(callback)
+    how = task, start, isinstance(fun, JITTED) and not watch, watch
+    runs = [_one_from_host(program, *how)]
+    for _, slower, _ in attempts.later(program, task, lambda: runs[-1][0]):
+        if not runs[-1][1]:
+            runs.append(_one_from_host(slower, *how))
+    finish.expose(program, None, task, runs[-1][0])
+    found = finish.whole(start, runs[-1][0])
+    if options and options.get("disp"):
+        print(found)
+    return found._attach(functools.partial(inverse_hessian.at, objective.program, params, task.box))
 
 
+@with_dtype
 @relaxed()
 def minimize_batch(
     fun: Callable[..., Any] | Traced,
@@ -137,6 +171,8 @@ def minimize_batch(
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
     max_lanes: int | None = None,
+    jac: Any = None,
+    dtype: Any = None,
 ) -> Result:
     """Run `minimize` from every start, on all cores or all local accelerators.
 
@@ -170,13 +206,15 @@ def minimize_batch(
     start = Start.of(starts, "starts", fixed, batch=True)
     mesh = as_mesh(mesh)
     arguments = Arguments.of(args, args_axes, start.count)
-    objective = trace(fun, start, arguments, has_aux, maximize, constraints)
+    objective = trace(fun, start, arguments, has_aux, maximize, constraints, bounds, jac)
     program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)
     program = attempts.first(program, task)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
+    if task.box is not None and task.box.lower.ndim > 1:
+        shared = dataclasses.replace(shared, box=jax.tree.map(lambda _: True, task.box))
     factored = objective.for_fit and task.method.parts()[0].needs_residuals
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task = dataclasses.replace(task, index=index, keeps_factor=factored)
@@ -211,18 +249,24 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
     return finish.differentiable(program, task, done)
 
 
-def _one_from_host(program: Program, task: Task, start: Start, repeats: bool) -> Result:
-    """`repeats` says that the objective is likely to be solved again and again."""
+def _one_from_host(
+    program: Program, task: Task, start: Start, repeats: bool, watch: Callable[[Result], Any] | None
+) -> tuple[Result, bool]:
+    """Also returns whether `watch`, which sees every step, has stopped the run.
+
+    `repeats` says that the objective is likely to be solved again and again.
+    """
     team, x0 = Team.of(devices.in_context(), (start.leaves, task.params)), start.variables
     device = team.devices[0] if team.home is None or len(set(team.devices)) == 1 else None
-    solver, last = None, None
+    solver, last, steps = None, None, 0
 
-    def result(reached: Any) -> Any:
-        if solver or reached is None:
-            return reached
+    def on_the_host(reached: Any) -> Result:
         done = single.so_far(on_host(reached._replace(lanes=None, memory=None, pending=None)))
         rows = finish.from_host(program, single.first_only(task), task, done, Job(team))
-        return team.deliver(map_arrays(lambda leaf: leaf[0, ...], rows), recurs=True)
+        return map_arrays(lambda leaf: leaf[0, ...], rows)
+
+    def result(reached: Any) -> Any:
+        return reached if solver or reached is None else team.deliver(on_the_host(reached), True)
 
     try:
         with team.active(), errors.translated():
@@ -230,13 +274,20 @@ def _one_from_host(program: Program, task: Task, start: Start, repeats: bool) ->
                 repeats and device and single.Solver.of(program, task, x0, device, finish.plain)
             )
             task = task if solver else single.started(program, task, x0)
-            for reached in (
-                solver.results(task, x0) if solver else single.states(program, task, device)
+            for last in (
+                solver.results(task, x0)
+                if solver
+                else single.states(program, task, device, watch is not None)
             ):
-                last = reached
+                if watch and (now := on_the_host(last)).nit > steps:
+                    steps, copy = int(now.nit), map_arrays(np.array, finish.whole(start, now))
+                    with as_the_user_set():
+                        watch(copy)
+    except StopIteration:
+        return result(last), True
     except KeyboardInterrupt:
         raise Interrupted(last and finish.whole(start, result(last)), np.zeros(0, int)) from None
-    return result(last)
+    return result(last), False
 
 
 def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:

@@ -1,6 +1,10 @@
 """Checks of single options."""
 
+import contextlib
 import operator
+import os
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +12,17 @@ import jax
 import numpy as np
 
 from jaxdescent.base.pytree import is_key
+
+PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's line, however deep the caller is."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_code.co_filename.startswith((PACKAGE, contextlib.__file__)):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def require(name: str, value: Any, test: Callable[[Any], bool], expected: str) -> None:

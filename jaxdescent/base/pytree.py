@@ -21,7 +21,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass whose fields are pytree leaves, unless they are `static`."""
     record: Any = dataclasses.dataclass(frozen=True)(cls)
-    if cls.__bases__ == (object,):
+    if cls.__bases__ == (object,) or getattr(cls, "__final__", False):
         return jax.tree_util.register_dataclass(record)
     # JAX's faster registration makes two classes with like fields compare equal. Where one may
     # stand in for another, as methods do, `jit` would now and then run the other's code.

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host, pytree
 from jaxdescent.engine.checkpoints.folder import opened
 from jaxdescent.fit.estimate import Estimator, is_compiled
@@ -50,6 +51,7 @@ class Covariance:
         return summary.text("Covariance", rows)
 
 
+@with_dtype
 @relaxed()
 def covariance(
     fun: Callable[..., Any],
@@ -65,6 +67,7 @@ def covariance(
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
     max_lanes: int | None = None,
+    dtype: Any = None,
 ) -> Covariance:
     """Return the covariance of the minimum in `result`, or of each in a batch.
 
@@ -80,7 +83,7 @@ def covariance(
         absolute_sigma: Whether the residuals are in units of their own errors, so that s² = 1.
         bounds: Those of that call. A difference that replaces a NaN slope stays inside them.
 
-    The last four arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
+    The last five arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
     the covariances that are finished.
 
     >>> import jaxdescent as jd

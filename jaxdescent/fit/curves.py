@@ -1,7 +1,6 @@
 """Line up what `curve_fit` is given, so that each curve has its points, weights and start."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.pytree import is_traced
-from jaxdescent.objective.tracing.trace import explained
+from jaxdescent.fit.model import Columns, Model
 
 _NOT_DEFINITE = "sigma, as a covariance matrix, must be positive definite."
 _NOT_POSITIVE = "sigma must be positive. To leave a point out, make its sigma infinite."
@@ -37,6 +36,26 @@ class Curves(NamedTuple):
     points: Any
     invalid: Any
 
+    def take(self, rows: np.ndarray) -> "Curves":
+        """Those curves, in a batch of the shape of `rows`."""
+        own, flat = (self.x, self.y, self.used, self.weights), np.ravel(rows)
+        taken = (
+            data if axis is None else jax.tree.map(lambda leaf: leaf[flat], data)
+            for data, axis in zip(own, self.axes, strict=True)
+        )
+        rest = self.whitens, self.axes, self.points[flat], self.invalid[flat]
+        return Curves(np.shape(rows), *taken, *rest)
+
+    def shortened(self, width: int) -> "Curves":
+        """Only the first points of each padded curve."""
+        own = self.x, self.y, self.used, self.weights
+        x, y, used, weights = jax.tree.map(lambda leaf: leaf[..., :width], own)
+        return self._replace(x=x, y=y, used=used, weights=weights)
+
+
+class TooFineError(ValueError):
+    """float32 cannot hold the data."""
+
 
 def numbers(data: Any, name: str, precision: float | None = None, wide: bool = False) -> Any:
     """Return an array of JAX's default float, with NaN for what is masked or missing.
@@ -49,12 +68,8 @@ def numbers(data: Any, name: str, precision: float | None = None, wide: bool = F
         return jnp.asarray(data, dtype)
     dtype = np.promote_types(dtype, float) if wide else dtype
     try:
-        if hasattr(data, "to_numpy"):
-            data = (
-                data.to_numpy(na_value=np.nan, dtype=complex if dtype.kind == "c" else float)
-                if not _is_dates(data)
-                else data.to_numpy()
-            )
+        if hasattr(data, "iloc") and not _is_dates(data):  # pandas has missing values of its own.
+            data = data.to_numpy(na_value=np.nan, dtype=complex if dtype.kind == "c" else float)
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(np.result_type(data, dtype)), np.nan)
         exact = np.asarray(data)
@@ -96,27 +111,26 @@ def _require_room(exact: np.ndarray, rounded: np.ndarray, name: str, precision: 
     lost = (width > 0) & (error > precision * width)
     # One nearly constant curve of a batch is no reason to refuse the rest.
     if np.any(lost) if name == "xdata" else np.mean(lost) > 0.5:
-        raise ValueError(
+        raise TooFineError(
             f"float32 cannot hold {name}: rounding moves it by {np.max(error[lost]):.3g} in a "
             f"range of {np.min(width[lost]):.3g}. Subtract an offset, such as the first timestamp, "
-            'rescale it, or call jax.config.update("jax_enable_x64", True).'
+            'rescale it, or pass dtype="float64".'
         )
 
 
 def line_up(
-    model: Callable[..., Any], xdata: Any, ydata: Any, p0: Any, sigma: Any, nan_policy: Any
+    model: Model, x: Any, ydata: Any, p: Any, sigma: Any, nan_policy: Any, present: Any = None
 ) -> Curves:
-    if nan_policy not in (None, "raise", "omit", "propagate"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', not {nan_policy!r:.40}.")
-    omit = nan_policy == "omit" or any(map(np.ma.isMaskedArray, (xdata, ydata, sigma)))
-    y = numbers(ydata, "ydata", 1e-3)
+    """x comes from `abscissa`, and p is one start. `present` marks the points of padded groups."""
+    omit, y = nan_policy == "omit", numbers(ydata, "ydata", 1e-3)
     if not y.size:
         raise ValueError("ydata is empty.")
-    x = _abscissa(xdata)
-    count, own_x = _batch_axes(model, x, y, p0)
+    if not y.ndim:  # One value for every point, as in SciPy.
+        y = y + np.zeros(model.shape(x, 0, first(p)) or 1, y.dtype)
+    count, own_x = _batch_axes(model, x, y, p) if present is None else (1, True)
     batch, points = y.shape[:count], y.shape[count:]
     errors = None if sigma is None else numbers(sigma, "sigma", wide=True)
-    whitens = errors is not None and _is_matrix(errors, y.shape, points)
+    whitens = errors is not None and present is None and _is_matrix(errors, y.shape, points)
     if nan_policy == "raise" or (nan_policy is None and not omit and not batch):
         for name, data in (("xdata", x), ("ydata", y)):
             if not is_traced(data) and not all(np.isfinite(a).all() for a in jax.tree.leaves(data)):
@@ -137,15 +151,21 @@ def line_up(
                 f"{name} has shape {array.shape}, which does not match ydata's {y.shape}."
             ) from None
 
-    x, x_axis = rows(x, x.shape[count:], "xdata") if own_x else (x, None)
+    if own_x:
+        x = jax.tree.map(lambda leaf: rows(leaf, leaf.shape[count:], "xdata")[0], x)
     y, used, error_axis = y.reshape(math.prod(batch), *points), None, None
     if errors is not None:
         errors, error_axis = rows(errors, points * (1 + whitens), "sigma")
     if omit:
         used = ~xp.isnan(y) & (errors is None or whitens or ~xp.isnan(errors))
-        if not isinstance(x, dict | tuple) and x.shape[x.ndim - len(points) :] == points:
-            x, known = _filled(x, len(points), own_x, xp)
-            used = used & known
+        leaves, treedef = jax.tree.flatten(x)
+        for k, leaf in enumerate(leaves):
+            if leaf.shape[leaf.ndim - len(points) :] == points:
+                leaves[k], known = _filled(leaf, len(points), own_x, xp)
+                used = used & known
+        x = jax.tree.unflatten(treedef, leaves)
+    if present is not None and not present.all():
+        used = present if used is None else used & present
     if errors is not None:
         weighs = (xp.diagonal(errors, axis1=-2, axis2=-1) if whitens else errors) != np.inf
         if is_traced(errors) or not weighs.all():
@@ -163,32 +183,42 @@ def line_up(
             raise ValueError(_NOT_DEFINITE if whitens else _NOT_POSITIVE)
         with np.errstate(over="ignore"):
             weights, invalid = weights.astype(y.real.dtype), invalid | wrong
-    axes = x_axis, 0, 0, error_axis
+    axes = 0 if own_x else None, 0, 0, error_axis
     return Curves(
         batch, x, y, used, weights, whitens, axes, total * (1 + np.iscomplexobj(y)), invalid
     )
 
 
-def _abscissa(xdata: Any) -> Any:
+def first(p: Any) -> Any:
+    """The parameters of the first curve."""
+    return p[(0,) * (p.ndim - 1)]
+
+
+def abscissa(xdata: Any, keeps_integers: bool = False) -> Any:
     """An array, or else a dict or tuple of arrays that differ in shape."""
+
+    def column(data: Any) -> Any:
+        is_kept = keeps_integers and getattr(data, "dtype", np.dtype(float)).kind in "biu"
+        return data if is_kept else abscissa(data)
+
+    if isinstance(xdata, Columns):
+        return xdata.mapped(column)
     if isinstance(xdata, dict):
-        return {name: _abscissa(column) for name, column in xdata.items()}
+        return {name: column(data) for name, data in xdata.items()}
     if isinstance(xdata, tuple | list) and len({np.shape(entry) for entry in xdata}) > 1:
-        return tuple(map(_abscissa, xdata))
+        return tuple(map(abscissa, xdata))
     return xdata if xdata is None else numbers(xdata, "xdata", 1e-4)
 
 
-def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int, bool]:
+def _batch_axes(model: Model, x: Any, y: Any, p0: Any) -> tuple[int, bool]:
     """Return how many leading axes of y are the batch, and whether x has them too."""
     if y.ndim <= 1:  # One curve, for which the model need not be traced twice.
         return 0, False
-    p = jax.ShapeDtypeStruct(p0.shape[-1:], p0.dtype)
 
     def output(peeled: int) -> tuple[int, ...] | Exception:
-        part = jax.ShapeDtypeStruct(x.shape[peeled:], x.dtype) if peeled else x
         try:
-            return jax.eval_shape(lambda x, p: jnp.asarray(model(x, *p)), part, p).shape
-        except (TypeError, ValueError, IndexError) as error:
+            return model.shape(x, peeled, first(p0))
+        except Exception as error:
             return error
 
     whole = output(0)
@@ -201,7 +231,7 @@ def _batch_axes(model: Callable[..., Any], x: Any, y: Any, p0: Any) -> tuple[int
         if x.shape[:count] == y.shape[:count] and output(count) == y.shape[count:]:
             return count, True
     if isinstance(whole, Exception):
-        raise explained(whole)
+        raise whole
     if fits:
         return (0 if whole else last), False
     raise mismatch(whole, x, y)

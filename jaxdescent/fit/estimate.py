@@ -1,5 +1,6 @@
 """The errors of a batch of runs, from new evaluations of the objective at their ends."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.checkpoints.folder import Checkpoint
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.progress import bar
-from jaxdescent.engine.drivers.rows import RowMap, for_one
+from jaxdescent.engine.drivers.rows import RowMap, mapped
 from jaxdescent.fit import gram, robust
 from jaxdescent.fit.gram import Spread
 from jaxdescent.objective import differentiation
@@ -71,7 +72,8 @@ class Estimator:
         self._is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
         if self._is_robust:
             fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
-        objective = trace(fun, start, Arguments.of(*arguments, start.count), has_aux, runs.maximize)
+        args = Arguments.of(*arguments, start.count)
+        objective = trace(fun, start, args, has_aux, runs.maximize, bounds=bounds)
         self.program, self.data = objective.program.scaled(), objective.params(start)
         self.layout = layout = self.program.layout
         self.x, self.box = layout.flatten(start.variables), make_box(bounds, layout)
@@ -109,17 +111,30 @@ class Estimator:
         )
         return spread, xp.ones(len(x), x.dtype)
 
-    def _of_squares(self, job: Job | None, points: Any) -> tuple[Spread, Any]:
-        program, x = self.program, self.x
-        function = _with_aux if self._is_robust else _linearised
-        name = (
-            "robust-" + ("absolute" if self._absolute else "relative")
-            if self._is_robust
-            else "plain"
+    def factors(self, job: Job) -> tuple[Linearised, tuple[Any, ...]]:
+        """Each run's [R, Qᵀr], and the fields of its `Influence` if the loss is robust."""
+        self._report = lambda count: None
+        found = self._factors(job, side=True)
+        if self._interrupted:
+            raise KeyboardInterrupt
+        if not found:
+            count, n = self.x.shape
+            found = (np.zeros((count, *shape)) for shape in ((n, n + 1), (), (n,), ()))
+        triangle, fun, x, residual, *influence = found
+        return Linearised(triangle, fun, Units(x, residual)), tuple(influence)
+
+    def _factors(self, job: Job | None, side: bool) -> Any:
+        program, function = self.program, _FACTORS[self._is_robust, side]
+        name = "robust-" + ("absolute" if self._absolute else "relative")
+        found = self._each(
+            job, program, name := name if self._is_robust else "plain", function, self.x
         )
-        found = self._each(job, program, name, function, x)
-        if found and not is_traced(found) and not gram.is_finite(found[0], self._status):
-            found = self._each(job, program.careful(self.box), f"{name}-careful", function, x)
+        if not found or is_traced(found) or gram.is_finite(found[0], self._status):
+            return found
+        return self._each(job, program.careful(self.box), f"{name}-careful", function, self.x)
+
+    def _of_squares(self, job: Job | None, points: Any) -> tuple[Spread, Any]:
+        program, x, found = self.program, self.x, self._factors(job, side=False)
         if not found:
             nan = np.full((*x.shape, x.shape[1]), np.nan, x.dtype)
             return Spread(nan, nan[:, 0]), nan[:, 0, 0]
@@ -143,7 +158,7 @@ class Estimator:
         lanes = sizing.evaluations(program, 256, _CACHE_BYTES)
         if job is None:
             lanes = sizing.evaluations(program, min(lanes, len(self.x)), more=own)
-            return program.jit(_mapped, function, self.data[1], lanes)(self.data[0], rows)
+            return program.jit(mapped, function, self.data[1], lanes)(self.data[0], rows)
         wanted = np.flatnonzero(gram.has_errors(self._status) & (not self._interrupted))
         store: Checkpoint | None = job.checkpoint and job.checkpoint.within(f"chunk-{name}")
         each = RowMap(function, program, self.data, job, lanes, row_bytes=own)
@@ -166,15 +181,8 @@ def require_room(runs: int, variables: int, residuals: int, dtype: np.dtype) -> 
     memory.require(needed, what, "Hold some variables with fixed=, or take fewer runs at a time.")
 
 
-def _mapped(
-    program: Program, function: Any, own: tuple[bool, ...], lanes: int, params: Params, rows: Any
-) -> Any:
-    one, mapped = for_one(function, program, own, params, (), rows)
-    return jax.lax.map(one, mapped, batch_size=lanes if lanes > 1 else None)
-
-
-def _linearised(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
-    """The fields of a `Linearised`, with its units last.
+def _linearised(program: Program, params: Params, x: Vector, side: bool = False) -> tuple[Any, ...]:
+    """The fields of a `Linearised`, with its units last. With `side`, R has the column Qᵀr.
 
     Each variable is its own unit, and then each column of [J, r] is scaled to about 1.
     """
@@ -189,14 +197,22 @@ def _linearised(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
     sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
     rows = found.factor / sizes[:, None]
     if _MAX_UNBLOCKED < x.size <= rows.shape[1]:
-        triangle = one_at_a_time(lambda a: jnp.linalg.qr(a.T, "r"), rows[:-1])
+        triangle = one_at_a_time(lambda a: jnp.linalg.qr(a.T, "r")[: x.size], rows[: x.size + side])
     else:
-        triangle = gram_schmidt(rows[:-1], x.size, False)[1]
+        triangle = gram_schmidt(rows[: x.size + side], x.size, False)[1]
     return triangle, dot(rows[-1], rows[-1]) / 2, own * (sizes[-1] / sizes[:-1]), sizes[-1]
 
 
-def _with_aux(program: Program, params: Params, x: Vector) -> tuple[Any, ...]:
-    return *_linearised(program, params, x), *program.guarded(program.aux, x, params)
+def _with_influence(program: Program, params: Params, x: Vector, side: bool) -> tuple[Any, ...]:
+    return *_linearised(program, params, x, side), *program.guarded(program.aux, x, params)
+
+
+# Compiled code is found by its function. These are by whether there is a loss, and a side.
+_FACTORS = {
+    (is_robust, side): functools.partial(_with_influence if is_robust else _linearised, side=side)
+    for is_robust in (False, True)
+    for side in (False, True)
+}
 
 
 def _hessian(objective: Objective, point: Candidate) -> curvature.Hessian:

@@ -1,24 +1,41 @@
 """What `curve_fit` returns."""
 
 import dataclasses
+import math
 import os
-import warnings
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.checks import require, warn
 from jaxdescent.base.modes import relaxed
-from jaxdescent.base.pytree import is_traced, pytree, static
+from jaxdescent.base.pytree import is_traced, map_arrays, on_device_exactly, on_host, pytree, static
+from jaxdescent.fit import inference, prediction
+from jaxdescent.fit.groups import Groups
+from jaxdescent.fit.parameters import require_known
+from jaxdescent.fit.problem import Problem
+from jaxdescent.fit.profile import Profile
 from jaxdescent.results import storage, summary
+from jaxdescent.results.attached import Attached
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
 
 
+class Source(NamedTuple):
+    """The call behind a fit. `scaled` is the covariance in units in which it is never out of range."""
+
+    problem: Problem
+    scaled: Any
+    table: Groups | None
+
+
 @storage.stored
 @pytree
-class Fit:
+@final
+class Fit(Attached):
     """A fit of one curve, or of many along leading axes. It unpacks as SciPy's `popt, pcov`.
 
     Attributes:
@@ -31,6 +48,12 @@ class Fit:
         dof: The number of points used, less the number of free parameters.
         at_bound: True for a parameter on a bound, where its error bar misleads.
         result: The solver's `Result`.
+        points: The number of points used.
+        noise: The scatter s of a weighted residual, which is 1 under `absolute_sigma`.
+        absolute_sigma: Whether the noise was given, and not estimated.
+        shared: The names of the shared parameters. If there are any, `reduced_chi2`, `dof`,
+            `points` and `noise` are those of all the curves together.
+        groups: The label of each curve, if `groups` was given, and `group_names` their columns.
     """
 
     x: jax.Array
@@ -42,6 +65,12 @@ class Fit:
     at_bound: jax.Array
     result: Result
     names: tuple[str, ...] = static()
+    points: Any = None
+    noise: Any = None
+    absolute_sigma: Any = None
+    shared: tuple[str, ...] = static(default=())
+    groups: Any = static(default=None)
+    group_names: Any = static(default=None)
 
     @property
     def message(self) -> Any:
@@ -61,20 +90,184 @@ class Fit:
         if not is_traced(self.success) and not np.ndim(self.success) and not self.success:
             if self.result.status != Status.STALLED:
                 raise RuntimeError(f"Optimal parameters not found: {self.message}")
-            warnings.warn(self.message, RuntimeWarning, stacklevel=4)
+            warn(self.message, RuntimeWarning)
         if not is_traced(self.stderr) and (loose := np.isinf(self.stderr)).any():
             from scipy.optimize import OptimizeWarning  # It takes a tenth of a second to import.
 
             names = np.array(self.names)[loose.reshape(-1, len(self.names)).any(axis=0)].tolist()
             words = "Covariance of the parameters could not be estimated: the data do not determine"
-            warnings.warn(f"{words} {summary.listing(names)}.", OptimizeWarning, stacklevel=4)
+            warn(f"{words} {summary.listing(names)}.", OptimizeWarning)
         return self.x, self.covariance
 
     def __iter__(self) -> Iterator[jax.Array]:
         return iter(self._pair())
 
-    def __getitem__(self, index: int | slice) -> Any:
-        return self._pair()[index]
+    def __getitem__(self, index: int | slice | str) -> Any:
+        """A parameter by its name, or else an entry of (`x`, `covariance`)."""
+        return self.x[..., self._place(index)] if isinstance(index, str) else self._pair()[index]
+
+    def _place(self, name: str) -> int:
+        require_known([name], self.names, "The call")
+        return self.names.index(name)
+
+    def _full_output(self) -> tuple[Any, ...]:
+        details = {"nfev": self.result.nfev, "njev": self.result.njev, "fvec": -self.residuals}
+        return *self._pair(), details, self.message, np.where(self.success, 1, 0)[()]
+
+    def covariance_of(self, first: str, second: str) -> Any:
+        """The covariance of two parameters, by their names."""
+        return self.covariance[..., self._place(first), self._place(second)]
+
+    @property
+    @relaxed()
+    @np.errstate(all="ignore")
+    def correlation(self) -> Any:
+        """The correlation matrix. It is NaN for a parameter that is fixed or undetermined."""
+        xp = jnp if is_traced(self) else np
+        matrix = xp.asarray(self.covariance if self._source is None else self._source.scaled)
+        sizes = xp.sqrt(xp.diagonal(matrix, axis1=-2, axis2=-1))
+        return (matrix / sizes[..., None] / sizes[..., None, :]).reshape(self.covariance.shape)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion, N ln(χ²/N) + 2k. If the noise was given, it is χ² + 2k."""
+        return self._criterion(lambda log_points: 2)
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, with k ln N in the place of 2k."""
+        return self._criterion(lambda log_points: log_points)
+
+    @relaxed()
+    @np.errstate(all="ignore")
+    def _criterion(self, penalty: Callable[[Any], Any]) -> Any:
+        if self.points is None:
+            raise ValueError("This fit was stored without its number of points. Fit it again.")
+        xp: Any = jnp if is_traced(self) else np
+        points, dof, noise = (xp.asarray(a, float) for a in (self.points, self.dof, self.noise))
+        reduced = xp.asarray(self.reduced_chi2)
+        in_range = (reduced > xp.finfo(reduced.dtype).tiny ** 0.8) & (reduced < xp.inf)
+        log = xp.where(in_range, xp.log(reduced.astype(float)), 2 * xp.log(noise))
+        misfit = xp.where(self.absolute_sigma, reduced * dof, points * (log + xp.log(dof / points)))
+        return misfit + (points - dof) * penalty(xp.log(points))
+
+    @relaxed()
+    def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The ends of each parameter's confidence interval, each shaped like `x`.
+
+        They use Student's t if the noise was estimated, and the normal law if it was given.
+        """
+        factor = inference.quantile(level, self.dof, self.absolute_sigma)[..., None]
+        x, stderr = np.asarray(self.x), np.asarray(self.stderr)
+        half = (np.where(stderr == 0, 0, factor) * stderr).astype(x.dtype)
+        return x - half, x + half
+
+    @relaxed()
+    def propagate(self, function: Callable[..., Any]) -> tuple[Any, Any]:
+        """Return a derived quantity g and its standard error √(∇gᵀ C ∇g), for each curve.
+
+        `function` takes any of the parameters by their names, and returns a number or an array.
+        """
+        return self._with_error(inference.by_name(function, self.names), ((), None), True)
+
+    def _with_error(self, function: Any, data: Any, wanted: bool) -> tuple[Any, Any]:
+        n, batch = len(self.names), np.shape(self.success)
+        own = self.x, self.stderr, self.correlation
+        x, stderr, correlation = own if is_traced(own) else on_host(own)
+        bounds = self._source and prediction.widest_bounds(self._source.problem)
+        given = function, x.reshape(-1, n), data, bounds, wanted
+        values, slopes = inference.evaluated(*given, dtype=inference.dtype_of(x))  # type: ignore[call-arg]
+        values = (values if is_traced(values) else np.asarray(values)).reshape(
+            batch + values.shape[1:]
+        )
+        if not wanted:
+            return values[()], None
+        error = inference.propagated(slopes, stderr.reshape(-1, n), correlation.reshape(-1, n, n))
+        return values[()], error.reshape(values.shape)[()]
+
+    @relaxed()
+    def predict(
+        self, x: Any = None, interval: str | None = None, level: float = 0.95, sigma: Any = None
+    ) -> Any:
+        """Return each curve's model at `x`, or at its own xdata.
+
+        With an `interval`, return (values, low, high). A "confidence" band holds the true curve at
+        each point, and a "prediction" band a new measurement whose error is `sigma`, in the units
+        of the fit's.
+        """
+        return prediction.predicted(self, self._call.problem, x, interval, level, sigma)
+
+    @property
+    @relaxed()
+    def residuals(self) -> Any:
+        """(y - model) / sigma, shaped like ydata, with NaN for a point that was left out.
+
+        For counts, they are the deviance residuals.
+        """
+        values, table = prediction.residuals(self, self._call.problem), self._call.table
+        return values if table is None else table.unpadded(values)
+
+    @relaxed()
+    def curve(self, index: Any = None, *, group: Any = None) -> "Fit":
+        """Return one curve, or several, as a `Fit` of its own.
+
+        `index` is a position, a slice or a mask. `group`, or an `index` that is a string, is a label.
+        """
+        batch = np.shape(self.success)
+        if not batch:
+            raise TypeError("This Fit holds one curve, so there is none to pick.")
+        if (label := index if isinstance(index, str) else group) is not None:
+            if label not in (self.groups or ()):
+                raise KeyError(f"{label!r} is not among the groups of this fit.")
+            index = self.groups.index(label)
+        rows = np.arange(math.prod(batch)).reshape(batch)[
+            np.s_[:] if index is None else on_host(index)
+        ]
+
+        def taken(leaf: Any) -> Any:
+            if is_traced(leaf):
+                return leaf.reshape(-1, *leaf.shape[len(batch) :])[rows]
+            own = np.asarray(np.asarray(leaf).reshape(-1, *leaf.shape[len(batch) :])[rows])
+            return on_device_exactly(own) if isinstance(leaf, jax.Array) else own
+
+        groups = self.groups and tuple(self.groups[k] for k in rows.flat)
+        fit = dataclasses.replace(map_arrays(taken, self), groups=groups)
+        if (source := self._source) is None:
+            return fit
+        problem = source.problem.take(np.ravel(rows))
+        curves = problem.curves._replace(batch=rows.shape)
+        if source.table is not None:  # Drop the padding that none of these curves needs.
+            width = source.table.present[rows].sum(axis=-1).max(initial=1)
+            curves = curves.shortened(width)
+        problem = dataclasses.replace(problem, curves=curves)
+        return fit._attach(Source(problem, source.scaled[np.ravel(rows)], None))
+
+    @relaxed()
+    def profile(self, level: float | None = None, *, sigma: float = 1.0, **options: Any) -> Profile:
+        """Return the profile of each parameter of one curve, and its interval at that `level`.
+
+        With no `level`, it is that of `sigma` normal deviations. If the noise was estimated, χ²/s²
+        rises by the quantile of F(1, dof). The `options` are those of `jd.profile`. The other
+        curves of a shared parameter count to second order.
+        """
+        if np.ndim(self.success):
+            raise ValueError(
+                "profile takes one curve. Pick it first, as in fit.curve(0).profile()."
+            )
+        require("sigma", sigma, lambda v: 0 < v < 8, "between 0 and 8")
+        level = math.erf(sigma / 2**0.5) if level is None else level
+        reach = float(inference.quantile(level, self.dof, self.absolute_sigma))
+        return inference.profiled(self, self._call.problem, reach, options)
+
+    @property
+    def _call(self) -> Source:
+        if self._source is None:
+            raise ValueError(
+                "This Fit has lost its model and data, as it does in a file, a pickle or a JAX "
+                "transform. Use the Fit that curve_fit returned, or fit.propagate(lambda *p: "
+                "model(x, *p))."
+            )
+        return self._source
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write it to one file of plain arrays, for `jd.load`."""
@@ -88,6 +281,27 @@ class Fit:
         columns |= {f"{n}_stderr": np.asarray(e) for n, e in zip(self.names, errors, strict=True)}
         return columns | {n: np.ravel(getattr(self, n)) for n in ("reduced_chi2", "dof", "success")}
 
+    def to_pandas(self, level: float | None = None) -> Any:
+        """Return a DataFrame with a row for each curve, indexed by any groups.
+
+        With a `level`, each parameter also has the ends of its confidence interval.
+        """
+        import pandas as pd
+
+        columns, batch = self.to_dict(), np.shape(self.success)
+        if level is not None:
+            for end, table in zip(("low", "high"), self.conf_int(level), strict=True):
+                own = zip(self.names, table.reshape(-1, len(self.names)).T, strict=True)
+                columns |= {f"{name}_{end}": column for name, column in own}
+        ends = ("", "_stderr", "_low", "_high")
+        order = [name + end for name in self.names for end in ends if name + end in columns]
+        index = pd.MultiIndex.from_product(list(map(range, batch))) if batch[1:] else None
+        if self.groups is not None and self.group_names[1:]:
+            index = pd.MultiIndex.from_tuples(self.groups, names=self.group_names)
+        elif self.groups is not None:
+            index = pd.Index(self.groups, name=self.group_names[0])
+        return pd.DataFrame({name: columns[name] for name in order} | columns, index)
+
     @relaxed()
     def _table(self) -> tuple[str, list[tuple[str, ...]]]:
         if is_traced(self):
@@ -97,7 +311,11 @@ class Fit:
             title = f"Fit of {good.size:,} curves, of which {np.count_nonzero(good):,} succeeded"
             columns = [*np.asarray(self.x)[good].T, np.asarray(self.reduced_chi2)[good]]
             pairs = zip((*self.names, "reduced χ²"), columns, strict=True)
-            return title, [(name, summary.spread(column)) for name, column in pairs]
+            rows = {name: summary.spread(column) for name, column in pairs}
+            for k in map(self._place, self.shared if good.any() else ()):
+                x, error = (np.asarray(a)[good][0, k] for a in (self.x, self.stderr))
+                rows[self.names[k]] = f"{summary.number(x)} ± {error:.3g}, shared"
+            return title, list(rows.items())
         title = (
             f"Fit: reduced χ² = {float(self.reduced_chi2):.4g} with {self.dof} degrees of freedom"
         )

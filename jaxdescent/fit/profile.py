@@ -4,7 +4,6 @@ import dataclasses
 import itertools
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,8 +11,9 @@ import jax
 import numpy as np
 
 from jaxdescent.base import memory
-from jaxdescent.base.checks import as_count, require
+from jaxdescent.base.checks import as_count, require, warn
 from jaxdescent.base.modes import relaxed
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import on_host, pytree, static
 from jaxdescent.engine.checkpoints.folder import opened
 from jaxdescent.engine.drivers.job import Job
@@ -46,6 +46,7 @@ class Profile:
         lower_at_bound: Shaped like x: True where `lower` is a bound that the profile reached below
             its level. `upper_at_bound` is the same on the right.
         unfinished: Whether `max_seconds` ran out. The ends and rises that are missing are NaN.
+        labels: After `Fit.profile`, the name of each entry of x, the fixed ones included.
     """
 
     x: Any
@@ -58,16 +59,19 @@ class Profile:
     lower_at_bound: Any = None
     upper_at_bound: Any = None
     unfinished: bool = static(default=False)
+    labels: tuple[str, ...] = static(default=())
 
     @property
     def _title(self) -> str:
         return f"Profile ({self.sigma:g}σ)" + ", unfinished" * self.unfinished
 
     def _rows(self) -> list[tuple[str, ...]]:
-        tables = [summary.columns("x", tree, ()) for tree in (self.x, self.lower, self.upper)]
-        marks = [
-            summary.columns("x", at, ()) for at in (None, self.lower_at_bound, self.upper_at_bound)
-        ]
+        def columns(tree: Any) -> dict[str, Any]:
+            found = summary.columns("x", tree, ())
+            return dict(zip(self.labels or found, found.values(), strict=False))
+
+        tables = list(map(columns, (self.x, self.lower, self.upper)))
+        marks = list(map(columns, (None, self.lower_at_bound, self.upper_at_bound)))
 
         def cells(name: str) -> Iterator[str]:
             for table, cut in zip(tables, marks, strict=True):
@@ -82,6 +86,7 @@ class Profile:
         return summary.html(self._title, self._rows())
 
 
+@with_dtype
 @relaxed()
 def profile(
     fun: Callable[..., Any],
@@ -98,6 +103,7 @@ def profile(
     checkpoint: str | os.PathLike[str] | None = None,
     max_seconds: float | None = None,
     max_lanes: int | None = None,
+    dtype: Any = None,
 ) -> Profile:
     """Return the profile likelihood of every variable, and its interval of `sigma` deviations.
 
@@ -123,7 +129,7 @@ def profile(
     if bounds is None and any(map(np.any, jax.tree.leaves(result.at_bound))):
         raise ValueError("This result lies on a bound. Pass the same bounds= here.")
     start = Start.of(result.x, "result.x", False if fixed is None else fixed)
-    objective = trace(fun, start, Arguments.of(args), has_aux, result.maximize)
+    objective = trace(fun, start, Arguments.of(args), has_aux, result.maximize, bounds=bounds)
     program, params = objective.program, objective.params(start)[0]
     if any(dtype.kind == "c" for dtype in program.layout.dtypes):
         raise TypeError("profile needs a real x. Split a complex x into its two parts.")
@@ -165,9 +171,7 @@ def profile(
         ends, at_bound, reach, paths = slicer.ends(spread, sigma)
         values, rise = _curves(slicer, half, reach, paths)
     if np.any(rise < -0.05 * sigma**2):
-        warnings.warn(
-            "A profile falls below the minimum, so that is only a local one.", stacklevel=3
-        )
+        warn("A profile falls below the minimum, so that is only a local one.")
 
     def shaped(row: np.ndarray) -> Any:
         return start.layout.tree(start.layout.leaves(start.whole(program.layout.unflatten(row))))

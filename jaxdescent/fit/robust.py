@@ -71,6 +71,14 @@ def with_influence(cost: LeastSquares, has_aux: bool, absolute: bool) -> LeastSq
     return LeastSquares(residuals)
 
 
+def pooled(seen: Influence, counted: np.ndarray) -> Influence:
+    """That of the `counted` runs' residuals together, as one run."""
+    sums = seen.sums[counted].astype(float)
+    total = np.hypot.reduce(sums[:, 0]), *sums[:, 1:].sum(axis=0)
+    summed = seen.summed[counted].sum(keepdims=True, dtype=float)
+    return Influence(summed, np.array([total]), seen.means[[np.argmax(counted)]])  # type: ignore[arg-type]
+
+
 def scatter(seen: Influence, points: Any, freedom: Any, absolute: bool) -> tuple[Any, Any]:
     """Return s and mean(ψ') for each run. The Hessian of f is about mean(ψ') JᵀJ."""
     xp, length = namespace(seen.sums), seen.sums[:, 0]

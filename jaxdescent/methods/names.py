@@ -39,6 +39,22 @@ METHODS: dict[str, Method] = {
     "lbfgs": LBFGS(),
 }
 _NAMED = METHODS | {"lm": LM()}
+_SCIPY_NAMES = {"l-bfgs-b": "lbfgs"}
+# SciPy's other methods, by what to do in their place.
+_REMEDIES = {
+    (
+        "slsqp",
+        "trust-constr",
+        "cobyla",
+        "cobyqa",
+    ): "Leave out method: the default takes constraints.",
+    ("tnc", "newton-cg", "trust-ncg", "trust-krylov"): "Use 'lbfgs', which takes bounds too.",
+    ("dogleg", "trust-exact"): "Use 'bfgs'. The default rule checks the exact Hessian at the end.",
+    ("nelder-mead", "powell"): (
+        "Use 'bfgs', which needs no gradient from you. If f has jumps or noise, use "
+        "jd.global_minimize."
+    ),
+}
 
 
 def require_method(method: Any) -> None:
@@ -59,6 +75,10 @@ def resolve(method: Any, n: int, squares: bool = False) -> Method:
         method = "lm" if squares and n <= MAX_JACOBIAN else "bfgs" if n <= MAX_DENSE else "lbfgs"
     if isinstance(method, str):
         name = method.lower().replace("_", "-")
+        name = _SCIPY_NAMES.get(name, name)
+        for names, remedy in _REMEDIES.items():
+            if name in names:
+                raise ValueError(f"jaxdescent does not have SciPy's method {method!r}. {remedy}")
         if name not in _NAMED:
             nearest = difflib.get_close_matches(name, _NAMED, n=1, cutoff=0.5)
             hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

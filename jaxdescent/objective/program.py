@@ -17,6 +17,7 @@ from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.kernel import storing
 from jaxdescent.objective import differentiation, guard
+from jaxdescent.objective.host import callback, differences
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
 from jaxdescent.objective.tracing.constants import own_copy
@@ -41,7 +42,8 @@ class Interface:
     """All that the solver knows of an objective. Objectives with equal ones share its code.
 
     Attributes:
-        eps: The machine epsilon of the coarsest among the variables and the value.
+        eps: The machine epsilon of the coarsest among the variables and the value, or the
+            accuracy of slopes that come from differences.
         sign: -1 if the user's objective is to be maximised, and otherwise 1.
         constraints: Their number.
         has_checks: Whether an evaluation can report a failed `checkify` check.
@@ -108,6 +110,12 @@ class Program:
         self.layout, self.has_aux, self.sign = layout, has_aux, -1 if maximize else 1
         self.value_dtype = jaxpr.outvars[0].aval.dtype
         self.eps = max(layout.eps, float(jnp.finfo(self.value_dtype).eps))
+        callbacks = self._uses("pure_callback")
+        scopes = str([e.source_info.name_stack for e in equations(jaxpr)] if callbacks else "")
+        #: Whether it calls a function that JAX cannot trace, which may not be thread-safe.
+        self.is_on_host = callback.GIVEN in scopes or callback.DIFFERENCED in scopes
+        if callback.DIFFERENCED in scopes:
+            self.eps = max(self.eps, differences.ACCURACY)
         self.example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), types
         self.is_saddle = False  # Whether the solution is a saddle of it, as of a Lagrangian.
         self._outputs = outputs
@@ -152,15 +160,17 @@ class Program:
         where a slope is still not finite.
         """
         limits = np.empty((2, self.layout.size), self.layout.dtype)
-        limits[0], limits[1] = (box.lower, box.upper) if box else (-np.inf, np.inf)
+        limits[0], limits[1] = -np.inf, np.inf
+        if box:  # If each run has its own, this holds them all.
+            limits[:] = np.atleast_2d(box.lower).min(axis=0), np.atleast_2d(box.upper).max(axis=0)
         key = Program.careful, limits.tobytes()
         return self.cached(key, lambda: self.scaled()._copy(_limits=limits))
 
     @functools.cached_property
     def gains_from_care(self) -> bool:
         """Whether a `careful` copy can have a finite slope where this has none."""
-        if self.is_squares:
-            return True
+        if self.is_squares or self.is_on_host:
+            return not self.is_on_host
         return not self.may_be_singular and any(differentiation.hazards(self.jaxpr))
 
     def as_written(self, x: Vector, params: Params, replay: Any = None) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,6 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.fit.curves import numbers
 from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.profile import Profile
-from jaxdescent.objective.differentiation import defined
 from jaxdescent.plot.canvas import GREY, axes, legend
 
 if TYPE_CHECKING:
@@ -21,10 +21,10 @@ if TYPE_CHECKING:
 
 @relaxed()
 def fit(
-    model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    result: Fit,
+    model: Callable[..., Any] | Fit,
+    xdata: Any = None,
+    ydata: Any = None,
+    result: Fit | None = None,
     sigma: Any = None,
     *,
     curve: Any = (),
@@ -33,37 +33,70 @@ def fit(
     """Draw the data, the fitted curve with its band of two standard errors, and the residuals.
 
     Args:
+        model: The model, or only a `Fit`, which knows its model and data.
         result: What `curve_fit` returned for the other arguments.
         curve: The index of the curve to draw, if there are many.
         ax: Where to draw. The residuals take the bottom of its place.
     """
-    x, y, batch = numbers(xdata, "xdata"), numbers(ydata, "ydata"), np.shape(result.success)
-    p, spread = np.asarray(result.x)[curve], np.asarray(result.covariance)[curve]
-    if p.ndim != 1 or y.ndim != len(batch) + 1 or x.shape not in (y.shape, y.shape[-1:]):
+    whole = model if isinstance(model, Fit) else result
+    if whole is None:
+        raise TypeError("fit needs a Fit, alone or after its model, xdata and ydata.")
+    one = whole.curve(curve) if np.ndim(whole.success) else whole
+    if isinstance(model, Fit):
+        function, x, y, errors = _data(one)
+    else:
+        function, errors = model, None
+        x, y = numbers(xdata, "xdata", wide=True), numbers(ydata, "ydata")
+        if y.ndim == np.ndim(whole.success) + 1 and x.shape in (y.shape, y.shape[-1:]):
+            errors = (
+                sigma if sigma is None else np.broadcast_to(numbers(sigma, "sigma"), y.shape)[curve]
+            )
+            x, y = np.broadcast_to(x, y.shape)[curve], y[curve]
+    if np.ndim(one.success) or np.ndim(y) != 1 or np.shape(x) != y.shape:
         raise ValueError("fit draws one curve over one variable. Pick one of many with curve=.")
-    errors = None if sigma is None else np.broadcast_to(numbers(sigma, "sigma"), y.shape)[curve]
-    x, y = np.broadcast_to(x, y.shape)[curve], y[curve]
-    grid = np.linspace(np.nanmin(x), np.nanmax(x), 300, dtype=x.dtype)
-    line = np.broadcast_to(model(grid, *p), grid.shape)
-    values, pull = jax.vjp(lambda p: model(grid, *p) + 0 * grid, p)
-    slopes = np.asarray(jax.vmap(defined(pull, values))(np.eye(grid.size, dtype=values.dtype))[0])
+    is_log = ax is not None and ax.get_xscale() == "log"
+    ends = np.nanmin(x[x > 0] if is_log else x), np.nanmax(x)
+    grid = (np.geomspace if is_log else np.linspace)(*ends, 300)
+    places = np.concatenate([grid, x]).astype(one.x.dtype)
+
+    @functools.wraps(function)
+    def values(p: Any) -> Any:
+        return function(places, *p) + 0 * places
+
+    (line, fitted), (band, _) = (
+        np.split(a, [grid.size]) for a in one._with_error(values, ((), None), True)
+    )
 
     ax = axes(ax)
     dots: dict[str, Any] = {"fmt": "o", "ms": 3.5, "color": "0.25", "ecolor": GREY, "lw": 1}
     ax.errorbar(x, y, errors, label="data", **dots)
     (drawn,) = ax.plot(grid, line, label="fit", zorder=3)
-    if np.isfinite(spread).all():
-        band = 2 * np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", slopes, spread, slopes), 0))
+    if np.isfinite(band := 2 * band).all():
         shade: dict[str, Any] = {"color": drawn.get_color(), "alpha": 0.25, "lw": 0}
         ax.fill_between(grid, line - band, line + band, label="± 2 standard errors", **shade)
     ax.legend()
     below = ax.inset_axes((0, -0.3, 1, 0.27), sharex=ax)
     below.axhline(0, color=drawn.get_color(), lw=1)
-    below.errorbar(x, y - np.asarray(model(x, *p)), errors, **dots)
+    below.errorbar(x, y - fitted, errors, **dots)
     below.set(xlabel="x", ylabel="residual")
     ax.set_ylabel("y")
     ax.tick_params(labelbottom=False)
     return ax
+
+
+def _data(one: Fit) -> tuple[Any, ...]:
+    """The model, x, y and sigma of a fit's first curve."""
+    problem = one._call.problem
+    curves = problem.curves
+    x, y = (
+        curves.x if curves.axes[0] is None else jax.tree.map(lambda a: a[0], curves.x),
+        curves.y[0],
+    )
+    y = y if curves.used is None else np.where(curves.used[0], y, np.nan)
+    if curves.weights is None or curves.whitens:
+        return problem.model.function, x, y, None
+    with np.errstate(divide="ignore"):
+        return problem.model.function, x, y, 1 / np.broadcast_to(curves.weights, curves.y.shape)[0]
 
 
 def profiles(result: Profile, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:

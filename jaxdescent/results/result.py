@@ -1,9 +1,10 @@
 """What a solve returns."""
 
+import dataclasses
 import itertools
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, pytree, static
 from jaxdescent.results import storage, summary
+from jaxdescent.results.attached import Attached
 from jaxdescent.results.history import History
 from jaxdescent.results.status import Diagnosis, Status, explain
 
@@ -21,7 +23,8 @@ _NAMES = [Status(code).name if code in list(Status) else "" for code in range(ma
 
 @storage.stored
 @pytree
-class Result:
+@final
+class Result(Attached):
     """The end of one run, or of a batch of runs along a leading axis. It is a pytree.
 
     Attributes:
@@ -111,9 +114,27 @@ class Result:
         ]
         return np.array(words, object)[which.reshape(status.shape)]
 
+    @property
+    def hess_inv(self) -> Any:
+        """The inverse Hessian at `x`, as a flat matrix. It is computed when it is read."""
+        if self._source is None:
+            raise AttributeError(
+                "Only the result that minimize returns outside jit has a hess_inv. For any other, "
+                "use jd.covariance(fun, result).matrix."
+            )
+        return self._source(self)
+
+    def __contains__(self, name: Any) -> bool:
+        own = "message", *["hess_inv"] * (self._source is not None)
+        return name in (*(field.name for field in dataclasses.fields(self)), *own)
+
     @relaxed()
-    def __getitem__(self, index: Any) -> "Result":
-        """Pick runs from a batch, by position, slice or mask."""
+    def __getitem__(self, index: Any) -> Any:
+        """Pick runs from a batch, by position, slice or mask. A name gives that field."""
+        if isinstance(index, str):
+            if index not in self:
+                raise KeyError(index)
+            return getattr(self, index)
         if not np.ndim(self.status):
             raise TypeError("This Result holds one run, so it cannot be indexed.")
         if isinstance(index, int) and not -len(self.status) <= index < len(self.status):

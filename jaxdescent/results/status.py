@@ -79,8 +79,8 @@ _MESSAGES = {
         "resets the direction."
     ),
     Status.UNFINISHED: (
-        "Stopped by max_seconds or Ctrl-C. Start again from this x or, with a checkpoint, repeat "
-        "the call."
+        "Stopped by max_seconds, Ctrl-C or a callback. Start again from this x or, with a "
+        "checkpoint, repeat the call."
     ),
     Status.INFEASIBLE: (
         "The constraints cannot all be met near here. Check their limits and the bounds, or try "

@@ -44,7 +44,7 @@ class Census:
         flags = (
             options.get("has_aux", False),
             options.get("maximize", False),
-            options.get("constraints"),
+            *map(options.get, ("constraints", "bounds", "jac")),
         )
         objective = trace(fun, start, args, *flags)
         params, own = objective.params(start)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxdescent.base.checks import as_count, require
 from jaxdescent.base.modes import relaxed
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import map_arrays, on_device, on_host, pick
 from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.checkpoints import identity
@@ -36,6 +37,7 @@ from jaxdescent.verdict.stopping import Stop
 _LEAST_ROUNDS = 16  # Rounds grow to fill an accelerator only while `max_runs` allows so many.
 
 
+@with_dtype
 @relaxed()
 def global_minimize(
     fun: Callable[..., Any],
@@ -94,7 +96,7 @@ def global_minimize(
         )
     seconds = host_options(options.get("on_error", "raise"), checkpoint, max_seconds)[1]
     most = math.inf if max_runs is None else as_count(max_runs, "max_runs")
-    census = Census.of(fun, region, region.starts(region.lower[None]), options)
+    census = Census.of(fun, region, region.starts(region.from_unit(np.full((1, 1), 0.5))), options)
     rng = generator(key, "global_minimize")
     team = census.terrain.job.team
     least = int(min(tuning.CPU.brood * size, most))

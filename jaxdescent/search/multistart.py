@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import pick
 from jaxdescent.lane.method import Method
 from jaxdescent.methods.line_search import GASDM
@@ -25,6 +26,7 @@ from jaxdescent.search.survey import Survey
 _PSDM_GTOL = 1e-6
 
 
+@with_dtype
 @relaxed()
 def multistart(
     fun: Callable[..., Any],
@@ -72,6 +74,7 @@ def multistart(
     return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
 
 
+@with_dtype
 @relaxed()
 def psdm(
     fun: Callable[..., Any],

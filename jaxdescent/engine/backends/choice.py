@@ -25,7 +25,7 @@ _MAX_OPERATION = 2**13
 _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
 _MAX_SHORT_BYTES = 2**22  # Exact products keep all that an evaluation computes.
-_FEW, _MANY, _MANY_FITS = 16, 256, 2048  # Starts.
+_FEW, _MANY, MANY_FITS = 16, 256, 2048  # Starts.
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
 #: A fit takes few ticks, so it gets a kernel only if there are many, or after so many sweeps.
@@ -151,7 +151,7 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     Asking adds up to 60% to the runs of a short objective, and takes as long to compile as its
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
-    least = _MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
+    least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
     is_many = task.for_search or max(starts, task.room) >= least
     return is_many and (is_cheap(program) or _is_short(program))
 
@@ -196,7 +196,7 @@ def _takes_turns(program: Program, count: int, native: bool) -> bool:
     `vmap` shares the cost of launching each operation, and makes matrix products out of products
     with a vector. With few runs, or with other operations that are large anyway, it gains nothing.
     """
-    if program.factorises:
+    if program.factorises or program.is_on_host:
         return True
     terms = [0], [0]
     for equation in equations(program.jaxpr):

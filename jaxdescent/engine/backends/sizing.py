@@ -32,6 +32,8 @@ def evaluations(program: Program, most: int, room: float | None = None, more: in
 
 def workers(program: Program, devices: tuple[Any, ...], max_lanes: int | None) -> tuple[Any, ...]:
     """Return the device of each thread. A CPU is listed once for each core."""
+    if program.is_on_host:
+        return devices[:1]
     if devices[0].platform != "cpu":
         return devices
     most = len(devices if tuning.of("cpu").serial else set(devices))

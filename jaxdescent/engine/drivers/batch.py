@@ -18,6 +18,7 @@ from jaxdescent.engine.drivers.plan import Plan
 from jaxdescent.engine.drivers.uploads import placed
 from jaxdescent.lane import recording
 from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.objective.host import failures
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING, Status
 
@@ -168,7 +169,7 @@ class Batch(Control):
         return slices.engine(self.program, self.batched, shared, engine.size, device), shared
 
     def _fail(self, chunk: int, start: int, error: Exception) -> None:
-        self.errors[start], done = error, self.done
+        self.errors[start], done = failures.original(error), self.done
         done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
         done.fun[start] = done.grad[start] = np.nan
         self._post(chunk, {"engine": None})
@@ -187,8 +188,9 @@ class Batch(Control):
         done, box = self.done, self.task.box
         waiting = done.status == RUNNING
         fresh = waiting & (done.nfev == 0)
-        x0 = self.task.x0[fresh]
-        done.x[fresh] = x0 if box is None else np.clip(x0, box.lower, box.upper)
+        if fresh.any():
+            x0 = self.task.x0
+            done.x[fresh] = (x0 if box is None else np.clip(x0, box.lower, box.upper))[fresh]
         done.fun[fresh] = done.grad[fresh] = np.nan
         if done.standing is not None:
             done.standing.excess[fresh] = np.nan

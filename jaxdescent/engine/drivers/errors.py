@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import jax
 
+from jaxdescent.objective.host import failures
 from jaxdescent.objective.program import Program
 
 # What reaches us of an error in a callback. JAX's fast dispatch turns it into a ValueError.
@@ -50,6 +51,8 @@ def translated() -> Iterator[None]:
             raise KeyboardInterrupt from None
         if is_out_of_memory(error):
             raise out_of_memory() from error
+        if (own := failures.original(error)) is not error:
+            raise own from own.__cause__
         raise
     finally:
         logger.removeFilter(refuse)

@@ -249,6 +249,14 @@ def _flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
+def mapped(
+    program: Program, function: Any, own: tuple[bool, ...], lanes: int, params: Params, rows: Any
+) -> Any:
+    """Apply `function` to all the rows inside one compiled call, `lanes` at a time."""
+    one, inputs = for_one(function, program, own, params, (), rows)
+    return jax.lax.map(one, inputs, batch_size=lanes if lanes > 1 else None)
+
+
 def for_one(function: Callable[..., Any], program: Program, own: Sequence[bool], *data: Any) -> Any:
     """Return the function of one row, and what it must be mapped over.
 

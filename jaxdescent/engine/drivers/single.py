@@ -46,12 +46,12 @@ def started(program: Program, task: Task, x0: Any) -> Task:
     return dataclasses.replace(task, x0=program.layout.flatten(on_host(fetched(x0)))[None])
 
 
-def states(program: Program, task: Task, device: Any) -> Iterator[Work]:
-    """Run a `started` task, and yield the state after each slice."""
+def states(program: Program, task: Task, device: Any, every_tick: bool) -> Iterator[Work]:
+    """Run a `started` task, and yield the state after each slice, or after `every_tick`."""
     batched = first_only(task)
     engine = dataclasses.replace(slices.engine(program, batched, task, 1, device), retries=False)
     task = placed(task, [True] * len(batched), device) if device else task
-    drained = engine.drain(task, 1, None)
+    drained = engine.drain(task, 1, None, 1 if every_tick else 2**30)
     next(drained)  # The state before the first slice.
     return (state for state, _ in drained)
 

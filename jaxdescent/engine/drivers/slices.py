@@ -51,13 +51,15 @@ class Engine:
                 return self.build(backend)
         return None
 
-    def drain(self, task: Task, count: int, state: Work | None) -> Iterator[tuple[Work, int]]:
+    def drain(
+        self, task: Task, count: int, state: Work | None, most: int = 2**30
+    ) -> Iterator[tuple[Work, int]]:
         """Work on the first `count` starts. Yield the state, and the runs ended, after each slice.
 
-        The next slice may reuse a state's memory. If the objective raises, the last state is that
-        of the tick before, whatever the timing.
+        A slice has at `most` so many ticks, and may reuse the memory of the last state. If the
+        objective raises, the last state is that of the tick before, whatever the timing.
         """
-        state, most, spent = state or self.first.blank(), 2**30, None
+        state, spent = state or self.first.blank(), None
         paces: dict[Stage, Pace] = {}
         while True:
             live = np.count_nonzero(np.array(state.phases) != Phase.IDLE.value)

@@ -1,7 +1,7 @@
 """General constraints: the forms that users write, and the penalty that they add to f."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -99,7 +99,7 @@ class Constraints:
 
     @classmethod
     def of(cls, given: Any) -> "Constraints | None":
-        listed = isinstance(given, list | tuple)
+        listed = isinstance(given, Iterable) and not isinstance(given, Mapping | str)
         entries = [_converted(e) for e in (given if listed else [] if given is None else [given])]
         sides = [(_numbers(e.lower, -np.inf), _numbers(e.upper, np.inf)) for e in entries]
         for lower, upper in sides:
@@ -107,21 +107,18 @@ class Constraints:
         limits, structure = jax.tree.flatten(sides)
         return cls(tuple(e.fun for e in entries), limits, structure, listed) if entries else None
 
-    def __call__(self, x: Any, args: Any) -> Any:
-        """Return the values, shaped as the user's multipliers will be."""
-        values = [jax.tree.map(_real, _stacked(fun(x, *args))) for fun in self.functions]
-        if not sum(leaf.size for leaf in jax.tree.leaves(values)):
-            raise ValueError("The constraints returned nothing. Each must return some numbers.")
-        return values if self.listed else values[0]
+    def spread(self, found: list[Any], limits: list[Any]) -> tuple[Any, Any, Any] | None:
+        """From what the functions returned, the values with a lower and an upper limit for each.
 
-    def spread(self, values: Any, limits: list[Any]) -> tuple[Any, Any, Any]:
-        """Return `values` with a lower and an upper limit for each entry."""
-        pairs = zip(
-            values if self.listed else [values], self.structure.unflatten(limits), strict=True
-        )
+        They are shaped as the user's multipliers will be. None if there are no values.
+        """
+        values = [jax.tree.map(_real, _stacked(value)) for value in found]
+        if not sum(leaf.size for leaf in jax.tree.leaves(values)):
+            return None
+        pairs = zip(values, self.structure.unflatten(limits), strict=True)
         sides = [[_spread(side, value) for side in pair] for value, pair in pairs]
         lower, upper = map(list, zip(*sides, strict=True))
-        return (values, lower, upper) if self.listed else (values, lower[0], upper[0])
+        return (values, lower, upper) if self.listed else (values[0], lower[0], upper[0])
 
 
 def _converted(entry: Any) -> Constraint:
@@ -141,7 +138,7 @@ def _converted(entry: Any) -> Constraint:
     if np.any(entry.keep_feasible):
         raise ValueError("keep_feasible is not supported: only bounds hold at every evaluation.")
     if not hasattr(entry, "A"):
-        return Constraint(lambda x, *_: jnp.atleast_1d(_stacked(entry.fun(x))), entry.lb, entry.ub)
+        return Constraint(lambda x, *_: _row(entry.fun(x)), entry.lb, entry.ub)
     matrix = np.asarray(entry.A.toarray() if hasattr(entry.A, "toarray") else entry.A)
 
     def product(x: Any, *_: Any) -> Vector:
@@ -151,6 +148,10 @@ def _converted(entry: Any) -> Constraint:
         return jnp.dot(matrix.astype(flat.dtype), flat, precision="highest")
 
     return Constraint(product, entry.lb, entry.ub)
+
+
+def _row(value: Any) -> Any:
+    return jnp.atleast_1d(_stacked(value)) if is_traced(value) else np.atleast_1d(value)
 
 
 def _is_row(item: Any) -> bool:
@@ -168,6 +169,7 @@ def _stacked(value: Any) -> Any:
 
 
 def _real(leaf: Any) -> jax.Array:
+    leaf = float(leaf) if type(leaf) is int else leaf
     if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
         raise TypeError(
             f"A constraint must return real floating-point numbers, not {jnp.result_type(leaf)}. "

@@ -23,6 +23,7 @@ from jax.extend.linear_util import WrappedFun
 from jaxdescent.base.jaxprs import is_closed
 from jaxdescent.base.pytree import is_array, is_key, is_traced
 from jaxdescent.objective import differentiation
+from jaxdescent.objective.host import callback
 
 # Parameters that hold Python code for derivatives and batches. The gradient's trace stands for it.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"})
@@ -32,7 +33,7 @@ _LIBRARY = tuple(
     os.path.join(os.path.dirname(jax.__file__), "_src", *part.split("/"))
     for part in ("nn/", "numpy/", "scipy/", "lax/other.py")
 )
-_FIXED_RULES = (*_LIBRARY, differentiation.__file__)
+_FIXED_RULES = (*_LIBRARY, differentiation.__file__, callback.__file__)
 _MAX_DEPTH = 24
 
 _of_jit: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()

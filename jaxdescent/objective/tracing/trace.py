@@ -4,16 +4,18 @@ import contextlib
 import dataclasses
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base import precision
 from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.modes import as_the_user_set
-from jaxdescent.base.pytree import is_key, under_transform
+from jaxdescent.base.pytree import is_key, map_arrays, on_host, under_transform
+from jaxdescent.objective.host import callback, failures
 from jaxdescent.objective.kinds.constraints import Constraints
 from jaxdescent.objective.kinds.squares import LeastSquares, half_square
 from jaxdescent.objective.program import Params, Program, no_mesh
@@ -21,19 +23,13 @@ from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.constants import embeds, opened, own_copy
 from jaxdescent.objective.tracing.signature import Signature, content
 from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.bounds import Box, make_box
 from jaxdescent.objective.variables.start import Start
 
 # The jaxpr, the arrays compiled in, those passed at each call, the outputs' shapes, the signature.
 _Trace = tuple[Any, list[Any], list[Any], Any, Signature]
 JITTED = type(jax.jit(abs))
 _last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, _Trace]] = weakref.WeakKeyDictionary()
-
-_NEEDS_CONCRETE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,37 +57,112 @@ class Traced:
         return held + self.data, (start.count is not None,) * len(held) + self.own
 
 
+class _Function(NamedTuple):
+    """The objective or a constraint. `jac` is as in `HostFunction`."""
+
+    plain: Callable[..., Any]
+    jac: Any = None
+    has_aux: bool = False
+    on_host: callback.HostFunction | None = None
+
+    def __call__(self, index: int, limits: Any, *args: Any) -> Any:
+        if self.on_host:
+            return self.on_host(limits, *args)
+        try:
+            with as_the_user_set():
+                found = self.plain(*args)
+        except Exception as error:
+            raise failures.Untraced(error, index) from None
+        return callback.pair(found, callback.WITH_JAC)[0] if self.jac is True else found
+
+
 def trace(
-    fun: Any, start: Start, args: Arguments, has_aux: bool, maximize: bool, constraints: Any = None
+    fun: Any,
+    start: Start,
+    args: Arguments,
+    has_aux: bool,
+    maximize: bool,
+    constraints: Any = None,
+    bounds: Any = None,
+    jac: Any = None,
 ) -> Traced:
     """Trace `fun(x, *args)` for an x like `start`.
 
-    Python numbers count as data, so that a new value compiles nothing, unless `fun` needs to know
-    them while it is traced (as in `range(n)`).
+    A function that cannot be traced runs on the host. Its derivative is `jac`, or else comes from
+    differences within the `bounds`.
     """
     if isinstance(fun, Traced):
         return fun
     if not callable(fun):
         raise TypeError(f"fun must be a function fun(x, *args), not {type(fun).__name__}.")
+    constraints, limits = Constraints.of(constraints), None
+    plain = fun.residuals if isinstance(fun, LeastSquares) else fun
+    functions = [_Function(plain, callback.as_jac(jac), has_aux)]
+    functions += map(_Function, constraints.functions if constraints else ())
+    while True:
+        try:
+            return _with_numbers(fun, start, args, (functions, limits, maximize, constraints))
+        except failures.Untraced as failure:
+            error, index = failure.error, failure.index
+        if isinstance(error, precision.NeedsFloat64 | failures.Untraced):
+            raise error
+        if isinstance(error, TypeError | IndexError):
+            shapes = start.layout.tree(start.layout.shapes)
+            error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
+        if not precision.can_choose():
+            raise failures.explained(error)
+        precision.require_float64(*start.layout.dtypes)
+        limits, example = _example(start, args, bounds)
+        functions[index] = _on_host(functions[index], start, example, error)
 
-    options = has_aux, maximize, Constraints.of(constraints)
 
-    def positions(kinds: Any) -> list[int]:
-        return [k for k, leaf in enumerate(args.leaves) if isinstance(leaf, kinds)]
+def _example(start: Start, args: Arguments, bounds: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """The limits for differences, in which a fixed entry has no room, and the first arguments."""
+    layout, rows = start.layout, start.count is not None
+    first = dataclasses.replace(start, leaves=on_host(start.leaves), count=None)
+    if rows:
+        first = dataclasses.replace(first, leaves=map_arrays(lambda a: a[0], first.leaves))
+    box = on_host(make_box(bounds, layout)) or Box(
+        *np.full((2, layout.size), [[-np.inf], [np.inf]])
+    )
+    x = np.clip(layout.flatten(first.variables), box.lower, box.upper)
+    limits = callback.limits(x, box.lower, box.upper)
+    if layout.moving is not None:
+        limits = dataclasses.replace(layout, moving=None).flatten(layout.unflatten(limits))
+    leaves = (leaf[0] if own else leaf for leaf, own in zip(args.leaves, args.own, strict=True))
+    return limits, (first.whole(layout.unflatten(x)), *args.treedef.unflatten(leaves))
 
-    arrays = positions(jax.Array | np.ndarray)
-    moving = positions(jax.Array | np.ndarray | int | float | complex | np.number | np.bool_)
-    if moving != arrays:
-        with contextlib.suppress(*_NEEDS_CONCRETE, TypeError, IndexError):
-            return _trace(fun, start, args, moving, *options)
+
+def _on_host(function: _Function, start: Start, example: Any, error: Exception) -> _Function:
+    layout = dataclasses.replace(start.layout, moving=None)
     try:
-        return _trace(fun, start, args, arrays, *options)
-    except _NEEDS_CONCRETE as error:
-        raise explained(error) from error
-    except (TypeError, IndexError) as error:
-        shapes = start.layout.tree(start.layout.shapes)
-        error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
-        raise
+        found = callback.HostFunction(*function[:3], layout).tried(*example)
+    except Exception as own:
+        error = failures.to_blame(error, own)
+    else:
+        failures.announce(function.plain, error)
+        return function._replace(on_host=found)
+    raise error
+
+
+def _with_numbers(fun: Any, start: Start, args: Arguments, options: Any) -> Traced:
+    """Python numbers count as data, so that a new value compiles nothing.
+
+    That is unless `fun` needs to know them while it is traced, as in `range(n)`.
+    """
+    arrays = [k for k, leaf in enumerate(args.leaves) if args.own[k] or _is_data(leaf)]
+    kinds = int | float | complex | np.number | np.bool_
+    numbers = [k for k, leaf in enumerate(args.leaves) if isinstance(leaf, kinds)]
+    if numbers:
+        with contextlib.suppress(failures.Untraced, TypeError):
+            return _trace(fun, start, args, sorted(arrays + numbers), *options)
+    return _trace(fun, start, args, arrays, *options)
+
+
+def _is_data(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind not in "OSUMm" and not np.ma.isMaskedArray(leaf)
+    return isinstance(leaf, jax.Array)
 
 
 def _trace(
@@ -99,14 +170,19 @@ def _trace(
     start: Start,
     args: Arguments,
     moving: list[int],
-    has_aux: bool,
+    functions: list[_Function],
+    limits: np.ndarray | None,
     maximize: bool,
     constraints: Constraints | None,
 ) -> Traced:
     """The leaves of `args` at the positions `moving` are data, and the others are compiled in."""
+    has_aux = functions[0].has_aux
     given, own = [args.leaves[k] for k in moving], [args.own[k] for k in moving]
     if constraints is not None:
         given, own = given + constraints.limits, own + [False] * len(constraints.limits)
+    n_data = len(start.held) + len(given)
+    if limits is not None:
+        given, own = [*given, limits], [*own, False]
     layout, n_held = start.layout, len(start.held)
     inputs = [*start.data, *given]
     types = list(map(_type, inputs, [start.count is not None] * n_held + own))
@@ -116,11 +192,9 @@ def _trace(
         x = start.whole(layout.tree(variables), data[:n_held])
         values = dict(zip(moving, data[n_held:], strict=False))
         rest = args.treedef.unflatten(values.get(k, leaf) for k, leaf in enumerate(args.leaves))
-        with as_the_user_set():
-            output = (fun.residuals if isinstance(fun, LeastSquares) else fun)(x, *rest)
-            limited = constraints and constraints(x, rest)
-        if constraints is not None:
-            limited = constraints.spread(limited, data[n_held + len(moving) :])
+        room = None if limits is None else data[-1]
+        output, *found = (function(k, room, x, *rest) for k, function in enumerate(functions))
+        limited = constraints and constraints.spread(found, data[n_held + len(moving) : n_data])
         if not isinstance(fun, LeastSquares):
             return *_split(output, has_aux), None, limited
         residuals, aux = _pair(output, has_aux)
@@ -138,9 +212,10 @@ def _trace(
     with no_mesh():
         variables = list(map(jax.ShapeDtypeStruct, layout.shapes, layout.dtypes))
         is_bare = not (n_held or constraints or any(own)) and len(moving) == len(args.leaves)
-        if is_bare and isinstance(fun, JITTED) and not under_transform():
+        is_bare &= limits is None and isinstance(fun, JITTED)
+        if is_bare and not under_transform():
             example = layout.tree(variables), *args.treedef.unflatten(given)
-            found = _as_jit_has_it(fun, example, (layout, types, has_aux), traced)
+            found = _as_jit_has_it(fun, example, (layout, types, functions[0][1:]), traced)
         else:
             found = traced()
     jaxpr, embedded, captured, shapes, signature = found
@@ -156,8 +231,7 @@ def _trace(
 
 def _as_jit_has_it(fun: Any, example: Any, context: Any, traced: Callable[[], _Trace]) -> _Trace:
     """Reuse our last trace of a jitted function for as long as JAX reuses its own."""
-    with as_the_user_set():
-        key = weakref.ref(fun.trace(*example).jaxpr), context
+    key = weakref.ref(_Function(fun.trace)(0, None, *example).jaxpr), context
     last = _last_traces.get(fun)
     if last is None or last[0] != key:
         last = _last_traces[fun] = key, own_copy(traced())
@@ -178,18 +252,17 @@ def _unbits(bits: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(like)) if is_key(like) else bits
 
 
-def _is_pair(output: Any) -> bool:
-    return isinstance(output, tuple | list) and len(output) == 2
-
-
 def _pair(output: Any, has_aux: bool) -> tuple[Any, Any]:
-    if has_aux and not _is_pair(output):
-        raise TypeError("With has_aux=True, fun must return a pair (value, aux).")
-    return output if has_aux else (output, None)
+    return callback.pair(output, callback.WITH_AUX) if has_aux else (output, None)
 
 
 def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
-    (value, aux), is_pair = _pair(output, has_aux), _is_pair(output)
+    value, aux = _pair(output, has_aux)
+    is_pair = isinstance(output, tuple | list) and len(output) == 2
+    if type(value) is list and len(value) == 1:
+        value = value[0]
+    if isinstance(value, int | np.integer):  # A constant, as when only a feasible point is sought.
+        value = float(value)
     if not isinstance(value, jax.Array | np.ndarray | np.number | int | float):
         cure = "Pass has_aux=True if it returns (value, aux)." if is_pair else "Return one number."
         raise TypeError(f"fun must return a scalar, but it returned {type(value).__name__}. {cure}")
@@ -205,23 +278,3 @@ def _split(output: Any, has_aux: bool) -> tuple[Scalar, Any]:
             "an integer has no gradient."
         )
     return jnp.reshape(value, ()), aux
-
-
-def explained(error: Exception) -> Exception:
-    """Return an error that says how to write what JAX could not trace, or else `error`."""
-    return TypeError(_advice(error)) if isinstance(error, _NEEDS_CONCRETE) else error
-
-
-def _advice(error: Exception) -> str:
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        return (
-            "fun branches on the value of an array, as in `if x > 0`, which JAX cannot trace. "
-            "Use jnp.where(x > 0, a, b) or jax.lax.cond, and jnp.maximum in place of max."
-        )
-    if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
-        return "fun indexes with a mask that JAX cannot know. Use jnp.where(mask, values, 0)."
-    return (
-        "fun hands a traced array to NumPy, SciPy, pandas, math or float(), which JAX cannot "
-        "differentiate. Write it with jax.numpy (import jax.numpy as jnp) and jax.scipy, and "
-        "convert pandas data with .to_numpy()."
-    )

@@ -30,7 +30,7 @@ class Bounds:
 
 @pytree
 class Box:
-    """Bounds on the flat vector."""
+    """Bounds on the flat vector. In a batch they may have a row for each run."""
 
     lower: Vector
     upper: Vector
@@ -66,17 +66,25 @@ def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
             return Bounds(lower.reshape(()), upper.reshape(())), False
         return Bounds(lower, upper), lower.ndim == 1
     cure = "Write jd.Bounds(lower, upper), or a list with one (low, high) pair per variable."
+    if isinstance(bounds, tuple | list) and len(bounds) == 2 and all(map(_is_one_limit, bounds)):
+        return Bounds(*bounds), False
     if _ambiguous(bounds):
         raise TypeError(f"bounds=(a, b) could mean (lower, upper) or two pairs. {cure}")
-    if isinstance(bounds, jax.Array | np.ndarray) and bounds.shape[1:] == (2,):
+    is_table = isinstance(bounds, jax.Array | np.ndarray) and bounds.dtype.kind != "O"
+    if is_table and bounds.shape[1:] == (2,):
         bounds = bounds if is_traced(bounds) else np.asarray(bounds)
         return Bounds(bounds[:, 0], bounds[:, 1]), True
     try:
         pairs = [(_or(low, -np.inf), _or(high, np.inf)) for low, high in bounds]
+        pairs = jax.tree.map(lambda a: a.reshape(()) if np.ndim(a) else a, pairs)
         lower, upper = (jnp if is_traced(pairs) else np).asarray(pairs, float).reshape(-1, 2).T
     except (TypeError, ValueError):
         raise TypeError(f"bounds is not in a form that can be read. {cure}") from None
     return Bounds(lower, upper), True
+
+
+def _is_one_limit(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Real)
 
 
 def _ambiguous(bounds: Any) -> bool:
@@ -88,17 +96,21 @@ def _ambiguous(bounds: Any) -> bool:
 
 
 def _or(limit: Any, default: float) -> Any:
+    if isinstance(limit, np.ndarray) and limit.dtype.kind == "O":
+        return np.where(limit == np.array(None), default, limit).astype(float)
     return default if limit is None else limit
 
 
 def make_box(bounds: Any, layout: Layout) -> Box | None:
     """Check `bounds` against x and flatten them. Limits are rounded to the dtype of their leaf."""
-    if bounds is None:
-        return None
+    if bounds is None or isinstance(bounds, Box):
+        return bounds
     if any(dtype.kind == "c" for dtype in layout.dtypes):
         raise TypeError("bounds need a real x. Split a complex x into real and imaginary parts.")
     given, listed = as_bounds(bounds)
-    if listed:
+    if listed and len(given.lower) == 1:  # One pair serves all the variables, as in SciPy.
+        given = Bounds(given.lower[0], given.upper[0])
+    elif listed:
         if len(given.lower) != layout.size:
             raise ValueError(
                 f"bounds has {len(given.lower)} pairs, but x has {layout.size} variables. "

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base import memory
+from jaxdescent.base import memory, precision
+from jaxdescent.base.checks import warn
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import is_array, is_key
 from jaxdescent.objective.variables import fixing
@@ -50,10 +50,9 @@ class Start:
             # Even at 4 bytes a number, x0, x and the gradient take this, with six counts a run.
             memory.require_starts(len(arrays[0]), 12 * total / len(arrays[0]) + 24)
         if fixed is None and fixing.has_statistics(x):
-            warnings.warn(
+            warn(
                 f"{name} holds batch statistics, which will be optimised like weights. Hold them "
-                "with fixed='batch_stats' or fixed=nnx.BatchStat, or pass fixed=False.",
-                stacklevel=4,
+                "with fixed='batch_stats' or fixed=nnx.BatchStat, or pass fixed=False."
             )
         masks = fixing.masks(fixed, x, name)
         leaves, types = [leaf for _, leaf in paths], {}
@@ -172,8 +171,7 @@ def _is_variable(path: Any, leaf: Any, is_model: bool, batch: bool) -> bool:
 
 def _floating(leaf: Any) -> Any:
     array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
-    return cast(array, jax.dtypes.canonicalize_dtype(array.dtype if inexact else float))
+    return cast(array, precision.floating(array.dtype))
 
 
 def _count(arrays: list[Any], starts: Any) -> int:

@@ -1,0 +1,295 @@
+"""Fit parameters θ that all the curves share, by variable projection (Golub and Pereyra, 1973).
+
+At each θ the curves are fitted alone, and F(θ) is the sum of their χ². Levenberg-Marquardt
+minimises F, with the Jacobian from which `schur` has eliminated the curves' own parameters.
+"""
+
+import dataclasses
+import itertools
+import os
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxdescent.engine.backends import choice
+from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.fit import gram, robust
+from jaxdescent.fit.gram import Spread
+from jaxdescent.fit.problem import Problem, Solution
+from jaxdescent.fit.schur import Reduced
+from jaxdescent.objective.kinds.squares import LeastSquares, Linearised
+from jaxdescent.results.result import Result
+from jaxdescent.results.status import Diagnosis, Status
+
+_MAX_STEPS = 500
+_MAX_DAMPING = 1e6
+_NEGLIGIBLE = 1e-4  # A gain of so many s² moves θ by a hundredth of its standard error.
+_LEAST_CURVATURE = 0.01  # As a share of what the Jacobian alone gives.
+_MANY = 256  # Curves, whose repeated solves repay the compiling of a kernel.
+
+
+class Point(NamedTuple):
+    """The curves at their best for one θ. `chi2` is in `reduced.unit`, and 0 unless `counted`."""
+
+    runs: Result
+    theta: np.ndarray
+    counted: np.ndarray
+    chi2: np.ndarray
+    reduced: Reduced
+    dof: int
+    free: np.ndarray
+
+    @property
+    def isolated(self) -> np.ndarray:
+        diagnosis = self.runs.diagnosis
+        return self.runs.success & (diagnosis is None or diagnosis == Diagnosis.ISOLATED)
+
+    @property
+    def determined(self) -> np.ndarray:
+        return np.diagonal(self.reduced.factor) > 0
+
+    @property
+    def gain(self) -> float:
+        """What the Gauss-Newton step should take off F."""
+        return float(np.sum(self.reduced.factor[:, -1] ** 2))
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """That of F/2."""
+        factor = self.reduced.factor
+        return factor[:, -1] @ factor[:, :-1]
+
+    def fall_to(self, other: "Point") -> float:
+        """The decrease of F, which is -∞ if `other` has lost a curve."""
+        if np.any(self.counted & ~other.counted):
+            return -np.inf
+        share = other.reduced.unit / self.reduced.unit
+        return float(np.sum(self.chi2 - other.chi2 * share * share, where=self.counted))
+
+
+class Projection:
+    """The fit of `problem` with the parameters that `shared` marks."""
+
+    def __init__(self, problem: Problem, shared: np.ndarray, starts: np.ndarray) -> None:
+        _, _, lower, upper = problem.parameters
+        self.lower, self.upper = (
+            np.atleast_2d(lower).max(0)[shared],
+            np.atleast_2d(upper).min(0)[shared],
+        )
+        if np.any(self.lower > self.upper):
+            raise ValueError("The curves' bounds on a shared parameter have no value in common.")
+        assert problem.job is not None
+        self.problem, self.shared, self.starts, self.eps = problem, shared, starts, problem.eps
+        self.job = dataclasses.replace(problem.job, checkpoint=None, seconds=np.inf)
+        self.deadline = problem.job.began + problem.job.seconds
+        self.solves, self.steps, self.evaluations = itertools.count(), 0, 0
+        self.interrupted = False
+
+    def solve(self) -> Solution:
+        """`interrupted` says afterwards whether Ctrl-C has cut it short."""
+        first = np.nanmedian(self.starts[:, self.shared], axis=0)
+        point, end = self._at(first, self.starts), (Status.UNFINISHED, Diagnosis.UNEXAMINED)
+        try:
+            with bar(self.problem.options.get("progress"), None, "step") as report:
+                for point, end in self._descent(point):  # noqa: B007, B020
+                    report(self.steps)
+                    if time.monotonic() > self.deadline:
+                        break
+        except KeyboardInterrupt:
+            self.interrupted = True
+        return self._solution(point, *end)
+
+    def _descent(self, point: Point) -> Iterator[tuple[Point, tuple[Status, Diagnosis]]]:
+        """Yield each point, and the verdict if the fit were to end there."""
+        damping, scale, last_gain = 1e-3, 0 * point.theta, np.inf
+        was_determined = point.determined
+        while self.steps < self.problem.options.get("max_steps", _MAX_STEPS):
+            yield point, (Status.UNFINISHED, Diagnosis.UNEXAMINED)
+            rounding, was_determined = self._rounding(point), was_determined | point.determined
+            is_small = point.gain <= rounding
+            if damping > _MAX_DAMPING or (
+                is_small and not 1e-4 * rounding < point.gain < last_gain
+            ):
+                lower, verdict = self._audit(point, was_determined)
+                if lower is None:
+                    yield point, verdict
+                    return
+                point, damping, last_gain = self._accepted(point, lower), 1e-3, np.inf
+                continue
+            unit = point.reduced.shared_units / point.reduced.unit
+            scale = np.maximum(
+                0.9 * scale, np.linalg.norm(point.reduced.factor[:, :-1], axis=0) / unit
+            )
+            step, gain = self._damped(point, np.sqrt(damping) * scale * unit)
+            trial = self._moved(point, step) if gain > 0 else point
+            fall = point.fall_to(trial)
+            if gain > 0 and (fall > 0 or (is_small and fall > -rounding)):
+                ratio = 1 if is_small else fall / gain
+                damping *= np.clip(1 - (2 * ratio - 1) ** 3, 0.01, 2)
+                point, last_gain = self._accepted(point, trial), point.gain * 0.9
+            else:
+                damping = (
+                    np.inf if point.gain <= self._negligible(point) else max(10 * damping, 0.1)
+                )
+        yield point, (Status.MAX_STEPS, Diagnosis.UNEXAMINED)
+
+    def _accepted(self, old: Point, new: Point) -> Point:
+        """A curve that has lost its isolated minimum begins again from its start."""
+        self.steps += 1
+        return self._moved(new, 0 * new.theta) if np.any(old.isolated & ~new.isolated) else new
+
+    def _rounding(self, point: Point) -> float:
+        """That of F: each residual has an error of eps times the size of its model."""
+        eps, sizes, total = self.eps, point.reduced.sizes, point.chi2.sum()
+        return 4 * eps * (total + np.sqrt(point.chi2 @ sizes**2)) + (8 * eps) ** 2 * (sizes @ sizes)
+
+    def _negligible(self, point: Point) -> float:
+        return max(self._rounding(point), _NEGLIGIBLE * point.chi2.sum() / max(point.dof, 1))
+
+    def _damped(self, point: Point, roots: np.ndarray) -> tuple[np.ndarray, float]:
+        """The step v that minimises ‖Qᵀr + R v‖² + ‖`roots` v‖², cut to the bounds, and its gain."""
+        factor, units, moves = point.reduced.factor, point.reduced.shared_units, point.determined
+        matrix, v = np.vstack([factor[:, :-1], np.diag(roots)])[:, moves], 0 * point.theta
+        lengths = np.linalg.norm(matrix, axis=0)
+        v[moves] = -np.linalg.lstsq(matrix / lengths, np.append(factor[:, -1], 0 * v))[0] / lengths
+        step = np.clip(point.theta + v * units, self.lower, self.upper) - point.theta
+        return step, point.gain - float(np.sum((factor @ np.append(step / units, 1)) ** 2))
+
+    def _audit(self, point: Point, was_determined: np.ndarray) -> tuple[Point | None, Any]:
+        """Return a lower point, or else the verdict.
+
+        θ is a minimum if the gain is negligible, and differences of the gradient show that the
+        Hessian of F is positive definite. Along an undetermined parameter F must be level.
+        """
+        reduced, sure, least = point.reduced, point.determined, self._negligible(point)
+        length = np.sqrt(max(64 * self._rounding(point), least))
+        basis = np.zeros((len(sure), sure.sum()))  # Along each column, F/2 should have curvature 1.
+        basis[sure] = np.linalg.inv(reduced.factor[:, :-1][sure][:, sure])
+        ways, changes = basis.T * reduced.shared_units, []
+        for way in ways:
+            ahead = point.theta + length * way
+            own = length if np.all((self.lower <= ahead) & (ahead <= self.upper)) else -length
+            probe = self._moved(point, own * way)
+            if point.fall_to(probe) > 4 * least:
+                return probe, None
+            share = (probe.reduced.unit / reduced.unit) ** 2 * reduced.shared_units
+            gradient = probe.gradient * share / probe.reduced.shared_units
+            changes.append((gradient - point.gradient) @ basis / own)
+        hessian = np.nan_to_num(np.reshape(changes, (len(ways),) * 2))
+        curvatures, vectors = np.linalg.eigh(hessian / 2 + hessian.T / 2)
+        weak = vectors.T[curvatures < _LEAST_CURVATURE] @ ways * length
+        loose = point.free & ~sure
+        sizes = np.where(point.theta == 0, 1, np.abs(point.theta))
+        for way, share in itertools.product(
+            [*weak, *np.diag(sizes / 128)[loose]], (8, -8, 64, -64)
+        ):
+            if point.fall_to(probe := self._moved(point, share * way)) > 4 * least:
+                return probe, None
+        effects = reduced.lengths * sizes / reduced.shared_units
+        is_dead = effects**2 <= self.eps**0.5 * point.chi2.sum()
+        if np.any(loose & (was_determined | is_dead)) and point.chi2.sum() > self._rounding(point):
+            return None, (Status.STALLED, Diagnosis.PLATEAU)
+        if len(weak) or point.gain > least:
+            return None, (Status.STALLED, Diagnosis.NOISE)
+        return None, (Status.CONVERGED, Diagnosis.FLAT if loose.any() else Diagnosis.ISOLATED)
+
+    def _moved(self, point: Point, step: np.ndarray) -> Point:
+        """Each curve starts where the Jacobian predicts, if it had an isolated minimum."""
+        x, moves = point.runs.x, point.reduced.following(step)
+        moves = self.problem.layout.unflatten(moves)
+        reach = np.nanmax(np.abs(moves) / (np.abs(x) + np.abs(self.starts)), axis=1, initial=1)
+        starts = np.where(point.isolated[:, None], x + moves / reach[:, None], self.starts)
+        return self._at(point.theta + step, starts)
+
+    def _at(self, theta: np.ndarray, starts: np.ndarray) -> Point:
+        problem, shared = self.problem, self.shared
+        starts = np.array(starts, problem.parameters.start.dtype)
+        starts[:, shared] = np.clip(theta, self.lower, self.upper)
+        theta, runs = starts[0, shared].astype(float), self._each_alone(starts)
+        cost = problem.cost
+        roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
+        known, counted = self._linearised(runs, roots)[:2]
+        moving, on_bound = problem.layout.flatten, runs.at_bound & ~shared
+        given = known, moving(runs.x), moving(shared) != 0
+        held = moving(on_bound | runs.fixed) != 0
+        reduced, free = Reduced.of(*given, held, self.eps), self.lower < self.upper
+        lower, upper = (side.astype(starts.dtype) for side in (self.lower, self.upper))
+        slope = reduced.factor[:, -1] @ reduced.factor[:, :-1]
+        if (active := np.where(slope > 0, theta <= lower, theta >= upper) & free).any():
+            held[:, given[2]] |= active
+            reduced, free = Reduced.of(*given, held, self.eps), free & ~active
+        chi2 = (
+            2 * known.fun.astype(float) * (known.units.residual.astype(float) / reduced.unit) ** 2
+        )
+        own = np.sum(~(runs.fixed | shared), axis=1)
+        dof = np.sum(problem.curves.points - own, where=counted) - np.sum(self.lower < self.upper)
+        return Point(runs, theta, counted, chi2, reduced, int(dof), free)
+
+    def _each_alone(self, starts: np.ndarray) -> Result:
+        """With no parameter of their own, the curves are only evaluated."""
+        problem, held = self.problem, self.problem.fixed | self.shared
+        options = {"progress": False, "max_seconds": None, "history": False}
+        if (folder := problem.options.get("checkpoint")) is not None:
+            options["checkpoint"] = os.path.join(folder, f"solve-{next(self.solves)}")  # type: ignore[assignment]
+        if held.all():
+            runs = problem.solve(starts, **options, gtol=np.inf, max_steps=0)  # type: ignore[arg-type]
+        else:
+            room = choice.MANY_FITS * (len(starts) >= _MANY)
+            runs = dataclasses.replace(problem, fixed=held).solve(starts, room=room, **options)
+        self.evaluations = self.evaluations + runs.nfev
+        _, _, lower, upper = problem.parameters
+        fixed = np.broadcast_to(problem.fixed | (lower == upper), starts.shape)
+        runs = problem.screened(dataclasses.replace(runs, fixed=fixed | self.shared, aux=None))[0]
+        at_bound = (runs.x <= lower.astype(starts.dtype)) | (runs.x >= upper.astype(starts.dtype))
+        return dataclasses.replace(runs, fixed=fixed, at_bound=at_bound & ~problem.fixed)
+
+    def _linearised(self, runs: Result, cost: LeastSquares) -> tuple[Linearised, np.ndarray, Any]:
+        """Each curve's factor, or zeros unless it is counted, and any influence of a loss."""
+        usable = (runs.status <= Status.STALLED) & ~np.isnan(runs.fun)
+        status = np.where(usable, Status.CONVERGED, runs.status)
+        estimator = self.problem.estimator(dataclasses.replace(runs, status=status), cost)
+        known, influence = estimator.factors(self.job)
+        counted = usable & np.isfinite(known.triangle).all(axis=(1, 2))
+        for rows in (known.triangle, known.fun, known.units.residual, *influence):
+            rows[~counted] = 0
+        return known, counted, influence
+
+    def _solution(self, point: Point, status: Status, diagnosis: Diagnosis) -> Solution:
+        problem, shared, runs = self.problem, self.shared, point.runs
+        moving, dtype, count = problem.layout.flatten, runs.x.dtype, len(runs.x)
+        known, _, influence = self._linearised(runs, problem.cost)
+        held = moving(runs.fixed) != 0
+        reduced = Reduced.of(known, moving(runs.x), moving(shared) != 0, held, self.eps)
+        points, dof = problem.curves.points[point.counted].sum(), max(point.dof, 0)
+        total = np.sqrt(point.chi2.sum()) * point.reduced.unit
+        noise = level = 1.0 if problem.absolute else total / np.sqrt(dof) if dof else np.inf
+        if influence:
+            pooled = robust.pooled(robust.Influence(*influence), point.counted)
+            (noise,), (slope,) = robust.scatter(pooled, [points], [dof], problem.absolute)
+            level = noise * slope**0.5
+        runs = self._judged(point, Status.TOO_FEW_POINTS if point.dof < 0 else status, diagnosis)
+        given = np.full(count, noise / reduced.unit), held[:, reduced.order], runs.status, self.eps
+        shape, unit = gram.spread(reduced.joined(), *given)
+        back = np.argsort(reduced.order)
+        spread = Spread(shape[:, back][:, :, back].astype(dtype), unit[:, back].astype(dtype))
+        totals = (level, dtype), (points, np.int32), (dof, np.int32), (total * total, dtype)
+        return Solution(runs, problem.whole(spread, runs), *(np.full(count, *t) for t in totals))
+
+    def _judged(self, point: Point, status: Status, diagnosis: Diagnosis) -> Result:
+        """A curve succeeds if it counts, and both its own parameters and θ are at a minimum."""
+        runs, shape = point.runs, point.runs.x.shape
+        alone = runs.status <= Status.F_TARGET
+        found = np.where(alone, np.where(point.counted, status, Status.NONFINITE), runs.status)
+        own = np.where(alone, Diagnosis.ISOLATED, 0) if runs.diagnosis is None else runs.diagnosis
+        own = np.where(alone & (diagnosis != Diagnosis.ISOLATED), diagnosis, own)
+        x, loose = (
+            np.array(runs.x),
+            np.zeros(shape, bool) | (runs.undetermined is not None and runs.undetermined),
+        )
+        x[:, self.shared], loose[:, self.shared] = point.theta, point.free & ~point.determined
+        changes = {"nit": np.full_like(runs.nit, self.steps), "undetermined": loose, "x": x}
+        changes |= {"status": found.astype(np.int32), "diagnosis": own.astype(np.int32)}
+        changes |= dict.fromkeys(("nfev", "njev"), self.evaluations)
+        return dataclasses.replace(runs, success=found == Status.CONVERGED, **changes)

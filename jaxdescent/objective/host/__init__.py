@@ -1,0 +1,1 @@
+"""Functions that JAX cannot trace. They run on the host, in float64."""

@@ -1,0 +1,127 @@
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+
+import jaxdescent as jd
+from jaxdescent.objective.host import differences
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*runs on the host")
+
+X0 = [-1.2, 1.0]
+T = np.linspace(-3, 3, 40)
+
+
+def step(t, height, centre, width):
+    return height * scipy.special.erf((t - centre) / width)
+
+
+Y = step(T, 2, 0.3, 0.8) + np.random.default_rng(0).normal(0, 0.05, (3, T.size))
+
+OBJECTIVES = {
+    "scipy": (scipy.optimize.rosen, {}),
+    "jac": (scipy.optimize.rosen, {"jac": scipy.optimize.rosen_der}),
+    "pair": (lambda x: (scipy.optimize.rosen(x), scipy.optimize.rosen_der(x)), {"jac": True}),
+    "math": (lambda x: x[1] - math.log(x[1]) + math.cosh(x[0] - 1), {}),
+    "branch": (lambda x: jnp.sum(x.at[:].add(-1) ** 2) if x[0] < 9 else jnp.inf, {}),
+    "args": (
+        lambda x, n, a, _: sum(math.cosh(x[k] - a[k]) for k in range(n)),
+        {"args": (2, np.ones(2), "a")},
+    ),
+}
+
+
+@pytest.mark.parametrize(("fun", "options"), OBJECTIVES.values(), ids=OBJECTIVES)
+def test_it_is_solved_in_float64_whatever_jaxs_setting(fun, options, float32):
+    r = jd.minimize(fun, X0, **options)
+    assert r.success and r.x.dtype == np.float64 and not jax.enable_x64.value
+    np.testing.assert_allclose(r.x, 1, atol=1e-6)
+
+
+def test_the_warning_comes_once_and_points_at_the_call():
+    def fun(x):
+        return np.cosh(x).sum()
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        jd.minimize(fun, X0), jd.minimize(fun, X0)
+    assert [(w.filename, "jax.numpy" in str(w.message)) for w in seen] == [(__file__, True)]
+
+
+def test_a_saddle_is_left_and_bounds_hold_at_every_call():
+    def fun(x):
+        assert 0 <= x[0] <= 1
+        return math.cos(x[1]) + math.exp(x[0])
+
+    r = jd.minimize(fun, [3.0, 0.0], bounds=[(0, 1), (None, None)])
+    assert r.success and r.fun == pytest.approx(0, abs=1e-10)
+
+
+def test_a_constraint_may_be_written_in_numpy():
+    disc = {"type": "ineq", "fun": lambda x: 1 - np.hypot(*x)}
+    r = jd.minimize(lambda x: x[0] + x[1], X0, constraints=disc)
+    np.testing.assert_allclose(r.x, -(0.5**0.5), atol=1e-6)
+
+
+@pytest.mark.parametrize("limit", [-9, 0], ids=["at once", "later"])
+def test_the_users_error_reaches_them_as_itself(limit, float32):
+    error = KeyError("mine")
+
+    def fun(x):
+        value = scipy.optimize.rosen(x)
+        if x[0] > limit:
+            raise error
+        return value
+
+    def model(t, *p):
+        return step(t, *p) + 0 * fun([p[0] - 1.5, 0])
+
+    for call in (lambda: jd.minimize(fun, X0), lambda: jd.curve_fit(model, T, Y[0], [1, 0, 1])):
+        with pytest.raises(KeyError) as caught:
+            call()
+        assert caught.value is error
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (0, 1e-9), (1e5, 1)])
+def test_a_fit_is_scipys_in_any_units(offset, unit, float32):
+    fit = jd.curve_fit(step, (T + offset) * unit, Y, [1, offset * unit, unit])
+    popt, pcov = scipy.optimize.curve_fit(step, T, Y[1], [1, 0.1, 1], ftol=1e-14)
+    units = np.array([1, unit, unit])
+    assert fit.success.all()
+    np.testing.assert_allclose(fit.x[1] / units - [0, offset, 0], popt, atol=1e-5)
+    np.testing.assert_allclose(fit.stderr[1] / units, np.diag(pcov) ** 0.5, rtol=1e-4)
+    np.testing.assert_allclose(fit.predict()[1], step(T, *popt), atol=1e-4)
+
+
+def test_a_model_on_the_host_takes_groups_and_shared_parameters():
+    def traced(t, height, centre, width):
+        return height * jax.scipy.special.erf((t - centre) / width)
+
+    data = np.tile(T, 3), Y.ravel()
+    options = {"p0": [1, 0, 1], "groups": np.arange(120) // 40, "shared": "width"}
+    ours, exact = (jd.curve_fit(model, *data, **options) for model in (step, traced))
+    assert ours.success.all()
+    np.testing.assert_allclose([ours.x, ours.stderr], [exact.x, exact.stderr], rtol=1e-5)
+
+
+@pytest.mark.parametrize("width", [1e-9, 1e-4, 1, 1e5])
+def test_the_step_of_a_difference_finds_the_functions_scale(width):
+    def function(x):
+        return 3 + np.exp(-((x / width - T) ** 2))
+
+    x, limits = np.zeros(1), np.array([[-np.inf], [np.inf], [1]])
+    found = differences.jacobian(function, x, function(x), limits)[:, 0] * width
+    np.testing.assert_allclose(found, 2 * T * np.exp(-(T**2)), atol=2e-5)
+
+
+def test_dtype_holds_for_one_call(float32):
+    r = jd.minimize(lambda x: jnp.sum((x - 0.1) ** 2), jnp.zeros(2), dtype="float64")
+    assert isinstance(r.x, np.ndarray) and not jax.enable_x64.value
+    np.testing.assert_allclose(r.x, 0.1, rtol=1e-14)
+    with pytest.raises(ValueError, match="inside jit"):
+        jax.jit(lambda x: jd.minimize(jnp.cosh, x, dtype="float64"))(1.0)
