@@ -33,7 +33,7 @@ def curve_fit(
     """Fit `model(x, *p)` along `dim`, at each point of the other dimensions of `data`.
 
     It returns a Dataset with each parameter, its `<name>_stderr`, `reduced_chi2`, `dof`, `status`
-    and `success`. On dask chunks that is lazy. NaNs are left out unless `nan_policy` says otherwise.
+    and `success`. On dask chunks that is lazy. By default, NaNs are left out.
 
     Args:
         data: A DataArray.
@@ -46,7 +46,8 @@ def curve_fit(
 
     if not isinstance(data, xr.DataArray):
         raise TypeError(f"data must be a DataArray, not {type(data).__name__}.")
-    x, along = _abscissa(data, dim)
+    fitted = list(dim) if isinstance(dim, list | tuple) else [dim]
+    x, along = _abscissa(data, fitted)
     if isinstance(p0, xr.Dataset):  # Such as an earlier fit.
         p0 = {name: p0[name] for name in Parameters.of(model, None, None).names if name in p0}
     order = list(p0) if isinstance(p0, Mapping) else None  # JAX sorts the keys of a dict.
@@ -61,7 +62,7 @@ def curve_fit(
             )
     leaves = [math.nan if k in places else leaf for k, leaf in enumerate(leaves)]
     names = Parameters.of(model, *_restored(treedef, leaves, order)).names
-    if clash := set(names) & {*_SUMMARY, *data.coords, *data.dims} - {*along, *np.ravel(dim)}:
+    if clash := set(names) & {*_SUMMARY, *data.coords, *data.dims} - {*along, *fitted}:
         raise ValueError(f"The result already has a {clash.pop()!r}. Rename that parameter.")
 
     wide = options.get("dtype") or ("float64" if jax.enable_x64.value else "float32")
@@ -94,11 +95,10 @@ def curve_fit(
     return result.assign_coords(kept)
 
 
-def _abscissa(data: Any, dim: Any) -> tuple[np.ndarray, list[Hashable]]:
+def _abscissa(data: Any, wanted: list[Hashable]) -> tuple[np.ndarray, list[Hashable]]:
     """The values of x, and the dimensions that they run along."""
     import xarray as xr
 
-    wanted = dim if isinstance(dim, list | tuple) else [dim]
     for name in wanted:
         if name not in data.coords and name not in data.dims:
             known = ", ".join(map(repr, dict.fromkeys([*data.dims, *data.coords])))

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -30,11 +31,6 @@ def nothing_compiles(compilations):
         (lambda x: (x[0], x), TypeError, "has_aux=True"),
         (lambda x: None, TypeError, "scalar"),
         (lambda x: x[0] * 1j, TypeError, "real"),
-        (lambda x: np.sin(x).sum(), TypeError, "jax.numpy"),
-        (lambda x: math.sin(x[0]), TypeError, "jax.numpy"),
-        (lambda x: x[0] if x[0] > 0 else -x[0], TypeError, "jnp.where"),
-        (lambda x: x[x > 0].sum(), TypeError, "jnp.where"),
-        (lambda x: (x - pd.Series([1.0, 2.0])).sum(), TypeError, "to_numpy"),
         (3.0, TypeError, "fun must be a function"),
     ],
 )
@@ -46,10 +42,26 @@ def test_a_bad_objective(fun, error, words):
 
 
 @pytest.mark.parametrize(
+    ("fun", "words"),
+    [
+        (lambda x: np.sin(x).sum(), "jax.numpy"),
+        (lambda x: math.sin(x[0]), "jax.numpy"),
+        (lambda x: x[0] if x[0] > 0 else -x[0], "jnp.where"),
+        (lambda x: x[x > 0].sum(), "jnp.where"),
+        (lambda x: (x - pd.Series([1.0, 2.0])).sum(), "to_numpy"),
+    ],
+)
+def test_an_objective_that_cannot_be_traced_is_refused_under_jit(fun, words):
+    for solve, x0 in ((jd.minimize, X0), (jd.minimize_batch, STARTS)):
+        with pytest.raises(TypeError, match=words):
+            jax.jit(lambda x0, solve=solve: solve(fun, x0))(x0)
+
+
+@pytest.mark.parametrize(
     ("options", "error", "words"),
     [
         ({"method": "bgfs"}, ValueError, "Did you mean 'bfgs'"),
-        ({"method": "L-BFGS-B"}, ValueError, "Did you mean 'lbfgs'"),
+        ({"method": "SLSQP"}, ValueError, "Leave out method"),
         ({"method": jd.BFGS}, TypeError, r"jd.BFGS\(\)"),
         ({"method": optax.sgd(0.1)}, TypeError, "from_optax"),
         ({"method": jd.MSDM(1.5)}, ValueError, "gamma"),
@@ -63,7 +75,6 @@ def test_a_bad_objective(fun, error, words):
         ({"bounds": jd.Bounds(np.zeros(3), 1)}, ValueError, "bounds do not match x"),
         ({"bounds": (np.zeros(2), np.ones(2))}, TypeError, "jd.Bounds"),
         ({"bounds": [np.zeros(2), np.ones(2)]}, TypeError, "jd.Bounds"),
-        ({"bounds": (0, 1)}, TypeError, "jd.Bounds"),
         ({"has_aux": True}, TypeError, "pair"),
         ({"gtol": -1.0}, ValueError, "gtol"),
         ({"max_steps": -1}, ValueError, "max_steps"),
@@ -97,7 +108,7 @@ def test_bad_starts(starts, options, words):
 
 def test_args_in_the_place_where_scipy_has_them():
     with pytest.raises(TypeError, match="args="):
-        jd.minimize(lambda x, a: a * x @ x, X0, (1.0,))
+        jd.minimize(lambda x, a: a * x @ x, X0, np.ones(1))
 
 
 def test_a_forgotten_batch_axis():

@@ -60,5 +60,5 @@ def test_a_data_array_is_plain_ydata_too(stack):
 
 
 def test_an_unknown_dimension_gets_the_known_ones(stack):
-    with pytest.raises(ValueError, match="no dimension or coordinate 't'. It has 'time'"):
+    with pytest.raises(ValueError, match=r"no dimension or coordinate 't'\. It has 'time'"):
         jd.xarray.curve_fit(decay, stack, "t")

@@ -2,11 +2,12 @@
 
 import argparse
 
-from benchmarks.fitting import differential, hard, spots
+from benchmarks.fitting import differential, hard, spots, workflows
 from benchmarks.report import DOCS, choices, write_section
 
 PARTS = {
     "spots": (spots.compare, "performance.md"),
+    "workflows": (workflows.compare, "performance.md"),
     "hard": (hard.compare, "reliability.md"),
     "differential": (differential.compare, "reliability.md"),
 }

@@ -41,6 +41,15 @@ def floating(dtype: Any) -> Any:
     )
 
 
+def unconverted(data: Any) -> Any:
+    """In a call with its own dtype, a new view of a NumPy array.
+
+    JAX keeps its conversion of an array object while a trace refers to it, whatever the precision.
+    """
+    is_switched = _requested.get() not in (None, "default")
+    return data.view() if is_switched and isinstance(data, np.ndarray) else data
+
+
 def with_dtype(entry: F) -> F:
     """Give an entry point its `dtype` option. Results that JAX would round stay in NumPy."""
 

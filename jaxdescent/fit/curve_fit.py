@@ -177,7 +177,8 @@ def _in_some_form(
     fit: Callable[[Model], Fit], model: Model, xdata: Any, shape: Any, p: Any, is_grouped: bool
 ) -> Fit:
     """Nearly every model can be traced with xdata as numbers, so that is tried first."""
-    x, error = None, None
+    x: Any = None
+    error: Any = None
     try:
         x = abscissa(xdata, is_grouped)
     except (TypeError, TooFineError) as unread:
@@ -192,14 +193,9 @@ def _in_some_form(
     if isinstance(error, TooFineError):
         with jax.enable_x64(True):
             x = abscissa(xdata, is_grouped)
-    own = getattr(x, "shape", ())[:-1]
-    peels = (
-        range(1, 2)
-        if is_grouped
-        else range(
-            1 + sum(np.cumprod([a == b for a, b in zip(own, shape[:-1], strict=False)], dtype=int))
-        )
-    )
+    pairs = zip(getattr(x, "shape", ())[:-1], shape[:-1], strict=False)
+    common = np.cumprod([own == theirs for own, theirs in pairs], dtype=int).sum()
+    peels = range(1, 2) if is_grouped else range(1 + common)
     try:
         return fit(model.adapted(xdata, x, p, peels, error))
     except Untraced as failure:

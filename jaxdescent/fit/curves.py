@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.precision import unconverted
 from jaxdescent.base.pytree import is_traced
 from jaxdescent.fit.model import Columns, Model
 
@@ -39,12 +40,12 @@ class Curves(NamedTuple):
     def take(self, rows: np.ndarray) -> "Curves":
         """Those curves, in a batch of the shape of `rows`."""
         own, flat = (self.x, self.y, self.used, self.weights), np.ravel(rows)
-        taken = (
+        x, y, used, weights = (
             data if axis is None else jax.tree.map(lambda leaf: leaf[flat], data)
             for data, axis in zip(own, self.axes, strict=True)
         )
         rest = self.whitens, self.axes, self.points[flat], self.invalid[flat]
-        return Curves(np.shape(rows), *taken, *rest)
+        return Curves(np.shape(rows), x, y, used, weights, *rest)
 
     def shortened(self, width: int) -> "Curves":
         """Only the first points of each padded curve."""
@@ -83,7 +84,7 @@ def numbers(data: Any, name: str, precision: float | None = None, wide: bool = F
         _require_room(
             np.atleast_1d(exact.astype(float, copy=False)), np.atleast_1d(rounded), name, precision
         )
-    return rounded
+    return unconverted(rounded)
 
 
 def _is_complex(data: Any) -> bool:
@@ -183,6 +184,9 @@ def line_up(
             raise ValueError(_NOT_DEFINITE if whitens else _NOT_POSITIVE)
         with np.errstate(over="ignore"):
             weights, invalid = weights.astype(y.real.dtype), invalid | wrong
+    if used is not None:  # A curve with no points fails at its start, and so costs nothing.
+        is_empty = (total == 0).reshape(-1, *[1] * len(points))
+        y, used = xp.where(is_empty, xp.nan, y), used | is_empty
     axes = 0 if own_x else None, 0, 0, error_axis
     return Curves(
         batch, x, y, used, weights, whitens, axes, total * (1 + np.iscomplexobj(y)), invalid

@@ -25,7 +25,7 @@ from jaxdescent.results.status import Diagnosis, Status
 
 
 class Source(NamedTuple):
-    """The call behind a fit. `scaled` is the covariance in units in which it is never out of range."""
+    """The call behind a fit. `scaled` is the covariance in units that keep it in range."""
 
     problem: Problem
     scaled: Any
@@ -176,7 +176,7 @@ class Fit(Attached):
         x, stderr, correlation = own if is_traced(own) else on_host(own)
         bounds = self._source and prediction.widest_bounds(self._source.problem)
         given = function, x.reshape(-1, n), data, bounds, wanted
-        values, slopes = inference.evaluated(*given, dtype=inference.dtype_of(x))  # type: ignore[call-arg]
+        values, slopes = inference.evaluated(*given, dtype=inference.dtype_of(x))
         values = (values if is_traced(values) else np.asarray(values)).reshape(
             batch + values.shape[1:]
         )
@@ -211,7 +211,7 @@ class Fit(Attached):
     def curve(self, index: Any = None, *, group: Any = None) -> "Fit":
         """Return one curve, or several, as a `Fit` of its own.
 
-        `index` is a position, a slice or a mask. `group`, or an `index` that is a string, is a label.
+        `index` is a position, a slice or a mask. `group`, or a string as `index`, is a label.
         """
         batch = np.shape(self.success)
         if not batch:

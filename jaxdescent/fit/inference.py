@@ -49,7 +49,7 @@ def quantile(level: Any, dof: Any, absolute: Any) -> np.ndarray:
 
 
 def by_name(function: Callable[..., Any], names: tuple[str, ...]) -> Callable[[Any], Any]:
-    """A function of the vector p. Its parameters are any of the `names`, or else all by position."""
+    """Make it a function of the vector p. It takes any of the `names`, or all by position."""
     try:
         own = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -73,7 +73,12 @@ def by_name(function: Callable[..., Any], names: tuple[str, ...]) -> Callable[[A
 
 @with_dtype
 def evaluated(
-    function: Callable[..., Any], x: Any, data: tuple[Any, Any], bounds: Any, with_slopes: bool
+    function: Callable[..., Any],
+    x: Any,
+    data: tuple[Any, Any],
+    bounds: Any,
+    with_slopes: bool,
+    dtype: Any = None,
 ) -> tuple[Any, Any]:
     """`function(p, *args)` at each row p of x, and its slopes with the parameters on axis 1.
 
@@ -148,8 +153,8 @@ def profiled(fit: Any, problem: Problem, sigma: float, options: dict[str, Any]) 
     matrix, offset = np.zeros((0, x.size)), np.zeros(0)
     shared = np.isin(fit.names, fit.shared) & (np.asarray(fit.stderr) > 0)
     if shared.any():
-        found = on_host(evaluated(own, x[None], (args, None), sides, True, dtype=dtype_of(x)))
-        matrix, offset = _other_curves(fit, shared, found[0][0], found[1][0])
+        r, slopes = on_host(evaluated(own, x[None], (args, None), sides, True, dtype=dtype_of(x)))
+        matrix, offset = _other_curves(fit, shared, r[0], slopes[0])
 
     def residuals(p: Any, args: Any, matrix: Any, offset: Any, centre: Any) -> Any:
         return own(p, *args), jnp.sum(matrix * (p - centre), axis=1) + offset

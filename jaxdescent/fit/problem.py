@@ -110,7 +110,7 @@ class Problem:
             for_fit=True,
             uploads=self.job.uploads if self.job else {},
         )
-        options = self.options | {"bounds": self.bounds, "fixed": self.held} | changes
+        options: Any = self.options | {"bounds": self.bounds, "fixed": self.held} | changes
         runs = minimize_batch(objective, starts, **options)
         return runs if is_traced(runs) else on_host(runs)
 

@@ -1,8 +1,8 @@
 """Eliminate each curve's own parameters from a Jacobian that has shared ones, in linear time.
 
-Curve i has the residuals rᵢ and the Jacobian [Aᵢ, Bᵢ], by its own and by the shared parameters. A QR
-factorisation of [Aᵢ, Bᵢ, rᵢ] leaves, below the rows of Aᵢ, the part of [Bᵢ, rᵢ] that the curve's own
-parameters cannot absorb. The factor R of all those parts, stacked, has RᵀR equal to the Schur
+Curve i has the residuals rᵢ and the Jacobian [Aᵢ, Bᵢ], by its own and by the shared parameters. A
+QR factorisation of [Aᵢ, Bᵢ, rᵢ] leaves, below the rows of Aᵢ, the part of [Bᵢ, rᵢ] that the curve's
+own parameters cannot absorb. The factor R of all those parts, stacked, has RᵀR equal to the Schur
 complement of JᵀJ, without forming it.
 """
 
@@ -40,7 +40,8 @@ class Reduced(NamedTuple):
     ) -> "Reduced":
         """`known` has each curve's [R, Qᵀr], or zeros. The variables that are `held` stay."""
         order, count = np.argsort(shared, kind="stable"), np.count_nonzero(~shared)
-        weights, units = known.units.residual.astype(float), known.units.x.astype(float).T[order]
+        weights, units = np.asarray(known.units.residual, float), np.asarray(known.units.x, float)
+        units = units.T[order]
         weights = weights / (unit := float(weights.max()) or 1.0)
         columns = np.ascontiguousarray(known.triangle.T[[*order, -1]], float) * weights
         units = np.where(weights > 0, units, 1)

@@ -44,7 +44,9 @@ class Point(NamedTuple):
     @property
     def isolated(self) -> np.ndarray:
         diagnosis = self.runs.diagnosis
-        return self.runs.success & (diagnosis is None or diagnosis == Diagnosis.ISOLATED)
+        return np.asarray(self.runs.success) & (
+            diagnosis is None or diagnosis == Diagnosis.ISOLATED
+        )
 
     @property
     def determined(self) -> np.ndarray:
@@ -84,8 +86,8 @@ class Projection:
         self.problem, self.shared, self.starts, self.eps = problem, shared, starts, problem.eps
         self.job = dataclasses.replace(problem.job, checkpoint=None, seconds=np.inf)
         self.deadline = problem.job.began + problem.job.seconds
-        self.solves, self.steps, self.evaluations = itertools.count(), 0, 0
-        self.interrupted = False
+        self.solves, self.steps, self.interrupted = itertools.count(), 0, False
+        self.evaluations: Any = 0
 
     def solve(self) -> Solution:
         """`interrupted` says afterwards whether Ctrl-C has cut it short."""
@@ -149,7 +151,7 @@ class Projection:
         return max(self._rounding(point), _NEGLIGIBLE * point.chi2.sum() / max(point.dof, 1))
 
     def _damped(self, point: Point, roots: np.ndarray) -> tuple[np.ndarray, float]:
-        """The step v that minimises ‖Qᵀr + R v‖² + ‖`roots` v‖², cut to the bounds, and its gain."""
+        """The v that minimises ‖Qᵀr + R v‖² + ‖`roots` v‖², cut to the bounds, and its gain."""
         factor, units, moves = point.reduced.factor, point.reduced.shared_units, point.determined
         matrix, v = np.vstack([factor[:, :-1], np.diag(roots)])[:, moves], 0 * point.theta
         lengths = np.linalg.norm(matrix, axis=0)
@@ -220,7 +222,7 @@ class Projection:
         if (active := np.where(slope > 0, theta <= lower, theta >= upper) & free).any():
             held[:, given[2]] |= active
             reduced, free = Reduced.of(*given, held, self.eps), free & ~active
-        chi2 = (
+        chi2: Any = (
             2 * known.fun.astype(float) * (known.units.residual.astype(float) / reduced.unit) ** 2
         )
         own = np.sum(~(runs.fixed | shared), axis=1)
@@ -245,10 +247,10 @@ class Projection:
         at_bound = (runs.x <= lower.astype(starts.dtype)) | (runs.x >= upper.astype(starts.dtype))
         return dataclasses.replace(runs, fixed=fixed, at_bound=at_bound & ~problem.fixed)
 
-    def _linearised(self, runs: Result, cost: LeastSquares) -> tuple[Linearised, np.ndarray, Any]:
+    def _linearised(self, runs: Result, cost: LeastSquares) -> tuple[Linearised, Any, Any]:
         """Each curve's factor, or zeros unless it is counted, and any influence of a loss."""
         usable = (runs.status <= Status.STALLED) & ~np.isnan(runs.fun)
-        status = np.where(usable, Status.CONVERGED, runs.status)
+        status: Any = np.where(usable, Status.CONVERGED, runs.status)
         estimator = self.problem.estimator(dataclasses.replace(runs, status=status), cost)
         known, influence = estimator.factors(self.job)
         counted = usable & np.isfinite(known.triangle).all(axis=(1, 2))

@@ -41,12 +41,9 @@ class Census:
         """`options` are the keyword arguments of the `minimize_batch` call from `starts`."""
         start = Start.of(starts, "starts", options.get("fixed"), batch=True)
         args = Arguments.of(options.get("args", ()), options.get("args_axes"), start.count)
-        flags = (
-            options.get("has_aux", False),
-            options.get("maximize", False),
-            *map(options.get, ("constraints", "bounds", "jac")),
-        )
-        objective = trace(fun, start, args, *flags)
+        flags = options.get("has_aux", False), options.get("maximize", False)
+        more = {name: options.get(name) for name in ("constraints", "bounds", "jac")}
+        objective = trace(fun, start, args, *flags, **more)
         params, own = objective.params(start)
         require_concrete(params)
         if start.count == 1:  # Its rows serve any number of runs.

@@ -142,7 +142,6 @@ def test_a_failed_fit_does_not_unpack_in_silence():
         ({"xdata": 1.7e9 + T}, "float32 cannot hold xdata.*offset"),
         ({"n_starts": 4}, "bounds"),
         ({"loss": "l2"}, "huber"),
-        ({"model": plain}, "jax.numpy"),
     ],
 )
 def test_mistakes_are_named(change, words):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import is_traced, map_arrays, on_host
 from jaxdescent.objective.host import differences, failures
 from jaxdescent.objective.variables.layout import Layout
@@ -67,13 +68,14 @@ class HostFunction:
     def tried(self, *example: Any) -> "HostFunction":
         """Call it once, to learn what it returns. Any error is raised as it is."""
         example, own = map_arrays(lambda leaf: leaf.copy(), on_host(example)), self
-        try:
-            value, aux, slopes = own._plain(example, True)
-        except AttributeError as error:
-            if not isinstance(error.obj, np.ndarray | np.generic):
-                raise
-            own = dataclasses.replace(self, takes_jax=True)
-            value, aux, slopes = own._plain(example, True)
+        with as_the_user_set():
+            try:
+                value, aux, slopes = own._plain(example, True)
+            except AttributeError as error:
+                if not isinstance(error.obj, np.ndarray | np.generic):
+                    raise
+                own = dataclasses.replace(self, takes_jax=True)
+                value, aux, slopes = own._plain(example, True)
         leaves, treedef = jax.tree.flatten(jax.tree.map(np.asarray, aux))
         own = dataclasses.replace(
             own,

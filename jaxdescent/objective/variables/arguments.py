@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdescent.base.precision import unconverted
+
 
 @dataclasses.dataclass(frozen=True)
 class Arguments:
@@ -23,6 +25,7 @@ class Arguments:
             args = (args,)
             args_axes = args_axes if type(args_axes) is tuple else (args_axes,)
         paths, treedef = jax.tree.flatten_with_path(args)
+        paths = [(path, unconverted(leaf)) for path, leaf in paths]
         if args_axes is None:
             return cls([leaf for _, leaf in paths], treedef, [False] * len(paths))
         axes = _broadcast(tuple(args_axes) if isinstance(args_axes, list) else args_axes, args)
