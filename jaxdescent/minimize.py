@@ -115,8 +115,13 @@ def minimize(
     (True, [1.0, 1.0])
     """
     require_method(method)  # Before tracing, since SciPy has args in that place.
-    start = Start.of(x0, "x0", fixed)
-    objective = trace(fun, start, Arguments.of(args), has_aux, maximize, constraints, bounds, jac)
+    rest = Arguments.of(args), has_aux, maximize, constraints, bounds, jac
+    try:
+        objective = trace(fun, start := Start.of(x0, "x0", fixed), *rest)
+    except IndexError:
+        if not np.isscalar(x0):
+            raise
+        objective = trace(fun, start := Start.of([x0], "x0", fixed), *rest)  # As SciPy reads it.
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history)

@@ -88,3 +88,8 @@ def test_curve_fit_takes_scipys_call(model, x, y):
     np.testing.assert_allclose(ours[2]["fvec"], theirs[2]["fvec"], atol=1e-6)
     if np.ndim(y):  # SciPy counts a scalar as one point.
         np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-5, atol=1e-12)
+
+
+def test_a_number_is_a_vector_of_one_if_the_objective_indexes_it():
+    r = jd.minimize(lambda x: (x[0] - 2) ** 2, 0.5)
+    np.testing.assert_allclose(r.x, np.array([2.0]), strict=True)

@@ -36,8 +36,8 @@ def _plate(count: int) -> np.ndarray:
     return binding(DOSES, top, 2.5, base) + rng.normal(0, 0.2, (count, DOSES.size))
 
 
-def _sparse_fit(ys: np.ndarray) -> float:
-    """SciPy with the exact Jacobian as a sparse matrix. It computes no errors."""
+def _sparse_fit(ys: np.ndarray, is_exact: bool) -> float:
+    """SciPy with a sparse Jacobian, exact or by differences. It computes no errors."""
     count, size = ys.shape
     own = np.arange(count).repeat(size)
     columns = np.stack([own, count + own, np.full_like(own, 2 * count)], axis=1).ravel()
@@ -52,7 +52,8 @@ def _sparse_fit(ys: np.ndarray) -> float:
         return scipy.sparse.csr_array((entries, columns, np.arange(0, entries.size + 1, 3)))
 
     start = np.concatenate([ys[:, -1], np.zeros(count), [1.0]])
-    return scipy.optimize.least_squares(residuals, start, jacobian, x_scale="jac").x[-1]
+    options = {"jac": jacobian, "x_scale": "jac"} if is_exact else {"jac_sparsity": jacobian(start)}
+    return scipy.optimize.least_squares(residuals, start, **options).x[-1]
 
 
 def _row(label: str, ours: Callable[[], Any], peer: str, seconds: float) -> list[str]:
@@ -66,8 +67,10 @@ def _shared(count: int) -> list[str]:
     ys = _plate(count)
     p0 = {"top": ys[:, -1], "half": 1, "base": 0}
     ours = functools.partial(jd.curve_fit, binding, DOSES, ys, p0, shared="half", progress=False)
-    seconds, half = median_time(functools.partial(_sparse_fit, ys))
-    row = _row(f"{count:,} curves, one shared parameter", ours, "sparse `least_squares`", seconds)
+    seconds, half = median_time(functools.partial(_sparse_fit, ys, False))
+    exact = duration(median_time(functools.partial(_sparse_fit, ys, True))[0])
+    peer = f"`least_squares` with `jac_sparsity` ({exact} with an exact sparse Jacobian)"
+    row = _row(f"{count:,} curves, one shared parameter", ours, peer, seconds)
     np.testing.assert_allclose(ours()["half"], half, rtol=1e-4)
     return row
 

@@ -21,7 +21,7 @@ from jaxdescent.lane import scaling
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.host import callback
 from jaxdescent.objective.kinds.squares import LeastSquares
-from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.tracing.trace import Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import Bounds, Box
 from jaxdescent.objective.variables.layout import Layout
@@ -95,21 +95,21 @@ class Problem:
         taken = {"curves": self.curves.take(rows), "parameters": self.parameters.take(rows)}
         return dataclasses.replace(self, **taken)  # type: ignore[arg-type]
 
+    def traced(self, starts: Any, cost: LeastSquares | None = None) -> Traced:
+        """The objective, for any starts of that shape."""
+        start = Start.of(starts, "starts", self.held, batch=True)
+        arguments = Arguments.of(*self.data, start.count)
+        objective = trace(cost or self.cost, start, arguments, False, False)
+        uploads = self.job.uploads if self.job else {}
+        return dataclasses.replace(objective, on_host=True, for_fit=True, uploads=uploads)
+
     def solve(
-        self, starts: Any, scaled: bool | None = None, room: int = 0, **changes: Any
+        self, starts: Any, scaled: bool | None = None, objective: Any = None, **changes: Any
     ) -> Result:
         """Under Levenberg-Marquardt, the result's aux is each problem `Linearised`."""
-        start = Start.of(starts, "starts", self.held, batch=True)
-        objective = trace(self.cost, start, Arguments.of(*self.data, start.count), False, False)
-        scaled = self._needs_units(starts) if scaled is None else scaled
-        objective = dataclasses.replace(
-            objective,
-            program=objective.program.scaled() if scaled else objective.program,
-            room=room,
-            on_host=True,
-            for_fit=True,
-            uploads=self.job.uploads if self.job else {},
-        )
+        objective = objective or self.traced(starts)
+        if self._needs_units(starts) if scaled is None else scaled:
+            objective = dataclasses.replace(objective, program=objective.program.scaled())
         options: Any = self.options | {"bounds": self.bounds, "fixed": self.held} | changes
         runs = minimize_batch(objective, starts, **options)
         return runs if is_traced(runs) else on_host(runs)
@@ -146,7 +146,7 @@ class Problem:
             runs = dataclasses.replace(runs, status=status, success=runs.success & ~void, **blank)
         return runs, xp.maximum(dof, 0)
 
-    def estimator(self, runs: Result, cost: LeastSquares | None = None) -> Estimator:
+    def estimator(self, runs: Result, cost: Any = None) -> Estimator:
         given = runs, self.data, False, self.held, self.bounds, self.absolute
         return Estimator(cost or self.cost, *given)
 

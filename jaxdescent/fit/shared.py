@@ -88,6 +88,13 @@ class Projection:
         self.deadline = problem.job.began + problem.job.seconds
         self.solves, self.steps, self.interrupted = itertools.count(), 0, False
         self.evaluations: Any = 0
+        # With no parameter of their own, the curves are only evaluated.
+        held, cost = problem.fixed | shared, problem.cost
+        self.alone = problem if held.all() else dataclasses.replace(problem, fixed=held)
+        room = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
+        self.objective = dataclasses.replace(self.alone.traced(starts), room=room)
+        roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
+        self.roots = problem.traced(starts, roots)
 
     def solve(self) -> Solution:
         """`interrupted` says afterwards whether Ctrl-C has cut it short."""
@@ -199,8 +206,7 @@ class Projection:
 
     def _moved(self, point: Point, step: np.ndarray) -> Point:
         """Each curve starts where the Jacobian predicts, if it had an isolated minimum."""
-        x, moves = point.runs.x, point.reduced.following(step)
-        moves = self.problem.layout.unflatten(moves)
+        x, moves = point.runs.x, self.problem.layout.unflatten(point.reduced.following(step))
         reach = np.nanmax(np.abs(moves) / (np.abs(x) + np.abs(self.starts)), axis=1, initial=1)
         starts = np.where(point.isolated[:, None], x + moves / reach[:, None], self.starts)
         return self._at(point.theta + step, starts)
@@ -210,14 +216,12 @@ class Projection:
         starts = np.array(starts, problem.parameters.start.dtype)
         starts[:, shared] = np.clip(theta, self.lower, self.upper)
         theta, runs = starts[0, shared].astype(float), self._each_alone(starts)
-        cost = problem.cost
-        roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
-        known, counted = self._linearised(runs, roots)[:2]
+        known, counted = self._linearised(runs, self.roots)[:2]
         moving, on_bound = problem.layout.flatten, runs.at_bound & ~shared
         given = known, moving(runs.x), moving(shared) != 0
         held = moving(on_bound | runs.fixed) != 0
         reduced, free = Reduced.of(*given, held, self.eps), self.lower < self.upper
-        lower, upper = (side.astype(starts.dtype) for side in (self.lower, self.upper))
+        lower, upper = (side.astype(runs.x.dtype) for side in (self.lower, self.upper))
         slope = reduced.factor[:, -1] @ reduced.factor[:, :-1]
         if (active := np.where(slope > 0, theta <= lower, theta >= upper) & free).any():
             held[:, given[2]] |= active
@@ -230,16 +234,13 @@ class Projection:
         return Point(runs, theta, counted, chi2, reduced, int(dof), free)
 
     def _each_alone(self, starts: np.ndarray) -> Result:
-        """With no parameter of their own, the curves are only evaluated."""
-        problem, held = self.problem, self.problem.fixed | self.shared
-        options = {"progress": False, "max_seconds": None, "history": False}
+        problem = self.problem
+        options: dict[str, Any] = {"progress": False, "max_seconds": None, "history": False}
         if (folder := problem.options.get("checkpoint")) is not None:
-            options["checkpoint"] = os.path.join(folder, f"solve-{next(self.solves)}")  # type: ignore[assignment]
-        if held.all():
-            runs = problem.solve(starts, **options, gtol=np.inf, max_steps=0)  # type: ignore[arg-type]
-        else:
-            room = choice.MANY_FITS * (len(starts) >= _MANY)
-            runs = dataclasses.replace(problem, fixed=held).solve(starts, room=room, **options)
+            options["checkpoint"] = os.path.join(folder, f"solve-{next(self.solves)}")
+        if self.alone is problem:
+            options |= {"gtol": np.inf, "max_steps": 0}
+        runs = self.alone.solve(starts, None, self.objective, **options)
         self.evaluations = self.evaluations + runs.nfev
         _, _, lower, upper = problem.parameters
         fixed = np.broadcast_to(problem.fixed | (lower == upper), starts.shape)
@@ -247,7 +248,7 @@ class Projection:
         at_bound = (runs.x <= lower.astype(starts.dtype)) | (runs.x >= upper.astype(starts.dtype))
         return dataclasses.replace(runs, fixed=fixed, at_bound=at_bound & ~problem.fixed)
 
-    def _linearised(self, runs: Result, cost: LeastSquares) -> tuple[Linearised, Any, Any]:
+    def _linearised(self, runs: Result, cost: Any) -> tuple[Linearised, Any, Any]:
         """Each curve's factor, or zeros unless it is counted, and any influence of a loss."""
         usable = (runs.status <= Status.STALLED) & ~np.isnan(runs.fun)
         status: Any = np.where(usable, Status.CONVERGED, runs.status)
@@ -261,7 +262,8 @@ class Projection:
     def _solution(self, point: Point, status: Status, diagnosis: Diagnosis) -> Solution:
         problem, shared, runs = self.problem, self.shared, point.runs
         moving, dtype, count = problem.layout.flatten, runs.x.dtype, len(runs.x)
-        known, _, influence = self._linearised(runs, problem.cost)
+        cost = self.roots if problem.cost.loss == "linear" else problem.cost
+        known, _, influence = self._linearised(runs, cost)
         held = moving(runs.fixed) != 0
         reduced = Reduced.of(known, moving(runs.x), moving(shared) != 0, held, self.eps)
         points, dof = problem.curves.points[point.counted].sum(), max(point.dof, 0)

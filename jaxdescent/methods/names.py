@@ -61,7 +61,8 @@ def require_method(method: Any) -> None:
     if method is not None and not isinstance(method, str | Method):
         raise TypeError(
             "method must be a name such as 'bfgs' or an object such as jd.BFGS(), not "
-            f"{method!r:.60}. Data goes in args=(...), and an optax optimiser in jd.from_optax."
+            f"{method!r:.60}. Data goes in args=(...), an optax optimiser in jd.from_optax, and a "
+            "rule of your own in jd.Descent."
         )
 
 
