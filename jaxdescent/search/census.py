@@ -42,7 +42,7 @@ class Census:
         start = Start.of(starts, "starts", options.get("fixed"), batch=True)
         args = Arguments.of(options.get("args", ()), options.get("args_axes"), start.count)
         flags = options.get("has_aux", False), options.get("maximize", False)
-        more = {name: options.get(name) for name in ("constraints", "bounds", "jac")}
+        more: Any = {name: options.get(name) for name in ("constraints", "bounds", "jac")}
         objective = trace(fun, start, args, *flags, **more)
         params, own = objective.params(start)
         require_concrete(params)
