@@ -17,6 +17,7 @@ from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
+from jaxdescent.nonsmooth import search
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import make_box
 from jaxdescent.verdict.stopping import Stop
@@ -50,7 +51,10 @@ def make_task(
     # Under a trace nothing can be compiled later. The exact products, which some verdicts need,
     # are then there anyway, so differences would only add code.
     exact = under_transform()
-    return Task(nothing, params, box, method, stop, key, rows=rows, stride=stride, exact=exact)
+    kinks = stop.default and method.safeguard and program.layout.size <= search.MAX_VARIABLES
+    kinks = kinks and not (program.is_squares or program.constraints) and program.has_kinks
+    fixed: Any = {"rows": rows, "stride": stride, "exact": exact, "kinks": kinks}
+    return Task(nothing, params, box, method, stop, key, **fixed)
 
 
 def make_job(inputs: Any, began: float, options: Mapping[str, Any]) -> Job:

@@ -229,7 +229,15 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
-    return select(once(goes_on), _resumed(task, lane, model, seen), ended)
+    resumed = _resumed(task, lane, model, seen)
+    if task.kinks:
+        # Between kinks the probes can go on finding lower points, each hardly any lower.
+        jams = (status == Status.STALLED) & (~verdict.improves | (seen.slope > 0) | a.moved)
+        jams &= diagnosis != Diagnosis.PLATEAU
+        waiting = resumed.audit._replace(diagnosis=diagnosis)
+        waiting = ended._replace(phase=jnp.int32(Phase.KINKS), audit=waiting)
+        ended, goes_on = select(jams, waiting, ended), goes_on & ~jams
+    return select(once(goes_on), resumed, ended)
 
 
 def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:

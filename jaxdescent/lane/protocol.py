@@ -15,7 +15,7 @@ import numpy as np
 from jaxdescent.base.factorisations import triangle
 from jaxdescent.base.linalg import Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
-from jaxdescent.lane import audit, outer, scaling
+from jaxdescent.lane import audit, kinks, outer, scaling
 from jaxdescent.lane.method import Point
 from jaxdescent.lane.state import Lane, Phase, Progress, asks, descends
 from jaxdescent.lane.task import Task
@@ -66,7 +66,8 @@ def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Revi
         quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
     exact = audit.exact_audit if own_probes or task.direct else audit.exact_hessian
     found += [quick] * (not task.exact) + [Review(Phase.EXACT_HESSIAN, exact, True)]
-    return found + [Review(Phase.FULL_AUDIT, audit.full_audit)] * (not task.direct)
+    found += [Review(Phase.FULL_AUDIT, audit.full_audit)] * (not task.direct)
+    return found + [Review(Phase.KINKS, kinks.review, True)] * task.kinks
 
 
 def start(problem: Problem, task: Task) -> Lane:
@@ -176,6 +177,7 @@ def descend(
         stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
         doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
+        after = kinks.after_tick(task.box, lane, after) if task.kinks else after
     if lane.units is not None and lane.outer is None:
         after = scaling.rescaled(problem, task, lane, after, evaluation)
     elif lane.units is None and lane.factor is not None:

@@ -20,8 +20,9 @@ class Phase(enum.IntEnum):
     QUICK_AUDIT = 7
     EXACT_HESSIAN = 8
     FULL_AUDIT = 9
-    DONE = 10
-    IDLE = 11  # It has no start.
+    KINKS = 10
+    DONE = 11
+    IDLE = 12  # It has no start.
 
 
 def descends(phase: Any) -> Any:

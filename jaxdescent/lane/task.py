@@ -25,7 +25,8 @@ class Task:
     lanes, and a batch is compiled for at least `room` starts. `exact` says whether an audit
     begins with exact Hessian products, `direct` whether it evaluates its own points in place of
     asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
-    meets points that are minima only up to noise, so its full audit is compiled at once.
+    meets points that are minima only up to noise, so its full audit is compiled at once. With
+    `kinks`, a run that stalls goes on by a method for nonsmooth functions.
     """
 
     x0: Vector
@@ -43,6 +44,7 @@ class Task:
     direct: bool = static(default=False)
     keeps_factor: bool = static(default=False)
     for_search: bool = static(default=False)
+    kinks: bool = static(default=False)
 
     @property
     def audit_phase(self) -> Phase:
@@ -66,7 +68,7 @@ def without_params(task: Task) -> Task:
 def for_reviews(task: Task) -> Task:
     """What a review needs of a task. The less that is, the more calls share its code."""
     method = _Safeguard(task.method.safeguard)
-    return Task(task.x0, (), task.box, method, task.stop, exact=task.exact)
+    return Task(task.x0, (), task.box, method, task.stop, exact=task.exact, kinks=task.kinks)
 
 
 #: For each leaf of a `Task`, whether it has the batch axis.

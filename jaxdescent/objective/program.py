@@ -16,7 +16,7 @@ from jaxdescent.base.cache import Recent
 from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.kernel import storing
-from jaxdescent.objective import differentiation, guard
+from jaxdescent.objective import differentiation, guard, kinks
 from jaxdescent.objective.host import callback, differences
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
@@ -419,6 +419,13 @@ class Program:
     def is_long(self) -> bool:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG
+
+    @functools.cached_property
+    def has_kinks(self) -> bool:
+        """Whether the gradient may jump. One that comes from differences does not."""
+        if self.is_on_host:
+            return self.eps < differences.ACCURACY
+        return kinks.has_kinks(self.jaxpr, len(self.layout.shapes))
 
     @functools.cached_property
     def has_loops(self) -> bool:

@@ -105,6 +105,9 @@ _FINDINGS = {
         "is flat there, as with an unused variable, a symmetry or an asymptote. If it should not "
         "be, try other starts, centre the data or use float64."
     ),
+    (Status.CONVERGED, Diagnosis.KINK): (
+        "Found a minimum to working precision. It is at a kink, where the gradient jumps."
+    ),
     (Status.DIVERGED, Diagnosis.POLE): (
         "The objective is unbounded here: it has a pole, as a likelihood does where a width "
         "shrinks to zero. Keep x away from it with bounds or a prior."

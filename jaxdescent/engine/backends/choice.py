@@ -15,6 +15,7 @@ from jaxdescent.engine.backends.packing import packed_shapes
 from jaxdescent.engine.backends.work import Shapes, Work, split, stacked
 from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.lane import protocol
+from jaxdescent.lane.state import Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Program
 from jaxdescent.verdict.curvature import MAX_DENSE
@@ -131,6 +132,8 @@ class Efforts(NamedTuple):
     def of(self, review: protocol.Review) -> Effort:
         if review.phase in protocol.USUAL:
             return Effort.SOME if review.calls_objective else self.usual
+        if review.phase == Phase.KINKS:  # It evaluates thousands of points.
+            return Effort.SOME
         return self.exact if review.calls_objective else self.rare
 
 

@@ -1,0 +1,1 @@
+"""Objectives with kinks, against linear programmes and published minima."""

@@ -1,0 +1,62 @@
+"""The review of a run that has stalled, if its objective can have kinks."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdescent.base.linalg import dot
+from jaxdescent.base.pytree import first_of, select
+from jaxdescent.lane.state import Lane, Phase
+from jaxdescent.lane.task import Task
+from jaxdescent.nonsmooth.penalty import Sample
+from jaxdescent.nonsmooth.search import search
+from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.program import Program
+from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.results.status import RUNNING, Diagnosis, Status
+
+_LONG_SEARCH, _AS_STEEP = 5, 0.9
+
+
+def review(program: Program, task: Task, lane: Lane) -> Lane:
+    """End at a minimum on a kink, or else descend from any lower point.
+
+    If there is neither, a lane that came while `RUNNING` has yet to be audited.
+    A lane that has moved asks for its new x once more, which fills its gradient and its history.
+    """
+    objective, left = Objective(program, task.params, task.box), task.stop.max_steps - lane.nit
+    found = search(objective, task.x0, Sample(lane.x, lane.fun, lane.grad, lane.fun), left)
+    steps = jnp.clip(found.steps, 1, left).astype(lane.nit.dtype)
+    ends = [(found.is_minimum, Status.CONVERGED), (found.steps >= left, Status.MAX_STEPS)]
+    lane = lane._replace(
+        ticks=lane.ticks + found.evaluations,
+        phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
+        status=np.int32(Status.STALLED),
+    )
+    diagnosis = first_of([(found.is_minimum, Diagnosis.KINK)], lane.audit.diagnosis)
+    moved = lane._replace(
+        phase=np.int32(Phase.START),
+        status=first_of(ends, RUNNING),
+        x=found.best.x,
+        fun=found.best.fun,
+        nit=lane.nit + steps,
+        audit=lane.audit._replace(diagnosis=diagnosis),
+    )
+    return select(found.is_minimum | (found.steps > 0), moved, lane)
+
+
+def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:
+    """Take over from a descent that has met a kink. And the review's verdict stands.
+
+    The sign of a kink is a line search of several trials that ends where f is as steep as before.
+    """
+    move = lane.x - before.x
+    jams = before.at(Phase.SEARCH) & (lane.nit > before.nit) & (before.tries >= _LONG_SEARCH)
+    jams &= jnp.abs(dot(lane.grad, move)) > -_AS_STEEP * dot(before.grad, move)
+    if box is not None:  # A search may also end at a bound.
+        jams &= before.length < box.reach(before.x, before.direction)
+    jams &= (lane.status == RUNNING) | (lane.status == Status.STALLED)
+    is_last = before.at(Phase.START) & (before.status != RUNNING)
+    return lane._replace(
+        phase=first_of([(is_last, Phase.DONE), (jams, Phase.KINKS)], lane.phase),
+        status=first_of([(is_last, before.status), (jams, RUNNING)], lane.status),
+    )

@@ -1,0 +1,1 @@
+"""Minimise a function that has kinks, and confirm a minimum at one."""

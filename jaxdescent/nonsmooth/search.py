@@ -1,0 +1,97 @@
+"""From a point where a smooth method has stalled, go on to a minimum at a kink.
+
+Zero is also among the combinations of the gradients on a ridge, or where a narrow valley leads
+down from x. So a point counts only if descents from around it end no lower.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, diagonal
+from jaxdescent.base.pytree import select
+from jaxdescent.nonsmooth import hull
+from jaxdescent.nonsmooth.descent import descend
+from jaxdescent.nonsmooth.penalty import SAMPLES, Penalised, Sample
+from jaxdescent.objective.evaluation import Objective
+from jaxdescent.verdict.candidate import irregular
+
+#: Each step takes time, and each run memory, in proportion to n².
+MAX_VARIABLES = 512
+_RESTARTS = 2, 12  # Where f has seemed convex, and where it has not.
+_MAX_TESTS = 3
+_STEPS = 100  # Of one descent, for each variable.
+
+
+class Found(NamedTuple):
+    """The state of a search.
+
+    Attributes:
+        is_settled: Whether the last descent came to its end.
+        restarts: The descents since f last fell clearly.
+        steps: Those of the descents in which it did.
+    """
+
+    best: Sample
+    factor: Matrix
+    is_minimum: Scalar
+    is_convex: Scalar
+    is_settled: Scalar
+    restarts: Scalar
+    tests: Scalar
+    steps: Scalar
+    evaluations: Scalar
+
+
+def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> Found:
+    """f is resolved to the `rise` of eps^-¼ times its noise: 54 in float32, and 8,192 in float64."""
+    margin = max(objective.eps**-0.25, 32)
+
+    def round_(state: tuple[Found, Scalar]) -> tuple[Found, Scalar]:
+        found, count = state
+        x, k = found.best.x, found.restarts
+        function = Penalised.near(objective, x0, x, found.best.fun)
+        rise = margin * function.noise
+        way = irregular(x.size, (count + 1) >> 1, x.dtype) * (1 - 2 * (count & 1))
+        is_restart = found.is_settled
+        start = function.inside(x + is_restart * function.radius * way)
+        gap = jnp.maximum(jnp.mean(function.slopes * function.size), jnp.abs(found.best.fun))
+        gap = jnp.where(is_restart, jnp.mean(function.slopes * function.radius), gap)
+        most = _STEPS * (x.size + 5)
+        run = descend(function, start, gap, rise / 64, jnp.minimum(most, max_steps - found.steps))
+        fell, is_lower = run.best.fun < found.best.fun - rise, run.best.fun < found.best.fun
+        found = found._replace(
+            best=select(is_lower, run.best, found.best),
+            factor=select(run.best.fun <= found.best.fun + rise / 8, run.factor, found.factor),
+            is_settled=(run.steps < most) | ~fell,
+            is_convex=found.is_convex & run.is_convex,
+            restarts=jnp.where(fell | (count == 0), 0, k + 1),
+            steps=found.steps + fell * run.steps,
+            evaluations=found.evaluations + SAMPLES + run.evaluations,
+        )
+        is_due = found.restarts >= jnp.where(found.is_convex, *_RESTARTS)
+
+        def tested() -> Found:
+            extent = jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
+            test = hull.test(function, found.best, found.factor, rise, extent)
+            fell = test.best.fun < found.best.fun - rise
+            passes = test.confirms(rise) & function.is_lipschitz
+            snapped = found.best._replace(x=function.snapped(found.best.x, rise / 32))
+            return found._replace(
+                best=select(fell, test.best, select(passes, snapped, found.best)),
+                steps=found.steps + fell,
+                is_minimum=passes & ~fell,
+                tests=found.tests + 1,
+                evaluations=found.evaluations + test.evaluations,
+            )
+
+        return jax.lax.cond(is_due, tested, lambda: found), count + 1
+
+    def goes_on(state: tuple[Found, Scalar]) -> Scalar:
+        found = state[0]
+        return ~found.is_minimum & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
+
+    zero, no = jnp.int32(0), jnp.bool(False)
+    first = Found(at, diagonal(0 * at.x), no, ~no, no, zero, zero, zero, zero)
+    return jax.lax.while_loop(goes_on, round_, (first, zero))[0]
