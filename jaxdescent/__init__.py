@@ -15,6 +15,7 @@ from jaxdescent.methods.optax.as_method import from_optax
 from jaxdescent.methods.optax.as_optimiser import to_optax
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
+from jaxdescent.methods.truncated import MatrixFreeLM, NewtonCG
 from jaxdescent.minimize import minimize, minimize_batch
 from jaxdescent.objective.kinds.constraints import Constraint
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -54,7 +55,9 @@ __all__ = [
     "History",
     "Interrupted",
     "LeastSquares",
+    "MatrixFreeLM",
     "Minima",
+    "NewtonCG",
     "ObjectiveError",
     "Profile",
     "RandomStep",

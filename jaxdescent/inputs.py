@@ -20,6 +20,7 @@ from jaxdescent.methods.names import resolve
 from jaxdescent.nonsmooth import search
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import make_box
+from jaxdescent.verdict.curvature import MAX_DENSE
 from jaxdescent.verdict.stopping import Stop
 
 
@@ -54,6 +55,8 @@ def make_task(
     kinks = stop.default and method.safeguard and program.layout.size <= search.MAX_VARIABLES
     kinks = kinks and not (program.is_squares or program.constraints) and program.has_kinks
     fixed: Any = {"rows": rows, "stride": stride, "exact": exact, "kinks": kinks}
+    if method.parts()[0].iterates and program.layout.size > MAX_DENSE:
+        fixed |= {"exact": True, "direct": True}  # Such products take less time than differences.
     return Task(nothing, params, box, method, stop, key, **fixed)
 
 

@@ -7,6 +7,7 @@ from jaxdescent.directions.limited_memory import Lbfgs
 from jaxdescent.directions.optimal import Optimal
 from jaxdescent.directions.quasi_newton import Bfgs, Dfp
 from jaxdescent.directions.steepest import Rrm, Steepest, Zmri
+from jaxdescent.directions.truncated import TruncatedGaussNewton, TruncatedNewton
 from jaxdescent.lane.method import Direction, Point
 
 __all__ = [
@@ -21,5 +22,7 @@ __all__ = [
     "PolakRibiere",
     "Rrm",
     "Steepest",
+    "TruncatedGaussNewton",
+    "TruncatedNewton",
     "Zmri",
 ]

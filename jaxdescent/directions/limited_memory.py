@@ -51,13 +51,17 @@ class Lbfgs(Direction):
         return self.init(point)._replace(s=old.s, y=old.y)
 
     def __call__(self, point: Point, state: Memory) -> tuple[Vector, Memory]:
-        state = self._remember(state, point.s, point.y)
-        alpha = matvec(state.inverse, _used(state.sy, matvec(state.s, point.grad)))
-        r = state.scale * point.restrict(point.grad - vecmat(alpha, state.y))
-        beta = vecmat(state.sy * alpha - _used(state.sy, matvec(state.y, r)), state.inverse)
-        return -(r + vecmat(beta, state.s)), state
+        state = self.remember(state, point.s, point.y)
+        return -self.times(point, state, point.grad), state
 
-    def _remember(self, old: Memory, s: Vector, y: Vector) -> Memory:
+    def times(self, point: Point, state: Memory, v: Vector) -> Vector:
+        """H v."""
+        alpha = matvec(state.inverse, _used(state.sy, matvec(state.s, v)))
+        r = state.scale * point.restrict(v - vecmat(alpha, state.y))
+        beta = vecmat(state.sy * alpha - _used(state.sy, matvec(state.y, r)), state.inverse)
+        return r + vecmat(beta, state.s)
+
+    def remember(self, old: Memory, s: Vector, y: Vector) -> Memory:
         sy = dot(s, y)
         factor = sy / dot(old.scale * y, y)
         curved = positive(factor) & positive(1 / sy)

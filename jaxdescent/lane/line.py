@@ -74,12 +74,17 @@ def turned(task: Task, point: Point, lane: Lane) -> Lane:
     afresh = (point.age == 0) & (point.tries == 0)
     state = jax.lax.cond(afresh, lambda: like(direction._afresh(point, old), old), lambda: old)
     heading, state = direction(point, state)
-    if task.box is not None:
-        heading = point.restrict(jnp.where(task.box.blocks(point.x, heading), 0, heading))
-    heading = heading.astype(point.x.dtype)
+    heading = admissible(task, point, heading)
     slope = dot(projected(task.box, lane.x, lane.grad), heading)
     turn = {"direction": heading, "slope": slope, "direction_state": like(state, old)}
     return lane._replace(**turn, age=point.age, tries=jnp.int32(point.tries))
+
+
+def admissible(task: Task, point: Point, heading: Vector) -> Vector:
+    """Without the moves of variables that a bound holds or blocks."""
+    if task.box is not None:
+        heading = point.restrict(jnp.where(task.box.blocks(point.x, heading), 0, heading))
+    return heading.astype(point.x.dtype)
 
 
 def begun(task: Task, point: Point, lane: Lane) -> Lane:

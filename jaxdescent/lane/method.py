@@ -168,6 +168,8 @@ class Part:
     #: Whether it may evaluate `Point.objective`. If not, one compiled solver serves all objectives.
     #: A subclass does not inherit False.
     calls_objective: ClassVar[bool] = True
+    #: Steps that lower neither f nor the gradient before a safeguarded run counts as stalled.
+    patience: ClassVar[int] = 500
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -182,6 +184,8 @@ class Direction(Part):
 
     #: Whether the objective must be a `LeastSquares`.
     needs_residuals: ClassVar[bool] = False
+    #: Whether the direction that it returns is a stand-in, until `iterate` has found the `heading`.
+    iterates: ClassVar[bool] = False
 
     def init(self, point: Point) -> Any:
         """Return the state at a start or a reset: any pytree of arrays."""
@@ -195,6 +199,13 @@ class Direction(Part):
         """Return the direction from `point` and the next state."""
         raise NotImplementedError
 
+    def iterate(self, point: Point, state: Any, most: Scalar) -> tuple[Any, Scalar, Scalar]:
+        """Take at `most` so many products. Return the state, their number, and if that was all."""
+        raise NotImplementedError
+
+    def heading(self, state: Any) -> Vector:
+        raise NotImplementedError
+
 
 class Step(Part):
     """Base class of step rules. Subclasses are decorated with `pytree`.
@@ -204,8 +215,6 @@ class Step(Part):
 
     #: Whether `begin` picks the length after a rejection too, in place of `judge`.
     redraws: ClassVar[bool] = False
-    #: Steps that lower neither f nor the gradient before a safeguarded run counts as stalled.
-    patience: ClassVar[int] = 500
     #: Whether the direction sets the length. It is asked again after a rejection, and a run may
     #: stop because its next step would gain nothing.
     trusts: ClassVar[bool] = False

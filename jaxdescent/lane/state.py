@@ -7,7 +7,7 @@ from jaxdescent.base.linalg import Scalar, Vector
 
 
 class Phase(enum.IntEnum):
-    """What a lane does next. Up to `MULTIPLIER_POINT` it asks for a point."""
+    """What a lane does next. Up to `PRODUCT` it asks for a tick."""
 
     SEARCH = 0  # Try `length` along `direction`.
     START = 1  # Evaluate x, which is new, and start the direction afresh.
@@ -15,14 +15,15 @@ class Phase(enum.IntEnum):
     RESUME = 3  # The same for a changed function, but the direction keeps its state.
     AUDIT_POINT = 4
     MULTIPLIER_POINT = 5
+    PRODUCT = 6  # The direction takes a product with the Hessian at x.
     # These wait for a review, which is work that is too rare and too costly for every tick.
-    MULTIPLIERS = 6
-    QUICK_AUDIT = 7
-    EXACT_HESSIAN = 8
-    FULL_AUDIT = 9
-    KINKS = 10
-    DONE = 11
-    IDLE = 12  # It has no start.
+    MULTIPLIERS = 7
+    QUICK_AUDIT = 8
+    EXACT_HESSIAN = 9
+    FULL_AUDIT = 10
+    KINKS = 11
+    DONE = 12
+    IDLE = 13  # It has no start.
 
 
 def descends(phase: Any) -> Any:
@@ -30,7 +31,7 @@ def descends(phase: Any) -> Any:
 
 
 def asks(phase: Any) -> Any:
-    return phase <= Phase.MULTIPLIER_POINT.value
+    return phase <= Phase.PRODUCT.value
 
 
 class Progress(NamedTuple):

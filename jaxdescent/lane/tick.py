@@ -62,7 +62,7 @@ def tick(
 
     after, notes = cond(moves, move, stay)
     if step.redraws:
-        point = _point(objective, task, lane, after, after.age)
+        point = point_at(objective, task, lane, after, after.age)
         after = line.begun(task, point, after)
         notes = {name: point.notes.get(name, notes[name]) for name in names}
 
@@ -71,7 +71,10 @@ def tick(
     restarts = guarded and bool(jax.tree.leaves(lane.direction_state))
     stuck = ~usable & (after.status == RUNNING) & ~(restarts & (after.age > 0))
     after = _ended(after, [(stuck, Status.STALLED if guarded else Status.NO_STEP)])
-    phase = first_of([(after.status != RUNNING, Phase.DONE), (usable, Phase.SEARCH)], Phase.RESTART)
+    phases = [(after.status != RUNNING, Phase.DONE), (usable, Phase.SEARCH)]
+    if direction.iterates:
+        phases.insert(1, (usable & moves, Phase.PRODUCT))
+    phase = first_of(phases, Phase.RESTART)
     is_lower = running & searching & jnp.isfinite(found.fun) & (found.fun < lane.fun)
     met = lane.met_nan_slope | (is_lower & (trial.fun == jnp.inf))
     after = after._replace(phase=phase, met_nan_slope=met)
@@ -99,10 +102,10 @@ def _move(
     found: Evaluation,
 ) -> tuple[Lane, Ends, Notes]:
     """Begin a new line from `there`, and test the stopping rules."""
-    step, searching, fun = task.method.parts()[1], lane.at(Phase.SEARCH), there.fun
+    (direction, step), searching, fun = task.method.parts(), lane.at(Phase.SEARCH), there.fun
     stepped, carries_on = searching & ~jnp.bool(again), searching | lane.at(Phase.RESUME)
     nit, age = lane.nit + stepped, jnp.where(carries_on, lane.age + stepped, 0)
-    point = _point(objective, task, lane, there, age)
+    point = point_at(objective, task, lane, there, age)
     if step.trusts:
         point = dataclasses.replace(point, tries=jnp.where(again, lane.tries + 1, 0), trial=found)
     size = largest(point.grad) if task.stop.default else norm(point.grad)
@@ -117,7 +120,8 @@ def _move(
     after = line.turned(task, point, after)
     after = line.counted(after, point) if step.redraws else line.begun(task, point, after)
 
-    stalled = task.method.safeguard & (nit - after.progress.nit > step.patience)
+    patience = direction.patience if direction.iterates else step.patience
+    stalled = task.method.safeguard & (nit - after.progress.nit > patience)
     if task.stop.default:
         # A published rule goes on after an audit that fails, so it is not audited at every step.
         due = searching & (task.method.safeguard | (nit % 16 == 0))
@@ -150,7 +154,7 @@ def _runs_away(eps: float, task: Task, lane: Lane, x: Vector, trial: Trial) -> S
     return (trial.fun < lane.fun) & ((jnp.any(away) & (trial.slope < 0)) | (trial.fun < -deep))
 
 
-def _point(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scalar) -> Point:
+def point_at(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scalar) -> Point:
     box, key, x, grad = task.box, task.key, there.x, there.grad
     s, y = x - lane.x, jnp.where(lane.at(Phase.SEARCH) & (age > 0), grad - lane.grad, 0)
     free = None

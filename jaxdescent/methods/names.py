@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 
+from jaxdescent.directions import TruncatedGaussNewton
 from jaxdescent.lane.method import Direction, Method, Step
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
 from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, RandomStep
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
+from jaxdescent.methods.truncated import MatrixFreeLM, NewtonCG
 from jaxdescent.objective.program import MAX_JACOBIAN
 
 MAX_DENSE = 64
@@ -37,9 +39,10 @@ METHODS: dict[str, Method] = {
     "cg": CG(),
     "bfgs": BFGS(),
     "lbfgs": LBFGS(),
+    "newton-cg": NewtonCG(),
 }
-_NAMED = METHODS | {"lm": LM()}
-_SCIPY_NAMES = {"l-bfgs-b": "lbfgs"}
+_NAMED = METHODS | {"lm": LM(), "lm-cg": MatrixFreeLM()}
+_SCIPY_NAMES = {"l-bfgs-b": "lbfgs", "trust-ncg": "newton-cg"}
 # SciPy's other methods, by what to do in their place.
 _REMEDIES = {
     (
@@ -48,7 +51,7 @@ _REMEDIES = {
         "cobyla",
         "cobyqa",
     ): "Leave out method: the default takes constraints.",
-    ("tnc", "newton-cg", "trust-ncg", "trust-krylov"): "Use 'lbfgs', which takes bounds too.",
+    ("tnc", "trust-krylov"): "Use 'newton-cg', which takes bounds too.",
     ("dogleg", "trust-exact"): "Use 'bfgs'. The default rule checks the exact Hessian at the end.",
     ("nelder-mead", "powell"): (
         "Use 'bfgs', which needs no gradient from you. If f has jumps or noise, use "
@@ -95,7 +98,8 @@ def resolve(method: Any, n: int, squares: bool = False) -> Method:
         if not dataclasses.is_dataclass(part) or jax.tree_util.all_leaves([part]):
             raise TypeError(f"Decorate the class {type(part).__name__} with @jd.pytree.")
         part.check()
-    if method.parts()[0].needs_residuals and not squares:
+    direction = method.parts()[0]
+    if (direction.needs_residuals or isinstance(direction, TruncatedGaussNewton)) and not squares:
         raise TypeError(
             "Levenberg-Marquardt minimises a sum of squares. Pass jd.LeastSquares(residuals) "
             "itself as the objective, with any jax.jit on the residuals."

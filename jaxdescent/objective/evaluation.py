@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdescent.base.jaxprs import primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
 from jaxdescent.objective.kinds.constraints import Limited
 from jaxdescent.objective.program import Params, Program
@@ -57,6 +58,16 @@ class Objective:
         if program.has_custom_rule or program.factorises:
             return functools.partial(self.hvp, x)
         return _linearised_gradient(program, x, self._data)
+
+    def gauss_newton(self, x: Vector) -> Callable[[Vector], Vector]:
+        """The same with JᵀJ, for a sum of squares. That needs both modes, or it is the Hessian."""
+        program = self.program
+        if program.has_custom_rule or program.factorises or "while" in primitives(program.jaxpr):
+            return self.hessian(x)
+        roots, push = jax.linearize(lambda x: program.residuals(x, *self._data), x)
+        push = program.defined(push, x)
+        pull = program.defined(jax.vjp(lambda x: program.residuals(x, *self._data), x)[1], roots)
+        return lambda v: pull(push(v))[0]
 
     def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
         """The residuals of a sum of squares, and their derivative by each variable in a row."""

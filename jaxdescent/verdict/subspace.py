@@ -58,6 +58,13 @@ def begin(x: Vector) -> Search:
 def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Search, Scalar]:
     """Take in a product, and say if the stage has ended. A curvature below `floor` ends a solve."""
     image, s = finite_or(image, 0), s._replace(taken=s.taken + 1)
+    solved, ended = _solved(s, image, eps, floor)
+    is_first = s.stage == Stage.DIAGONAL.value
+    ended = jnp.where(is_first, s.taken == _SWEEPS * _SAMPLES, ended)
+    return select(is_first, _equilibrated(s, image), solved), ended
+
+
+def _solved(s: Search, image: Vector, eps: float, floor: Any) -> tuple[Search, Scalar]:
     scaled = s.unit * image + 8 * eps * s.direction
     squares, extent = dot(s.residual, s.residual), dot(s.direction, s.direction)
     curvature = dot(s.direction, scaled) / extent
@@ -70,11 +77,10 @@ def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Searc
         flattest=jnp.where(curvature < s.least, s.direction, s.flattest),
         least=jnp.fmin(curvature, s.least),
     )
-    is_first, is_newton = s.stage == Stage.DIAGONAL.value, s.stage == Stage.NEWTON.value
+    is_newton = s.stage == Stage.NEWTON.value
     goes_on = s.taken < jnp.where(is_newton, _NEWTON_STEPS, _FLAT_STEPS)
     goes_on &= (curvature > floor) & (left > jnp.where(is_newton, eps**1.5, _FLAT_RESIDUAL))
-    ended = jnp.where(is_first, s.taken == _SWEEPS * _SAMPLES, ~goes_on)
-    return select(is_first, _equilibrated(s, image), solved), ended
+    return solved, ~goes_on
 
 
 def _equilibrated(s: Search, image: Vector) -> Search:
@@ -103,13 +109,19 @@ def next_stage(point: Candidate, s: Search) -> Search:
 def run(point: Candidate, product: Product) -> tuple[Search, Scalar]:
     """Do the whole search. Also returns the number of products."""
 
-    def step(state: tuple[Search, Scalar]) -> tuple[Search, Scalar]:
-        s, products = state
-        s, ended = advance(s, product(point.free * s.unit * s.direction), point.eps)
-        return jax.lax.cond(ended, lambda: next_stage(point, s), lambda: s), products + 1
+    def free(v: Vector) -> Vector:
+        return finite_or(product(point.free * v), 0)
 
-    first = begin(point.x), jnp.int32(0)
-    return jax.lax.while_loop(lambda state: state[0].stage != Stage.DONE.value, step, first)
+    def step(state: tuple[Search, Scalar]) -> tuple[Search, Scalar]:
+        s = state[0]._replace(taken=state[0].taken + 1)
+        return _solved(s, free(s.unit * s.direction), point.eps, 0)
+
+    def solve(_: Scalar, state: tuple[Search, Scalar]) -> tuple[Search, Scalar]:
+        s = jax.lax.while_loop(lambda state: ~state[1], step, (state[0], jnp.bool(False)))[0]
+        return next_stage(point, s), state[1] + s.taken
+
+    first = next_stage(point, begin(point.x)._replace(diagonal=equilibrate(free, point.x)))
+    return jax.lax.fori_loop(0, 2, solve, (first, jnp.int32(_SWEEPS * _SAMPLES)))
 
 
 def equilibrate(product: Product, x: Vector) -> Vector:

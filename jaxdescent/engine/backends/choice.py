@@ -156,7 +156,7 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     """
     least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
     is_many = task.for_search or max(starts, task.room) >= least
-    return is_many and (is_cheap(program) or _is_short(program))
+    return task.direct or (is_many and (is_cheap(program) or _is_short(program)))
 
 
 def _is_short(program: Program) -> bool:

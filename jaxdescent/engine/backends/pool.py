@@ -14,7 +14,7 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import select
 from jaxdescent.engine.backends.tuning import Tuning
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
-from jaxdescent.lane import protocol, recording
+from jaxdescent.lane import products, protocol, recording
 from jaxdescent.lane.state import Lane, Phase, asks
 from jaxdescent.lane.task import Batched, Task, axes, batch_size, take
 from jaxdescent.objective.program import Problem, Program
@@ -38,7 +38,12 @@ def advance(
     def tick(task: Task, lane: Lane) -> Any:
         query = protocol.ask(program, task, lane)
         found = protocol.evaluate(program, jacobian, task.params, query)
-        return protocol.tell(program, task, lane, found)
+        if not task.method.parts()[0].iterates:
+            return protocol.tell(program, task, lane, found)
+        wanted = lane.at(Phase.PRODUCT)
+        after, row = protocol.tell(program, task, lane, found, asks(lane.phase) & ~wanted)
+        multiplied = products.advance(program, task, lane, wanted.astype(jnp.int32))[0]
+        return select(wanted, multiplied, after), row
 
     def round_(state: tuple[Work, Scalar]) -> tuple[Work, Scalar]:
         pool = _retire(batched, task, state[0])

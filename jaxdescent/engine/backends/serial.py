@@ -16,7 +16,7 @@ from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
 from jaxdescent.kernel.rows import read, write
-from jaxdescent.lane import protocol, recording
+from jaxdescent.lane import products, protocol, recording
 from jaxdescent.lane.state import Lane, Phase, asks, descends
 from jaxdescent.lane.task import Batched, Task, batch_size, take
 from jaxdescent.objective.program import Problem, Program
@@ -70,8 +70,9 @@ def _is_ready(budget: Scalar, run: _Run) -> Scalar:
 def _descend(
     program: Program, unroll: bool, task: Task, slot: Scalar, budget: Scalar, run: _Run
 ) -> _Run:
-    """Descend as far as possible, or take one other point."""
-    jacobian = task.method.parts()[0].needs_residuals
+    """Descend as far as possible, or take one other point. Then take any products."""
+    direction = task.method.parts()[0]
+    jacobian = direction.needs_residuals
     # This loop runs most, so it carries only the descent's part of the lane.
     fixed = {"audit": run.lane.audit, "outer": run.lane.outer}
     dropped: dict[str, Any] = dict.fromkeys(fixed)
@@ -89,13 +90,18 @@ def _descend(
 
     def goes_on(carry: Any) -> Scalar:
         run, last_phase, _ = carry
-        return _is_ready(budget, run) & descends(last_phase)
+        goes_on = _is_ready(budget, run) & descends(last_phase)
+        return goes_on & ~run.lane.at(Phase.PRODUCT) if direction.iterates else goes_on
 
     run = run._replace(lane=run.lane._replace(**dropped))
     blank = zeros_for(program.shapes(jacobian)._replace(factor=None))
     run, phase, found = jax.lax.while_loop(goes_on, step, (run, jnp.int32(Phase.SEARCH), blank))
     lane = protocol.measure(program, task, run.lane._replace(**fixed), phase, found, jax.lax.cond)
-    return run._replace(lane=lane)
+    if not direction.iterates:
+        return run._replace(lane=lane)
+    multiply = partial(products.advance, program, task, lane, budget - run.ticks)
+    lane, count = jax.lax.cond(lane.at(Phase.PRODUCT), multiply, lambda: (lane, jnp.int32(0)))
+    return run._replace(lane=lane, ticks=run.ticks + count)
 
 
 def sweep(

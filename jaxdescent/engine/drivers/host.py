@@ -72,7 +72,9 @@ def run(
 
 
 def _with_audit(program: Program, task: Task, count: int) -> Task:
-    direct = choice.audits_directly(program, task, count)
+    if task.direct and task.method.parts()[0].iterates:
+        return task
+    direct = choice.audits_directly(program, dataclasses.replace(task, direct=False), count)
     return dataclasses.replace(task, direct=direct, exact=direct and task.for_search)
 
 

@@ -132,7 +132,7 @@ class Stage:
         self.reviews = dict(make.reviews(backend, state, efforts))
 
         full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
-        early = protocol.USUAL + (full,) * task.for_search
+        early = protocol.USUAL + (full,) * (task.for_search or task.exact)
         reviews = (code for review, code in self.reviews.items() if review.phase in early)
         usual = self.advance, *reviews, self.evaluate
         for code in [code.begin() for code in usual if code]:
