@@ -7,31 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
-from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, positive
+from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, positive
 from jaxdescent.base.pytree import pytree, select, static
+from jaxdescent.directions.diagonal import Product, Scaling, estimated
 from jaxdescent.directions.limited_memory import Lbfgs
 from jaxdescent.lane.method import Direction, Point
-from jaxdescent.verdict.candidate import irregular
 
-Product = Callable[[Vector], Vector]
-
-_LOOSEST = 0.5  # Forcing term.
-_SAMPLES, _SWEEPS = 4, 6  # Of the estimate of the diagonal.
-_STALE = 200  # Products, after which that gets another sweep.
-_NOISE = 1.5  # In the logarithm of an entry.
-
-
-class Scaling(NamedTuple):
-    """The estimate d of the diagonal of H, from products with random signs z (Bradley and Murray).
-
-    A sweep sets d to √d times the mean of |H z/√d|, until the rows of the scaled H have length 1.
-    """
-
-    unit: Vector  # 1/√d
-    inverse: Vector  # 1/d, without its noise.
-    wanted: Scalar  # The products still to take.
-    taken: Scalar
-    age: Scalar  # The products of the solves since.
+_TIGHTEST, _LOOSEST = 0.01, 0.5  # Forcing terms. Below the first, a solve is longer than its use.
+# L-BFGS counts as slow once f falls by more than this share of its fall over the last window.
+_WINDOW, _SLOW = 8, 0.25
 
 
 class Solve(NamedTuple):
@@ -55,7 +39,11 @@ class Solve(NamedTuple):
 
 
 class State(NamedTuple):
-    """The solve at the point where f is `fun` and the gradient along its step was `slope`."""
+    """The solve at the point where f is `fun` and the gradient along its step was `slope`.
+
+    Until it `solves`, the steps are those of L-BFGS, and `window` is f some steps ago and its fall
+    over the window before.
+    """
 
     scaling: Scaling
     solve: Solve
@@ -65,6 +53,8 @@ class State(NamedTuple):
     damping: Scalar
     fun: Scalar
     slope: Scalar
+    solves: Scalar
+    window: tuple[Scalar, Scalar]
 
 
 @pytree
@@ -72,19 +62,25 @@ class TruncatedNewton(Direction):
     """d ≈ -H⁻¹g, by preconditioned conjugate gradients (Nocedal and Wright, algorithm 7.1).
 
     They stop at negative curvature, at a trust radius (Steihaug, 1983), or once the residual is
-    below η‖g‖. η is Eisenstat and Walker's first choice, |‖g‖ - ‖last residual‖| / ‖last g‖.
+    below η‖g‖. η is Eisenstat and Walker's first choice, |‖g‖ - ‖last residual‖| / ‖last g‖. They
+    also stop once iteration k gains less than √η/k of their total (Nash and Sofer, 1990).
 
     M⁻¹v is `preconditioner(x, v)`, both in the structure of x. Without one it is a diagonal that
     is estimated from products, and updated by L-BFGS with the last `memory` steps.
+
+    With `lbfgs_first`, the steps are those of L-BFGS for as long as f converges fast.
     """
 
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
-    memory: int = static(default=0)
+    memory: int = static(default=4)
+    lbfgs_first: bool = static(default=False)
     iterates = True
     patience = 6
 
     def check(self) -> None:
         require("memory", self.memory, lambda m: isinstance(m, int) and m >= 0, "an int, 0 or more")
+        if self.lbfgs_first and (self.preconditioner or not self.memory):
+            raise ValueError("lbfgs_first needs a memory above 0, and no preconditioner.")
         if not (self.preconditioner is None or callable(self.preconditioner)):
             raise TypeError("preconditioner must be a function (x, v) that returns about H⁻¹v.")
 
@@ -96,50 +92,54 @@ class TruncatedNewton(Direction):
 
     def init(self, point: Point) -> State:
         none, zero, count = jnp.zeros_like(point.x), jnp.zeros_like(point.fun), jnp.int32(0)
-        wanted = count + _SAMPLES * _SWEEPS * (self.preconditioner is None)
-        scaling = Scaling(none + 1, point.scale, wanted, count, count)
         solve = Solve(none, none, none, zero, zero, zero, (zero,) * 3, count, jnp.bool(False))
-        pairs = Lbfgs(self.memory).init(point) if self.memory else None
-        first = zero + _LOOSEST, zero + jnp.inf, zero + self._first_damping()
-        return State(scaling, solve, pairs, *first, point.fun, zero)
+        pairs = Lbfgs(self.memory).init(point) if self._remembers else None
+        first = zero + _LOOSEST, zero + jnp.inf, zero + self._first_damping(), point.fun, zero
+        waiting = jnp.bool(not self.lbfgs_first), (point.fun, zero + jnp.inf)
+        return State(Scaling.before(point.scale), solve, pairs, *first, *waiting)
+
+    def _afresh(self, point: Point, old: State) -> State:
+        """A run whose line search has failed is no longer one that converges fast."""
+        pairs = old.pairs and Lbfgs(self.memory)._afresh(point, old.pairs)
+        new = self.init(point)
+        return new._replace(pairs=pairs, solves=new.solves | (old.forcing > 0))
+
+    @property
+    def _remembers(self) -> bool:
+        return self.memory > 0 and self.preconditioner is None
 
     def __call__(self, point: Point, last: State) -> tuple[Vector, State]:
-        """Take in how the last step fared. The direction is a stand-in until `iterate` ends."""
-        solve, scaling, stepped = last.solve, last.scaling, point.age > 0
-        state = last._replace(fun=point.fun)
-        if self.memory:
+        """Take in how the last step fared. While it `waits`, the direction is a stand-in."""
+        state = last._replace(fun=point.fun, scaling=last.scaling.aged(last.solve.taken))
+        if self._remembers:
             pairs = Lbfgs(self.memory).remember(last.pairs, point.s, point.y)
             state = state._replace(pairs=pairs)
-        size = jnp.sqrt(dot(point.grad, self._solved(point, state, point.grad)))
-        forcing = jnp.abs(size - jnp.sqrt(solve.squares)) / jnp.sqrt(solve.first)
-        eased = last.forcing**1.618  # One lucky step is no reason to solve far more closely.
-        forcing = jnp.maximum(finite_or(forcing, 1), jnp.where(eased > 0.1, eased, 0))
-        forcing = jnp.clip(forcing, point.objective.eps**0.25, _LOOSEST)
+        if self.lbfgs_first:
+            inverse = jnp.where(last.solves, last.scaling.inverse, pairs.scale)
+            fall, is_due = last.window[0] - point.fun, (point.age % _WINDOW == 0) & (point.age > 0)
+            state = state._replace(
+                scaling=state.scaling._replace(inverse=inverse),
+                solves=last.solves | (is_due & (fall > _SLOW * last.window[1])),
+                window=select(is_due, (point.fun, fall), last.window),
+            )
+        z = self._solved(point, state, point.grad)
+        adapted = state._replace(**_adapted(point, last, jnp.sqrt(dot(point.grad, z))))
+        state = select(positive(last.solve.lengths[0]), adapted, state)
+        return -z, state._replace(solve=last.solve._replace(taken=0 * point.age, is_done=False))
 
-        is_unseen = solve.gain <= point.objective.eps ** (2 / 3) * jnp.abs(point.fun)
-        ratio = jnp.where(is_unseen, 1, (last.fun - point.fun) / solve.gain)
-        share = jnp.clip(finite_or(dot(point.grad - point.y, point.s) / last.slope, 1), 0.1, 1e3)
-        length = share * jnp.sqrt(solve.lengths[0])
-        radius = jnp.where(ratio > 0.5, jnp.maximum(last.radius, 3 * length), length)
-        damping = last.damping * jnp.where(ratio > 0.75, 0.1, jnp.where(ratio > 0.25, 1, 4))
-        adapted = state._replace(forcing=forcing, radius=radius, damping=damping)
-        state = select(stepped & positive(length), adapted, state)
-
-        age = scaling.age + solve.taken
-        is_stale = (age > _STALE) & (self.preconditioner is None)
-        wanted = jnp.where(is_stale, _SAMPLES, scaling.wanted)
-        scaling = scaling._replace(wanted=wanted, age=jnp.where(is_stale, 0, age))
-        fresh = solve._replace(step=0 * point.x, taken=0 * solve.taken, is_done=jnp.bool(False))
-        return -scaling.inverse * point.grad, state._replace(scaling=scaling, solve=fresh)
+    def waits(self, state: State) -> Scalar:
+        return state.solves
 
     def iterate(self, point: Point, state: State, most: Scalar) -> tuple[State, Scalar, Scalar]:
         times, count = self._product(point), jnp.int32(0)
+        is_new = (state.solve.taken == 0) & state.scaling.is_between_sweeps
+        total = jnp.where(is_new, 0, state.solve.step)  # The estimate borrows its place.
         if self.preconditioner is None:
-            scaling, total, count = _estimated(times, state.scaling, state.solve.step, most)
-            state = state._replace(scaling=scaling, solve=state.solve._replace(step=total))
+            scaling, total, count = estimated(times, state.scaling, total, most)
+            state = state._replace(scaling=scaling)
         z = -self._solved(point, state, point.grad)
         size, zero = -dot(point.grad, z), jnp.zeros_like(point.fun)
-        first = state.solve.step, -point.grad, z, size, size, zero, (zero, zero, size)
+        first = total, -point.grad, z, size, size, zero, (zero, zero, size)
         solve = select(state.solve.taken == 0, Solve(*first, *state.solve[-2:]), state.solve)
 
         def step(carry: tuple[Solve, Scalar]) -> tuple[Solve, Scalar]:
@@ -181,6 +181,7 @@ class TruncatedNewton(Direction):
         # So many more steps like this one would gain less than the rounding of f.
         is_spent = (old.taken + 10) * gain < point.objective.eps * jnp.abs(point.fun) / 1000
         goes_on = (curvature > 0) & (length == own) & (squares > state.forcing**2 * old.first)
+        goes_on &= (old.taken + 1) * gain > jnp.sqrt(state.forcing) * (old.gain + gain)
         return Solve(
             *(old.step + length * old.way, residual, z + beta * old.way, squares, old.first),
             gain=old.gain + finite_or(gain, 0),
@@ -212,32 +213,18 @@ class TruncatedGaussNewton(TruncatedNewton):
         return times(v) + state.damping * v / state.scaling.inverse
 
 
-def _estimated(times: Product, old: Scaling, total: Vector, most: Scalar) -> tuple[Any, ...]:
-    """Take at `most` so many of the wanted products. `total` sums those of a sweep."""
-
-    def sample(carry: tuple[Scaling, Vector, Scalar]) -> tuple[Scaling, Vector, Scalar]:
-        s, total, count = carry
-        signs = jnp.sign(irregular(total.size, s.taken + 1, total.dtype))
-        total += finite_or(jnp.abs(times(s.unit * signs)), 0) / _SAMPLES
-        s = s._replace(wanted=s.wanted - 1, taken=s.taken + 1)
-        swept = jax.lax.cond(s.wanted % _SAMPLES == 0, _swept, lambda *same: same, s, total)
-        return *swept, count + 1
-
-    def goes_on(carry: tuple[Scaling, Vector, Scalar]) -> Scalar:
-        return (carry[0].wanted > 0) & (carry[2] < most)
-
-    return jax.lax.while_loop(goes_on, sample, (old, total, jnp.int32(0)))
-
-
-def _swept(s: Scaling, total: Vector) -> tuple[Scaling, Vector]:
-    """A diagonal that is about even is taken as even, since its noise would slow the solve."""
-    known = total > 0
-    logs, count = jnp.log(jnp.where(known, total / s.unit, 1)), jnp.sum(known)
-    mean = jnp.sum(logs) / count
-    apart = jnp.where(known, logs - mean, 0)
-    is_even = dot(apart, apart) < count / 2
-    kept = jnp.where(is_even, apart - jnp.clip(apart, -_NOISE, _NOISE), apart)
-    new = s._replace(unit=jnp.exp(-(mean + apart) / 2), inverse=jnp.exp(-(mean + kept)))
-    is_final = is_even & (largest(kept) < _NOISE)
-    new = select(count > 0, new, s)._replace(wanted=jnp.where(is_final, 0, s.wanted))
-    return new, jnp.zeros_like(total)
+def _adapted(point: Point, last: State, size: Scalar) -> dict[str, Any]:
+    """The forcing term, the radius and the damping. `size` is √(gᵀM⁻¹g)."""
+    solve = last.solve
+    forcing = jnp.abs(size - jnp.sqrt(solve.squares)) / jnp.sqrt(solve.first)
+    eased = last.forcing**1.618  # One lucky step is no reason to solve far more closely.
+    forcing = jnp.maximum(finite_or(forcing, 1), jnp.where(eased > 0.1, eased, 0))
+    is_unseen = solve.gain <= point.objective.eps ** (2 / 3) * jnp.abs(point.fun)
+    ratio = jnp.where(is_unseen, 1, (last.fun - point.fun) / solve.gain)
+    share = jnp.clip(finite_or(dot(point.grad - point.y, point.s) / last.slope, 1), 0.1, 1e3)
+    length = share * jnp.sqrt(solve.lengths[0])
+    return {
+        "forcing": jnp.clip(forcing, _TIGHTEST, _LOOSEST),
+        "radius": jnp.where(ratio > 0.5, jnp.maximum(last.radius, 3 * length), length),
+        "damping": last.damping * jnp.where(ratio > 0.75, 0.1, jnp.where(ratio > 0.25, 1, 4)),
+    }

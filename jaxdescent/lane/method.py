@@ -199,6 +199,10 @@ class Direction(Part):
         """Return the direction from `point` and the next state."""
         raise NotImplementedError
 
+    def waits(self, state: Any) -> Scalar:
+        """Whether this step needs `iterate`."""
+        raise NotImplementedError
+
     def iterate(self, point: Point, state: Any, most: Scalar) -> tuple[Any, Scalar, Scalar]:
         """Take at `most` so many products. Return the state, their number, and if that was all."""
         raise NotImplementedError

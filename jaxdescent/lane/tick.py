@@ -73,7 +73,7 @@ def tick(
     after = _ended(after, [(stuck, Status.STALLED if guarded else Status.NO_STEP)])
     phases = [(after.status != RUNNING, Phase.DONE), (usable, Phase.SEARCH)]
     if direction.iterates:
-        phases.insert(1, (usable & moves, Phase.PRODUCT))
+        phases.insert(1, (usable & moves & direction.waits(after.direction_state), Phase.PRODUCT))
     phase = first_of(phases, Phase.RESTART)
     is_lower = running & searching & jnp.isfinite(found.fun) & (found.fun < lane.fun)
     met = lane.met_nan_slope | (is_lower & (trial.fun == jnp.inf))

@@ -14,6 +14,7 @@ class NewtonCG(Method):
 
     `preconditioner(x, v)` should return about H⁻¹v, and be symmetric and positive definite in v.
     Without one, a diagonal is estimated, and updated by L-BFGS with the last `memory` steps.
+    With `lbfgs_first`, the run is one of L-BFGS for as long as that converges fast.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> chain = lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1))
@@ -22,11 +23,14 @@ class NewtonCG(Method):
     """
 
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
-    memory: int = static(default=0)
+    memory: int = static(default=4)
+    lbfgs_first: bool = static(default=False)
     safeguard: bool = static(default=True)
 
     def parts(self) -> tuple[Direction, Step]:
-        return directions.TruncatedNewton(self.preconditioner, self.memory), steps.Wolfe()
+        return directions.TruncatedNewton(
+            self.preconditioner, self.memory, self.lbfgs_first
+        ), steps.Wolfe()
 
 
 @pytree
@@ -38,9 +42,12 @@ class MatrixFreeLM(Method):
 
     damping: Any = 1e-3
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
-    memory: int = static(default=0)
+    memory: int = static(default=4)
+    lbfgs_first: bool = static(default=False)
     safeguard: bool = static(default=True)
 
     def parts(self) -> tuple[Direction, Step]:
-        direction = directions.TruncatedGaussNewton(self.preconditioner, self.memory, self.damping)
+        direction = directions.TruncatedGaussNewton(
+            self.preconditioner, self.memory, self.lbfgs_first, self.damping
+        )
         return direction, steps.Wolfe()

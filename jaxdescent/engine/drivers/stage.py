@@ -34,6 +34,8 @@ from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 
 _NUMBER = jax.ShapeDtypeStruct((), np.int32)
+# Each call fills new memory with its lane, so a slice is longer for one of a million variables.
+_BYTES_A_SECOND = 10**8
 _ASKING = tuple(filter(asks, Phase))
 
 
@@ -105,9 +107,10 @@ class Stage:
     def __init__(
         self, program: Program, batched: Batched, task: Task, backend: Backend, device: Any
     ) -> None:
-        self.backend, self.pace = backend, Pace(backend.settings.seconds, 4)
         one, size = Shapes.of(program, example(task, batched)), len(task.x0)
         self.shapes = state = backend.shapes(one, size)
+        seconds = nbytes((one.lane)) / _BYTES_A_SECOND
+        self.backend, self.pace = backend, Pace(max(backend.settings.seconds, seconds), 4)
         is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
         self._is_costly = backend.kind is not Kind.POOL and not choice.is_cheap(program)
