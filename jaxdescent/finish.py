@@ -35,7 +35,9 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
 
     if rows is not None:
         fun = cast(signed(rows.fun), program.value_dtype)
-        rows = dataclasses.replace(rows, x=layout.unflatten(rows.x), fun=fun)
+        rows = dataclasses.replace(
+            rows, x=rows.x if rows.x is None else layout.unflatten(rows.x), fun=fun
+        )
     held: dict[str, Any] = {}
     if (standing := done.standing) is not None:
         held = {
@@ -147,7 +149,8 @@ def whole(start: Start, found: Result) -> Result:
     """Put back in x what was not optimised."""
     if start.is_plain:
         return found
-    rows = found.history and dataclasses.replace(found.history, x=start.path(found.history.x))
+    if (rows := found.history) is not None and rows.x is not None:
+        rows = dataclasses.replace(rows, x=start.path(rows.x))
     x = start.whole(found.x)
     return dataclasses.replace(found, x=x if is_traced(x) else on_device(x), history=rows)
 

@@ -16,7 +16,7 @@ from jaxdescent.engine.drivers import devices
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.lane.task import Task
-from jaxdescent.methods.names import resolve
+from jaxdescent.methods.names import for_program
 from jaxdescent.nonsmooth import search
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import make_box
@@ -32,9 +32,10 @@ def make_task(
     stop: Stop,
     key: Any,
     history: bool | int,
+    history_x: bool = True,
 ) -> Task:
     """Return the task, as yet without its start."""
-    method = resolve(method, program.layout.size, program.is_squares and program.sign == 1)
+    method = for_program(method, program)
     random = any(part.random for part in method.parts())
     key = as_key(key, f"The method {type(method).__name__}") if random else None
     stop.check()
@@ -55,6 +56,7 @@ def make_task(
     kinks = stop.default and method.safeguard and program.layout.size <= search.MAX_VARIABLES
     kinks = kinks and not (program.is_squares or program.constraints) and program.has_kinks
     fixed: Any = {"rows": rows, "stride": stride, "exact": exact, "kinks": kinks}
+    fixed["keeps_x"] = bool(history_x)
     if method.parts()[0].iterates and program.layout.size > MAX_DENSE:
         fixed |= {"exact": True, "direct": True}  # Such products take less time than differences.
     return Task(nothing, params, box, method, stop, key, **fixed)

@@ -15,18 +15,18 @@ from jax.sharding import Mesh
 
 from jaxdescent import finish, from_scipy
 from jaxdescent.base.checks import as_count
-from jaxdescent.base.modes import as_the_user_set, relaxed
+from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
-from jaxdescent.base.pytree import map_arrays, on_host, under_transform
+from jaxdescent.base.pytree import on_host, under_transform
 from jaxdescent.derivatives import inverse_hessian
-from jaxdescent.engine.drivers import attempts, devices, errors, host, single, traced
+from jaxdescent.engine.drivers import attempts, devices, host, single, traced
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import as_mesh, host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
-from jaxdescent.methods.names import require_method
+from jaxdescent.methods.names import for_one_run, require_method
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.trace import JITTED, Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
@@ -34,6 +34,7 @@ from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import RUNNING, Status
+from jaxdescent.single_solve import Solve
 from jaxdescent.verdict.stopping import Stop
 
 MAX_STEPS = 10_000
@@ -68,6 +69,10 @@ def minimize(
     options: Mapping[str, Any] | None = None,
     hess: Any = None,
     hessp: Any = None,
+    history_x: bool = True,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
 ) -> Result:
     """Minimise `fun(x, *args)` from `x0`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
@@ -80,7 +85,8 @@ def minimize(
             trace, as with NumPy, runs on the host in float64.
         x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
             model's activation, ride along unchanged.
-        method: A method or its name. None is BFGS for small problems and L-BFGS for large ones.
+        method: A method or its name. None is BFGS for small problems. For large ones it is L-BFGS,
+            which in `minimize` gives way to truncated Newton if it converges slowly.
         args: Further arguments of `fun`. New values compile nothing.
         bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of (low, high) pairs. `fun` is
             never evaluated outside them, and a start outside is projected in.
@@ -106,7 +112,14 @@ def minimize(
             `intermediate_result`, with the result so far. `StopIteration` ends the run.
         tol: SciPy's name for `gtol`. One below √eps gives way to the default rule.
         options: SciPy's, such as "maxiter" and "gtol".
-        hess: Ignored, like `hessp`. No method needs them.
+        hess: Ignored, like `hessp`. Products with the Hessian come from the gradient.
+        history_x: False leaves x out of the history.
+        progress: Whether to show a bar. None shows one on long calls in a terminal or a notebook.
+        checkpoint: A folder in which the work is saved every few seconds. The same call goes on
+            from there, and returns what an unbroken run would.
+        max_seconds: Return after about this time. A run that has not ended is `UNFINISHED`.
+
+    Ctrl-C raises `Interrupted`, whose `result` has the point reached.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
@@ -114,6 +127,7 @@ def minimize(
     >>> bool(r.success), [round(float(v), 3) for v in r.x]
     (True, [1.0, 1.0])
     """
+    began = time.monotonic()
     require_method(method)  # Before tracing, since SciPy has args in that place.
     rest = Arguments.of(args), has_aux, maximize, constraints, bounds, jac
     try:
@@ -124,10 +138,13 @@ def minimize(
         objective = trace(fun, start := Start.of([x0], "x0", fixed), *rest)  # As SciPy reads it.
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
-    task = make_task(program, params, method, bounds, stop, key, history)
+    stop.check()
+    method = for_one_run(program, max_steps) if method is None else method
+    task = make_task(program, params, method, bounds, stop, key, history, history_x)
     if tol is not None or options:
         method, stop = from_scipy.with_options(task.method, stop, tol, options, program.eps)
-        task = make_task(program, params, method, bounds, stop, key, history)
+        task = make_task(program, params, method, bounds, stop, key, history, history_x)
+    seconds = host_options("raise", checkpoint, max_seconds)[1]
     program = attempts.first(program, task)
     if under_transform():
         if callback is not None:
@@ -136,13 +153,11 @@ def minimize(
         finish.expose(program, None, task, found)
         return finish.whole(start, found)
     watch = None if callback is None else from_scipy.as_callback(callback)
-    how = task, start, isinstance(fun, JITTED) and not watch, watch
-    runs = [_one_from_host(program, *how)]
-    for _, slower, _ in attempts.later(program, task, lambda: runs[-1][0]):
-        if not runs[-1][1]:
-            runs.append(_one_from_host(slower, *how))
-    finish.expose(program, None, task, runs[-1][0])
-    found = finish.whole(start, runs[-1][0])
+    team = Team.of(devices.in_context(), (start.leaves, params))
+    job = Job(team, False, checkpoint, began, seconds)
+    found = Solve(task, start, job, isinstance(fun, JITTED), watch, progress)(program)
+    finish.expose(program, None, task, found)
+    found = finish.whole(start, found)
     if options and options.get("disp"):
         print(found)
     return found._attach(functools.partial(inverse_hessian.at, objective.program, params, task.box))
@@ -178,6 +193,7 @@ def minimize_batch(
     max_lanes: int | None = None,
     jac: Any = None,
     dtype: Any = None,
+    history_x: bool = True,
 ) -> Result:
     """Run `minimize` from every start, on all cores or all local accelerators.
 
@@ -188,14 +204,10 @@ def minimize_batch(
     Args:
         starts: Like `minimize`'s `x0`, with a leading axis on every leaf.
         args_axes: Like `vmap`'s `in_axes` for `args`, to give each start its own data.
-        progress: Whether to show a bar. None shows one on long calls in a terminal or a notebook.
         mesh: A `jax.sharding.Mesh` whose devices share the starts.
         on_error: What happens if `fun` raises an error as it is evaluated. "raise" stops with an
             `ObjectiveError`, which holds the finished runs. "skip" gives that run alone the status
             `RAISED`.
-        checkpoint: A folder in which the work is saved every few seconds. The same call goes on
-            from there, and returns what an unbroken run would.
-        max_seconds: Return after about this time. Runs that have not ended are `UNFINISHED`.
         max_lanes: The most runs that a device evaluates at once, to cap the memory.
 
     The other arguments are those of `minimize`.
@@ -214,7 +226,7 @@ def minimize_batch(
     objective = trace(fun, start, arguments, has_aux, maximize, constraints, bounds, jac)
     program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
-    task = make_task(program, params, method, bounds, stop, key, history)
+    task = make_task(program, params, method, bounds, stop, key, history, history_x)
     program = attempts.first(program, task)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
@@ -254,47 +266,6 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
     return finish.differentiable(program, task, done)
 
 
-def _one_from_host(
-    program: Program, task: Task, start: Start, repeats: bool, watch: Callable[[Result], Any] | None
-) -> tuple[Result, bool]:
-    """Also returns whether `watch`, which sees every step, has stopped the run.
-
-    `repeats` says that the objective is likely to be solved again and again.
-    """
-    team, x0 = Team.of(devices.in_context(), (start.leaves, task.params)), start.variables
-    device = team.devices[0] if team.home is None or len(set(team.devices)) == 1 else None
-    solver, last, steps = None, None, 0
-
-    def on_the_host(reached: Any) -> Result:
-        done = single.so_far(on_host(reached._replace(lanes=None, memory=None, pending=None)))
-        rows = finish.from_host(program, single.first_only(task), task, done, Job(team))
-        return map_arrays(lambda leaf: leaf[0, ...], rows)
-
-    def result(reached: Any) -> Any:
-        return reached if solver or reached is None else team.deliver(on_the_host(reached), True)
-
-    try:
-        with team.active(), errors.translated():
-            solver = (
-                repeats and device and single.Solver.of(program, task, x0, device, finish.plain)
-            )
-            task = task if solver else single.started(program, task, x0)
-            for last in (
-                solver.results(task, x0)
-                if solver
-                else single.states(program, task, device, watch is not None)
-            ):
-                if watch and (now := on_the_host(last)).nit > steps:
-                    steps, copy = int(now.nit), map_arrays(np.array, finish.whole(start, now))
-                    with as_the_user_set():
-                        watch(copy)
-    except StopIteration:
-        return result(last), True
-    except KeyboardInterrupt:
-        raise Interrupted(last and finish.whole(start, result(last)), np.zeros(0, int)) from None
-    return result(last), False
-
-
 def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(starts))
     chex.assert_shape(task.x0, (None, program.layout.size))
@@ -314,7 +285,7 @@ def _from_host(
     start = dataclasses.replace(start, leaves=fetched(start.leaves))
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
     with bar(progress if job.team.rank == 0 else False, len(task.x0), "run") as report:
-        batch = host.run(program, batched, task, job, report)
+        batch = host.run_with_history(program, batched, task, job, report)
     done = batch.done
     raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
     if not (batch.interrupted or raised.size):

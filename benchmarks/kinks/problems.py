@@ -39,7 +39,7 @@ def lasso(x: Any, a: Any, y: Any, weight: Any) -> Any:
     return jnp.sum((a @ x - y) ** 2) / 2 + weight * jnp.sum(jnp.abs(x))
 
 
-def _programme(a: Any, y: Any, above: Any, below: Any, bounds: Any) -> np.ndarray:
+def linear_programme(a: Any, y: Any, above: Any, below: Any, bounds: Any) -> np.ndarray:
     """The x that minimises Σ `above` max(r, 0) + `below` max(-r, 0), where r = y - A x."""
     m, n = a.shape
     costs = np.concatenate([np.zeros(n), above + np.zeros(m), below + np.zeros(m)])
@@ -85,15 +85,17 @@ def convex() -> Iterator[Case]:
         a = rng.normal(size=(m, n)) + 0.7 * rng.normal(size=(m, 1))
         y = a @ truth + rng.standard_t(2, m)
         a = a * np.geomspace(1e-2, 1e2, n) if n == 20 else a
-        yield _case("Deviations", deviations, (a, y), _programme(a, y, 1, 1, bounds), bounds)
-        yield _case("Quantile", quantile, (a, y, 0.9), _programme(a, y, 0.9, 0.1, bounds), bounds)
+        yield _case("Deviations", deviations, (a, y), linear_programme(a, y, 1, 1, bounds), bounds)
+        yield _case(
+            "Quantile", quantile, (a, y, 0.9), linear_programme(a, y, 0.9, 0.1, bounds), bounds
+        )
         t = np.linspace(-1, 1, 101)
         data = (np.vander(t, 7), np.exp(1.5 * t)) if n == 5 else (a, y)
         yield _case("Minimax", minimax, data, _chebyshev(*data, bounds), bounds)
         signed, weights = a * np.sign(y)[:, None], np.full(n, 0.5)
         rows = np.vstack([signed, np.eye(n)]), np.append(np.ones(m), np.zeros(n))
         sides = (np.append(np.full(m, own), weights) for own in (1, 0))
-        yield _case("Hinge", hinge, (signed, 0.5), _programme(*rows, *sides, bounds), bounds)
+        yield _case("Hinge", hinge, (signed, 0.5), linear_programme(*rows, *sides, bounds), bounds)
         yield _case("Lasso", lasso, (a, y, m / 4), _coordinate_descent(a, y, m / 4, bounds), bounds)
 
 

@@ -1,5 +1,6 @@
 """Newton's step, or Levenberg and Marquardt's, by conjugate gradients on matrix-vector products."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxdescent.lane.method import Direction, Point
 
 _TIGHTEST, _LOOSEST = 0.01, 0.5  # Forcing terms. Below the first, a solve is longer than its use.
 # L-BFGS counts as slow once f falls by more than this share of its fall over the last window.
-_WINDOW, _SLOW = 8, 0.25
+_WINDOW, _SLOW = 6, 0.35
 
 
 class Solve(NamedTuple):
@@ -55,6 +56,7 @@ class State(NamedTuple):
     slope: Scalar
     solves: Scalar
     window: tuple[Scalar, Scalar]
+    products: Scalar
 
 
 @pytree
@@ -68,12 +70,14 @@ class TruncatedNewton(Direction):
     M⁻¹v is `preconditioner(x, v)`, both in the structure of x. Without one it is a diagonal that
     is estimated from products, and updated by L-BFGS with the last `memory` steps.
 
-    With `lbfgs_first`, the steps are those of L-BFGS for as long as f converges fast.
+    With `lbfgs_first`, the steps are those of L-BFGS for as long as f converges fast. They
+    are so again once the solves have taken `max_products`.
     """
 
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
     memory: int = static(default=4)
     lbfgs_first: bool = static(default=False)
+    max_products: Any = math.inf
     iterates = True
     patience = 6
 
@@ -95,14 +99,16 @@ class TruncatedNewton(Direction):
         solve = Solve(none, none, none, zero, zero, zero, (zero,) * 3, count, jnp.bool(False))
         pairs = Lbfgs(self.memory).init(point) if self._remembers else None
         first = zero + _LOOSEST, zero + jnp.inf, zero + self._first_damping(), point.fun, zero
-        waiting = jnp.bool(not self.lbfgs_first), (point.fun, zero + jnp.inf)
+        waiting = jnp.bool(not self.lbfgs_first), (point.fun, zero + jnp.inf), count
         return State(Scaling.before(point.scale), solve, pairs, *first, *waiting)
 
     def _afresh(self, point: Point, old: State) -> State:
         """A run whose line search has failed is no longer one that converges fast."""
         pairs = old.pairs and Lbfgs(self.memory)._afresh(point, old.pairs)
         new = self.init(point)
-        return new._replace(pairs=pairs, solves=new.solves | (old.forcing > 0))
+        return new._replace(
+            pairs=pairs, solves=new.solves | (old.forcing > 0), products=old.products
+        )
 
     @property
     def _remembers(self) -> bool:
@@ -115,12 +121,19 @@ class TruncatedNewton(Direction):
             pairs = Lbfgs(self.memory).remember(last.pairs, point.s, point.y)
             state = state._replace(pairs=pairs)
         if self.lbfgs_first:
-            inverse = jnp.where(last.solves, last.scaling.inverse, pairs.scale)
             fall, is_due = last.window[0] - point.fun, (point.age % _WINDOW == 0) & (point.age > 0)
+            products = last.products + last.solve.taken
+            solves = last.solves | (is_due & (fall > _SLOW * last.window[1]))
+            solves &= products < self.max_products
+            inverse = jnp.where(last.solves & solves, last.scaling.inverse, pairs.scale)
+            # The short steps of L-BFGS make a poor preconditioner.
+            unused = pairs._replace(sy=0 * pairs.sy, inverse=0 * pairs.inverse)
             state = state._replace(
                 scaling=state.scaling._replace(inverse=inverse),
-                solves=last.solves | (is_due & (fall > _SLOW * last.window[1])),
+                pairs=select(solves & ~last.solves, unused, pairs),
+                solves=solves,
                 window=select(is_due, (point.fun, fall), last.window),
+                products=products,
             )
         z = self._solved(point, state, point.grad)
         adapted = state._replace(**_adapted(point, last, jnp.sqrt(dot(point.grad, z))))

@@ -14,7 +14,8 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host, pytree
 from jaxdescent.engine.checkpoints.folder import opened
-from jaxdescent.fit.estimate import Estimator, is_compiled
+from jaxdescent.fit import chosen
+from jaxdescent.fit.estimate import Estimator, at_kink, is_compiled
 from jaxdescent.inputs import described, host_options, make_job
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.results import summary
@@ -68,6 +69,7 @@ def covariance(
     max_seconds: float | None = None,
     max_lanes: int | None = None,
     dtype: Any = None,
+    only: Any = None,
 ) -> Covariance:
     """Return the covariance of the minimum in `result`, or of each in a batch.
 
@@ -82,8 +84,11 @@ def covariance(
         result: A `Result`, or a `Survey` for its best run.
         absolute_sigma: Whether the residuals are in units of their own errors, so that s² = 1.
         bounds: Those of that call. A difference that replaces a NaN slope stays inside them.
+        only: For one run with many variables, those whose errors are wanted: positions in the flat
+            vector, or a choice like `fixed`. `matrix` then has only them, the other errors are NaN,
+            and the memory is linear in n.
 
-    The last five arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
+    The other arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
     the covariances that are finished.
 
     >>> import jaxdescent as jd
@@ -95,6 +100,16 @@ def covariance(
     host_options("raise", checkpoint, max_seconds)
     shape, arguments = np.shape(result.status), (args, args_axes)
     estimator = Estimator(fun, as_rows(result), arguments, has_aux, fixed, bounds, absolute_sigma)
+
+    if only is not None:
+        if shape:
+            raise ValueError("only takes one run. Pick it from the batch, as in result[0].")
+        layout = estimator.layout
+        matrix, stderr = chosen.covariance(estimator, chosen.places(only, result, layout))
+        some = Covariance(
+            matrix, layout.unflatten(stderr), layout.marks(estimator.at_bound[0]), np.False_
+        )
+        return some if is_traced(some) else on_device(some)
 
     def describe() -> dict[str, Any]:
         given = estimator.program, estimator.data, estimator.x, bounds
@@ -131,6 +146,13 @@ def as_result(result: Any) -> Result:
             "This result lies on its constraints, where the objective's curvature does not give "
             "the errors. Use variables that build the constraints in, or bootstrap the data."
         )
+    if result.diagnosis is not None and not is_traced(result):
+        kinked = at_kink(on_host(dataclasses.replace(result, history=None)))
+        if kinked.any() and np.all(kinked == np.asarray(result.success)):
+            raise ValueError(
+                "This minimum is at a kink, where the objective has no curvature to give the "
+                "errors. Use the bootstrap: fit resampled data sets, all in one minimize_batch."
+            )
     return result
 
 

@@ -29,7 +29,7 @@ from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import make_box
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
+from jaxdescent.results.status import Diagnosis, Status
 from jaxdescent.verdict import curvature, probes
 from jaxdescent.verdict.candidate import Candidate
 from jaxdescent.verdict.curvature import Model
@@ -69,26 +69,29 @@ class Estimator:
         start = Start.of(runs.x, "result.x", False if fixed is None else fixed, batch=True)
         if len(jax.tree.leaves(runs.jac)) != len(start.layout.slots):
             raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
-        self._is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
-        if self._is_robust:
+        self.is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
+        if self.is_robust:
             fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
         args = Arguments.of(*arguments, start.count)
         objective = trace(fun, start, args, has_aux, runs.maximize, bounds=bounds)
         self.program, self.data = objective.program.scaled(), objective.params(start)
         self.layout = layout = self.program.layout
         self.x, self.box = layout.flatten(start.variables), make_box(bounds, layout)
-        self.at_bound, self._flat, self._held = (
+        self.at_bound, self._flat, self.held = (
             np.zeros(self.x.shape, bool) if marks is None else layout.flatten(marks) != 0
             for marks in (runs.at_bound, runs.undetermined, runs.fixed)
         )
-        self._status: Any = runs.status
-        self._absolute = absolute
+        self.status: Any = runs.status
+        if runs.diagnosis is not None:  # A kink has no curvature, and so no errors.
+            where = namespace(runs.status, runs.diagnosis).where
+            self.status = where(at_kink(runs), np.int32(Status.NONFINITE), runs.status)
+        self.absolute = absolute
         self._unfinished, self._interrupted = np.zeros(len(self.x), bool), False
-        require_room(len(self.x), layout.size, self.program.residual_count, layout.dtype)
 
     @np.errstate(all="ignore")
     def run(self, job: Job | None, points: Any = None, progress: bool | None = False) -> Estimate:
         """`points` counts the residuals of each run. The `job`'s checkpoint must be open."""
+        require_room(len(self.x), self.layout.size, self.program.residual_count, self.layout.dtype)
         with bar(progress, len(self.x), "covariance") as self._report:
             spread, noise = (
                 self._of_squares(job, points)
@@ -99,7 +102,7 @@ class Estimator:
 
     def _of_likelihood(self, job: Job | None) -> tuple[Spread, Any]:
         x, at_bound = self.x, self.at_bound
-        free = ~(at_bound | self._held)
+        free = ~(at_bound | self.held)
         shape, loose = self._each(job, self.program, "hessian", _of_hessian, x, free) or (
             np.zeros((*x.shape, x.shape[1]), x.dtype),
             self._flat,
@@ -107,7 +110,7 @@ class Estimator:
         xp = namespace(shape)
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
         spread = gram.flagged(
-            Spread(shape, xp.ones_like(x)), loose | self._flat, self._held, self._status
+            Spread(shape, xp.ones_like(x)), loose | self._flat, self.held, self.status
         )
         return spread, xp.ones(len(x), x.dtype)
 
@@ -124,12 +127,12 @@ class Estimator:
         return Linearised(triangle, fun, Units(x, residual)), tuple(influence)
 
     def _factors(self, job: Job | None, side: bool) -> Any:
-        program, function = self.program, _FACTORS[self._is_robust, side]
-        name = "robust-" + ("absolute" if self._absolute else "relative")
+        program, function = self.program, _FACTORS[self.is_robust, side]
+        name = "robust-" + ("absolute" if self.absolute else "relative")
         found = self._each(
-            job, program, name := name if self._is_robust else "plain", function, self.x
+            job, program, name := name if self.is_robust else "plain", function, self.x
         )
-        if not found or is_traced(found) or gram.is_finite(found[0], self._status):
+        if not found or is_traced(found) or gram.is_finite(found[0], self.status):
             return found
         return self._each(job, program.careful(self.box), f"{name}-careful", function, self.x)
 
@@ -140,14 +143,14 @@ class Estimator:
             return Spread(nan, nan[:, 0]), nan[:, 0, 0]
         known = Linearised(found[0], found[1], Units(found[2], found[3]))
         points = program.residual_count if points is None else points
-        freedom, unit = points - (~self._held).sum(axis=1), known.units.residual
-        noise = gram.scatter(known, freedom, self._absolute)
+        freedom, unit = points - (~self.held).sum(axis=1), known.units.residual
+        noise = gram.scatter(known, freedom, self.absolute)
         level = noise * unit
-        if self._is_robust:
+        if self.is_robust:
             seen = robust.Influence(*found[4:])
-            size, slope = robust.scatter(seen, points, freedom, self._absolute)
+            size, slope = robust.scatter(seen, points, freedom, self.absolute)
             noise, level = size / unit, size * slope**0.5
-        return gram.spread(known, noise, self._held, self._status, program.eps), level
+        return gram.spread(known, noise, self.held, self.status, program.eps), level
 
     def _each(
         self, job: Job | None, program: Program, name: str, function: Callable[..., Any], *rows: Any
@@ -159,15 +162,19 @@ class Estimator:
         if job is None:
             lanes = sizing.evaluations(program, min(lanes, len(self.x)), more=own)
             return program.jit(mapped, function, self.data[1], lanes)(self.data[0], rows)
-        wanted = np.flatnonzero(gram.has_errors(self._status) & (not self._interrupted))
+        wanted = np.flatnonzero(gram.has_errors(self.status) & (not self._interrupted))
         store: Checkpoint | None = job.checkpoint and job.checkpoint.within(f"chunk-{name}")
         each = RowMap(function, program, self.data, job, lanes, row_bytes=own)
         answers = each(*rows, wanted=wanted, store=store, report=self._report)
         self._interrupted |= answers.interrupted
         if answers.interrupted or job.seconds < np.inf:
-            self._unfinished |= gram.has_errors(self._status) & ~answers.done
-        self._status = np.where(answers.done, self._status, Status.UNFINISHED)
+            self._unfinished |= gram.has_errors(self.status) & ~answers.done
+        self.status = np.where(answers.done, self.status, Status.UNFINISHED)
         return answers.values
+
+
+def at_kink(runs: Result) -> Any:
+    return runs.success & (runs.diagnosis == Diagnosis.KINK.value)
 
 
 def is_compiled(*inputs: Any) -> bool:
@@ -178,7 +185,8 @@ def is_compiled(*inputs: Any) -> bool:
 def require_room(runs: int, variables: int, residuals: int, dtype: np.dtype) -> None:
     needed = variables * (4 * runs * variables + _COPIES * (variables + residuals)) * dtype.itemsize
     what = f"The covariance of {variables:,} variables, for {runs:,} run(s),"
-    memory.require(needed, what, "Hold some variables with fixed=, or take fewer runs at a time.")
+    remedy = "Ask jd.covariance for some with only=, hold some with fixed=, or take fewer runs."
+    memory.require(needed, what, remedy)
 
 
 def _linearised(program: Program, params: Params, x: Vector, side: bool = False) -> tuple[Any, ...]:

@@ -16,7 +16,11 @@ def blank(task: Task) -> History | None:
     if not task.rows:
         return None
     column = jax.ShapeDtypeStruct((task.rows,), task.x0.dtype)
-    x = jax.ShapeDtypeStruct((task.rows, task.x0.shape[-1]), task.x0.dtype)
+    x = (
+        jax.ShapeDtypeStruct((task.rows, task.x0.shape[-1]), task.x0.dtype)
+        if task.keeps_x
+        else None
+    )
     notes = {name: column for part in task.method.parts() for name in part.diagnostics}
     nit = jax.ShapeDtypeStruct((task.rows,), jnp.int32)
     like: tuple[Any, ...] = (nit, x, column, column, column, notes)
@@ -42,10 +46,11 @@ def record(task: Task, history: History | None, row: History | None, *run: Any) 
     """Write `row` in place. Steps between strides overwrite one row, so the last always stays.
 
     `run` is the run's position in a batch of histories. Several rows may be written at once.
+    After the last row it begins again at the first.
     """
     if history is None or row is None:
         return None
-    place = (*run, jnp.where(row.nit < 0, task.rows, -(-row.nit // task.stride)))
+    place = (*run, jnp.where(row.nit < 0, task.rows, -(-row.nit // task.stride) % task.rows))
 
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
         if row.nit.ndim:

@@ -26,7 +26,8 @@ class Task:
     begins with exact Hessian products, `direct` whether it evaluates its own points in place of
     asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
     meets points that are minima only up to noise, so its full audit is compiled at once. With
-    `kinks`, a run that stalls goes on by a method for nonsmooth functions.
+    `kinks`, a run that stalls goes on by a method for nonsmooth functions. `keeps_x` says whether
+    the history has x, and `pauses` that a slice ends with the last product of a direction.
     """
 
     x0: Vector
@@ -45,6 +46,8 @@ class Task:
     keeps_factor: bool = static(default=False)
     for_search: bool = static(default=False)
     kinks: bool = static(default=False)
+    keeps_x: bool = static(default=True)
+    pauses: bool = static(default=False)
 
     @property
     def audit_phase(self) -> Phase:

@@ -89,7 +89,7 @@ def tick(
     if lane.units is not None:
         x, fun, grad = lane.units.unscaled(x, fun, grad)
     length = jnp.where(searching, lane.length, jnp.nan)
-    return after, History(nit, x, fun, norm(grad), length, notes)
+    return after, History(nit, x if task.keeps_x else None, fun, norm(grad), length, notes)
 
 
 def _move(

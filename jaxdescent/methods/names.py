@@ -13,9 +13,10 @@ from jaxdescent.methods.line_search import DFP, GASDM, RRM, SD, ZMRI, Armijo, Ra
 from jaxdescent.methods.secant import BB, BFGS, CG, LBFGS
 from jaxdescent.methods.squares import LM
 from jaxdescent.methods.truncated import MatrixFreeLM, NewtonCG
-from jaxdescent.objective.program import MAX_JACOBIAN
+from jaxdescent.objective.program import MAX_JACOBIAN, Program
 
 MAX_DENSE = 64
+_MAX_ENTRIES = 2**22  # Of a Jacobian that "lm" forms.
 
 #: The methods for any objective.
 METHODS: dict[str, Method] = {
@@ -67,6 +68,28 @@ def require_method(method: Any) -> None:
             f"{method!r:.60}. Data goes in args=(...), an optax optimiser in jd.from_optax, and a "
             "rule of your own in jd.Descent."
         )
+
+
+def for_one_run(program: Program, max_steps: Any) -> Method | None:
+    """The default of `minimize`, where it is not that of a batch.
+
+    Products must be exact and quick to compile, and at a kink they say nothing. Twice `max_steps`
+    of them keep the work near that of L-BFGS on a problem that neither solves.
+    """
+    if program.layout.size <= MAX_JACOBIAN or program.constraints or program.is_long:
+        return None
+    if program.has_custom_rule or program.has_loops or program.factorises or program.has_kinks:
+        return None
+    kind = MatrixFreeLM if program.is_squares and program.sign == 1 else NewtonCG
+    return kind(lbfgs_first=True, max_products=2.0 * max_steps)
+
+
+def for_program(method: Any, program: Program) -> Method:
+    """The same as `resolve`, but "lm" is matrix-free if the Jacobian would be large."""
+    n, is_lm = program.layout.size, isinstance(method, str) and method.lower() == "lm"
+    if is_lm and n > MAX_JACOBIAN and n * max(n, program.residual_count) > _MAX_ENTRIES:
+        method = "lm-cg"
+    return resolve(method, n, program.is_squares and program.sign == 1)
 
 
 def resolve(method: Any, n: int, squares: bool = False) -> Method:

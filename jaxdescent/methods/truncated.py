@@ -1,5 +1,6 @@
 """The methods for many variables that work with products of a matrix and a vector."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,8 @@ class NewtonCG(Method):
 
     `preconditioner(x, v)` should return about H⁻¹v, and be symmetric and positive definite in v.
     Without one, a diagonal is estimated, and updated by L-BFGS with the last `memory` steps.
-    With `lbfgs_first`, the run is one of L-BFGS for as long as that converges fast.
+    With `lbfgs_first`, the run is one of L-BFGS for as long as that converges fast, and again
+    after `max_products` products.
 
     >>> import jax.numpy as jnp, jaxdescent as jd
     >>> chain = lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1))
@@ -25,11 +27,12 @@ class NewtonCG(Method):
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
     memory: int = static(default=4)
     lbfgs_first: bool = static(default=False)
+    max_products: Any = math.inf
     safeguard: bool = static(default=True)
 
     def parts(self) -> tuple[Direction, Step]:
         return directions.TruncatedNewton(
-            self.preconditioner, self.memory, self.lbfgs_first
+            self.preconditioner, self.memory, self.lbfgs_first, self.max_products
         ), steps.Wolfe()
 
 
@@ -44,10 +47,11 @@ class MatrixFreeLM(Method):
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
     memory: int = static(default=4)
     lbfgs_first: bool = static(default=False)
+    max_products: Any = math.inf
     safeguard: bool = static(default=True)
 
     def parts(self) -> tuple[Direction, Step]:
         direction = directions.TruncatedGaussNewton(
-            self.preconditioner, self.memory, self.lbfgs_first, self.damping
+            self.preconditioner, self.memory, self.lbfgs_first, self.max_products, self.damping
         )
         return direction, steps.Wolfe()

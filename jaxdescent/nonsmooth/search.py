@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> Found:
-    """f is resolved to the `rise` of eps^-¼ times its noise: 54 in float32, and 8,192 in float64."""
+    """f is resolved to a `rise` of eps^-¼ times its noise: 54 in float32, 8,192 in float64."""
     margin = max(objective.eps**-0.25, 32)
 
     def round_(state: tuple[Found, Scalar]) -> tuple[Found, Scalar]:

@@ -100,6 +100,8 @@ def paths(
         ax: Where to draw.
     """
     history = _history(result)
+    if history.x is None:
+        raise ValueError("This history has no x. Leave out history_x=False when you minimise.")
     points = flatten(history.x, history.nit.ndim)
     if points.shape[-1] != 2:
         raise ValueError(f"paths needs a problem with 2 variables, got {points.shape[-1]}.")

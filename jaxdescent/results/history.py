@@ -13,11 +13,12 @@ from jaxdescent.results import storage
 class History:
     """One row for the start, one for every `stride` steps, and the last row used is the result.
 
-    Rows past the end of the run have `nit` = -1 and NaN elsewhere.
+    Rows past the end of the run have `nit` = -1 and NaN elsewhere. So have those of the steps
+    between kinks. Outside `jit`, a history that would exceed 4 MB ends with the longest run.
 
     Attributes:
         nit: The number of steps taken to reach the row's iterate.
-        x: The iterate, with the structure of x0 and a leading axis of rows.
+        x: The iterate, with the structure of x0 and a leading axis of rows. None if left out.
         fun: f there.
         grad_norm: The Euclidean norm of the projected gradient.
         step: The multiple of the direction that led there; NaN at the start and after a step of

@@ -141,7 +141,11 @@ def directions(point: Candidate, s: Search) -> tuple[Matrix, jax.Array]:
     # Where no curvature is negative, the second solve is a step of inverse iteration. That finds
     # the direction of a narrow valley to eps, and a comparison of curvatures only to √eps.
     flattest = jnp.where(s.least > 0, s.solution, s.flattest)
-    unsure = (dot(s.residual, s.residual) > _FLAT_RESIDUAL) & takes_part(flattest)
+    # A solve that is merely slow ends with a solution of curvature above about 1/steps².
+    side = point.free * irregular(s.unit.size, 0, s.unit.dtype)
+    is_weak = ~(dot(s.solution, side) * 8 * _FLAT_STEPS**2 > dot(s.solution, s.solution))
+    is_open = dot(s.residual, s.residual) > _FLAT_RESIDUAL
+    unsure = is_open & (is_weak | (s.taken < _FLAT_STEPS)) & takes_part(flattest)
     extent = jnp.maximum(point.extent, 1)
     effect = jnp.abs(point.grad) * extent + s.diagonal * extent * extent
     weak = point.free & (effect <= point.eps**0.5 * jnp.abs(point.fun))

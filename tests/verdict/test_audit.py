@@ -166,7 +166,7 @@ def test_a_kink_is_named():
     data = np.random.default_rng(0).normal(size=11)
     r = jd.minimize(lambda x: jnp.sum(jnp.abs(x - data)), 3.0)
     assert_allclose(r.x, np.median(data))
-    assert r.status == jd.Status.STALLED and "minimum of a nonsmooth function" in r.message
+    assert r.success and r.diagnosis == jd.Diagnosis.KINK and "at a kink" in r.message
 
 
 def peak(x, scale, shift, unit, offset):

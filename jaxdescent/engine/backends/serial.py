@@ -101,7 +101,8 @@ def _descend(
         return run._replace(lane=lane)
     multiply = partial(products.advance, program, task, lane, budget - run.ticks)
     lane, count = jax.lax.cond(lane.at(Phase.PRODUCT), multiply, lambda: (lane, jnp.int32(0)))
-    return run._replace(lane=lane, ticks=run.ticks + count)
+    is_over = task.pauses & run.lane.at(Phase.PRODUCT) & lane.at(Phase.SEARCH)
+    return run._replace(lane=lane, ticks=jnp.where(is_over, budget, run.ticks + count))
 
 
 def sweep(

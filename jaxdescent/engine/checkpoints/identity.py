@@ -29,7 +29,7 @@ def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -
         "bounds": box and (box.lower, box.upper),
         "method": task.method,
         "key": task.key,
-        "history": task.rows and task.stride,
+        "history": task.rows and (task.stride if task.keeps_x else (task.stride, "without x")),
         "maximize": program.sign,
         **{name: v if v is None else float(v) for name, v in dataclasses.asdict(task.stop).items()},
         **more,

@@ -12,6 +12,7 @@ import numpy as np
 from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine.backends.packing import packed_like, unpack
 from jaxdescent.engine.backends.work import Outcome, Work
+from jaxdescent.engine.checkpoints.parts import filled, named
 from jaxdescent.engine.drivers import errors, slices
 from jaxdescent.engine.drivers.job import Control
 from jaxdescent.engine.drivers.plan import Plan
@@ -63,8 +64,8 @@ class Batch(Control):
             return
         rows = _rows(self.done, self.chunks[chunk])
         # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
-        unknown = _named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
-        if (saved := _filled(rows, unknown | part["runs"])) is None:
+        unknown = named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
+        if (saved := filled(rows, unknown | part["runs"])) is None:
             return
         _write(self.done, self.chunks[chunk], saved)
         if not self.skip and Status.RAISED in rows.status:  # Run again, it raises its error.
@@ -106,7 +107,7 @@ class Batch(Control):
         if (stage := engine.stage(len(saved["slots"]), "pending.total" in saved)) is None:
             return None
         like = stage.shapes
-        if (state := _filled(jax.eval_shape(_slim, like), saved)) is None:
+        if (state := filled(jax.eval_shape(_slim, like), saved)) is None:
             return None
         rows = _rows(self.done, _padded(part["queue"], engine.size))
         done = dataclasses.replace(rows, history=None)
@@ -152,12 +153,12 @@ class Batch(Control):
         slim = None
         if self.interval is not None and RUNNING in self.done.status[queue]:
             slim = _slim(jax.tree.map(np.array, state._replace(done=None, history=None)))
-        self._post(chunk, {"queue": queue, "size": size, "engine": _named(slim)})
+        self._post(chunk, {"queue": queue, "size": size, "engine": named(slim)})
 
     def _post(self, chunk: int, part: Part) -> None:
         if self.interval is not None:
             rows = jax.tree.map(_compact, _rows(self.done, self.chunks[chunk]))
-            kept = {"runs": _named(rows), "plan": list(self.plan)}
+            kept = {"runs": named(rows), "plan": list(self.plan)}
             self.unsaved[f"chunk-{chunk}"] = kept | (part if part["engine"] else {"engine": None})
 
     def _narrower(
@@ -238,21 +239,3 @@ def _write(tree: Any, index: Any, rows: Any) -> None:
 def _slim(state: Work) -> Work:
     """What a checkpoint needs beside the runs' outcomes."""
     return unpack(state._replace(done=None, history=None))
-
-
-def _named(tree: Any) -> dict[str, Any]:
-    paths = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
-
-
-def _filled(like: Any, arrays: dict[str, Any]) -> Any:
-    """The inverse of `_named`, or None unless the arrays have the shapes and types of `like`."""
-
-    def types(named: dict[str, Any]) -> dict[str, Any]:
-        """Integers may have been narrowed."""
-        return {k: (a.shape, "i" if a.dtype.kind == "i" else a.dtype) for k, a in named.items()}
-
-    wanted = _named(like)
-    if not types(wanted).items() <= types(arrays).items():
-        return None
-    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])

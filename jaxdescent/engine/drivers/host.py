@@ -1,6 +1,7 @@
 """Work off a batch from Python: cut it into chunks, resume them, and repeat runs that need it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxdescent.engine.backends import choice, sizing, tuning
 from jaxdescent.engine.backends.work import Outcome, Shapes
 from jaxdescent.engine.checkpoints import fingerprint, identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, foreign_call, opened
-from jaxdescent.engine.drivers import attempts, errors, slices, uploads
+from jaxdescent.engine.drivers import attempts, errors, histories, slices, uploads
 from jaxdescent.engine.drivers.batch import Batch, blank
 from jaxdescent.engine.drivers.job import Job, supervise
 from jaxdescent.engine.drivers.plan import Plan, plan
@@ -69,6 +70,35 @@ def run(
             own = store and store.within(f"chunk-{name}")
             batch.replace(again, worked_off(slower, take(task, batched, again), own))
     return batch
+
+
+def run_with_history(
+    program: Program, batched: Batched, task: Task, job: Job, report: Callable[[int], None]
+) -> Batch:
+    """The same, but a large history has only the rows of the longest run."""
+    count, layout = batch_size(task, batched), program.layout
+    if not histories.is_large(task, layout, count) or task.for_search:
+        return run(program, batched, task, job, report)
+    can_repeat = job.checkpoint is None and job.seconds == math.inf
+    first = histories.with_ring(task, layout, count) if can_repeat else task
+    batch = run(program, batched, first, job, report)
+    rows = histories.needed(task, batch.done.nit)
+
+    def with_rows(own: Batch, rows: int) -> Batch:
+        history = histories.resized(own.done.history, rows)  # type: ignore[arg-type]
+        own.done = dataclasses.replace(own.done, history=history)
+        return own
+
+    again = np.flatnonzero(rows > first.rows)
+    if again.size and not (batch.interrupted or RUNNING in batch.done.status):
+        longer = dataclasses.replace(task, rows=min(2 * int(rows.max()), task.rows))
+        repeated = run(program, batched, take(longer, batched, again), job, lambda _: None)
+        batch.interrupted = repeated.interrupted
+        if not batch.interrupted:  # Else these runs keep their last rows.
+            rows[again] = histories.needed(task, repeated.done.nit)
+            with_rows(batch, int(rows.max())).replace(again, with_rows(repeated, int(rows.max())))
+            return batch
+    return with_rows(batch, int(rows.max()))
 
 
 def _with_audit(program: Program, task: Task, count: int) -> Task:

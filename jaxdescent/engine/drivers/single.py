@@ -20,11 +20,9 @@ from jaxdescent.base.pytree import on_host
 from jaxdescent.engine.backends import choice, compiler, serial, sizing, tuning
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
-from jaxdescent.engine.drivers import slices
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.drivers.stage import Builder
 from jaxdescent.engine.drivers.team import fetched
-from jaxdescent.engine.drivers.uploads import placed
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase
@@ -44,16 +42,6 @@ def first_only(task: Task) -> Batched:
 
 def started(program: Program, task: Task, x0: Any) -> Task:
     return dataclasses.replace(task, x0=program.layout.flatten(on_host(fetched(x0)))[None])
-
-
-def states(program: Program, task: Task, device: Any, every_tick: bool) -> Iterator[Work]:
-    """Run a `started` task, and yield the state after each slice, or after `every_tick`."""
-    batched = first_only(task)
-    engine = dataclasses.replace(slices.engine(program, batched, task, 1, device), retries=False)
-    task = placed(task, [True] * len(batched), device) if device else task
-    drained = engine.drain(task, 1, None, 1 if every_tick else 2**30)
-    next(drained)  # The state before the first slice.
-    return (state for state, _ in drained)
 
 
 def so_far(state: Work) -> Outcome:

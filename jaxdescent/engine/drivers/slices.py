@@ -68,7 +68,7 @@ class Engine:
             if ended >= count:
                 return
             stage: Any = self.stage(state.slots.size, state.pending is not None)
-            left = most
+            left = 2**30 if task.pauses and np.array(state.phases)[0] == Phase.PRODUCT else most
             if stage.backend.successor in self.backends:
                 left = min(most, choice.LONG_JOB - int(np.array(state.pending.sweeps)))
             if left <= 0:

@@ -109,7 +109,7 @@ class Stage:
     ) -> None:
         one, size = Shapes.of(program, example(task, batched)), len(task.x0)
         self.shapes = state = backend.shapes(one, size)
-        seconds = nbytes((one.lane)) / _BYTES_A_SECOND
+        seconds = nbytes(one.lane) / _BYTES_A_SECOND
         self.backend, self.pace = backend, Pace(max(backend.settings.seconds, seconds), 4)
         is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None

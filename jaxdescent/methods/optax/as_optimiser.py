@@ -68,6 +68,8 @@ def to_optax(
     import optax  # Slow to import, and a caller of `to_optax` has it already.
 
     checked = resolve(method, 1)
+    if checked.parts()[0].iterates:
+        raise ValueError(f"{type(checked).__name__} has no form for optax. Use it in jd.minimize.")
     random = any(part.random for part in checked.parts())
     key = as_key(key, f"The method {type(checked).__name__}") if random else None
 

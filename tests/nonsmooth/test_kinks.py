@@ -1,0 +1,92 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxdescent as jd
+from benchmarks.kinks import problems
+from jaxdescent.objective.kinks import has_kinks
+
+T = np.linspace(-1, 1, 101)
+
+
+def starts(n, count=16):
+    return np.random.default_rng(1).normal(size=(count, n))
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x: jnp.abs(x).sum(), True),
+        (jnp.max, True),
+        (jnp.median, True),
+        (jnp.linalg.norm, True),
+        (lambda x: jax.nn.relu(x).sum(), True),
+        (lambda x: jnp.where(x > 0, x, -2 * x).sum(), True),
+        (lambda x: jax.lax.scan(lambda c, v: (jnp.maximum(c, v), c), 0.0, x)[0], True),
+        (lambda x: jnp.sum(x**2 * jnp.abs(T[:3])), False),
+        (lambda x: jnp.sqrt(1 + x @ x), False),
+        (lambda x: jax.nn.softplus(x).sum(), False),
+        (lambda x: jax.nn.log_softmax(x)[0], False),
+        (jax.nn.logsumexp, False),
+    ],
+)
+def test_the_trace_shows_whether_there_can_be_a_kink(fun, expected):
+    assert has_kinks(jax.make_jaxpr(fun)(np.ones(3)).jaxpr, 1) == expected
+
+
+def test_a_minimax_polynomial_equioscillates_in_any_units():
+    a, y = np.vander(T, 7), np.exp(1.5 * T)
+    for unit, size in ((np.ones(7), 1), (np.geomspace(1e-6, 1e6, 7), 1e-9), (np.ones(7), 1e9)):
+        r = jd.minimize_batch(problems.minimax, starts(7) * size, args=(a * unit, y * size))
+        errors = (r.x * unit / size) @ a.T - y
+        assert r.success.all() and np.all(r.diagnosis == jd.Diagnosis.KINK)
+        peaks = np.abs(errors) > (1 - 1e-6) * np.abs(errors).max(axis=1, keepdims=True)
+        for own, at_peak in zip(np.asarray(errors), np.asarray(peaks), strict=True):
+            assert np.count_nonzero(np.diff(np.sign(own[at_peak]))) == 7
+
+
+def test_bounded_deviations_reach_the_linear_programmes_minimum(dtype):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(60, 8))
+    y = a @ rng.normal(size=8) + rng.standard_t(2, 60)
+    x = problems.linear_programme(a, y, 1, 1, (-0.5, 0.7))
+    r = jd.minimize_batch(problems.deviations, starts(8), args=(a, y), bounds=(-0.5, 0.7))
+    assert r.success.all() and np.all(r.at_bound == np.isin(x, [-0.5, 0.7]))
+    np.testing.assert_allclose(r.fun, np.abs(a @ x - y).sum(), rtol=100 * np.finfo(dtype).eps)
+
+
+def test_a_ridge_a_hidden_valley_and_a_cusp_are_no_minima(dtype):
+    cases = {case.name: case.fun for case in problems.nonconvex()}
+
+    def ridge(x):
+        return jnp.abs(x[0]) + jnp.abs(jnp.abs(x[1]) - 1)
+
+    def saddle(x):
+        return jnp.abs(x[0]) + (x[1] ** 2 - 1) ** 2
+
+    functions = [ridge, saddle, cases["Nesterov, n = 2"], cases["Bukin 6"]]
+    x0 = np.vstack([[[0, 0], [0.3, 0], [0, -1]], starts(2, 13)])
+    for k in range(4):
+        r = jd.minimize_batch(lambda x, k: jax.lax.switch(k, functions, x), x0, args=(k,))
+        assert np.all(r.fun[r.success] < 1e-5) and (k == 3 or r.success.sum() >= 15)
+
+
+def test_under_jit_the_history_ends_at_the_median():
+    data = np.random.default_rng(0).normal(size=(11, 2))
+    r = jax.jit(lambda x: jd.minimize(lambda x: jnp.abs(x - data).sum(), x, history=True))(
+        jnp.ones(2)
+    )
+    np.testing.assert_allclose(r.x, np.median(data, axis=0), atol=1e-12)
+    assert r.success and r.history.fun[r.nit] == r.fun
+
+
+def test_a_survey_has_one_minimum_and_its_errors_need_the_bootstrap():
+    def lasso(x):
+        return jnp.sum((x - jnp.array([0.3, 2.0])) ** 2) / 2 + jnp.abs(x).sum()
+
+    survey = jd.multistart(lasso, [(-5, 5)] * 2, 16, key=jax.random.key(0))
+    assert survey.success and survey.minima.count.tolist() == [16]
+    np.testing.assert_allclose(survey.x, [0, 1], atol=1e-6)
+    with pytest.raises(ValueError, match="bootstrap"):
+        jd.covariance(lasso, survey)
