@@ -85,7 +85,7 @@ class Solve:
                 if has_ended and not (self.callback or self.progress):
                     continue
                 report(nit := int(on_host(state._replace(lanes=None, memory=None)).outcomes.nit[0]))
-                if self.callback and nit > steps:
+                if self.callback and nit > max(steps, run.restored_steps):
                     now = finish.whole(self.start, self._on_the_host(run, with_history=False))
                     try:
                         with as_the_user_set():

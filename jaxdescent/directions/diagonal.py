@@ -53,7 +53,7 @@ def estimated(times: Product, old: Scaling, total: Vector, most: Scalar) -> tupl
         total += finite_or(jnp.abs(times(s.unit * signs)), 0) / _SAMPLES
         s = s._replace(wanted=s.wanted - 1, taken=s.taken + 1)
         swept = jax.lax.cond(s.is_between_sweeps, _swept, lambda *same: same, s, total)
-        return *swept, count + 1
+        return swept[0], swept[1], count + 1
 
     def goes_on(carry: tuple[Scaling, Vector, Scalar]) -> Scalar:
         return (carry[0].wanted > 0) & (carry[2] < most)

@@ -138,7 +138,9 @@ class TruncatedNewton(Direction):
         z = self._solved(point, state, point.grad)
         adapted = state._replace(**_adapted(point, last, jnp.sqrt(dot(point.grad, z))))
         state = select(positive(last.solve.lengths[0]), adapted, state)
-        return -z, state._replace(solve=last.solve._replace(taken=0 * point.age, is_done=False))
+        return -z, state._replace(
+            solve=last.solve._replace(taken=0 * point.age, is_done=jnp.bool(False))
+        )
 
     def waits(self, state: State) -> Scalar:
         return state.solves

@@ -59,9 +59,9 @@ def covariance(estimator: Estimator, picked: np.ndarray) -> tuple[Any, Any]:
         matrix = xp.where(held[picked] | held[picked][:, None], 0, matrix)
         unknown = (at_bound & ~held)[picked] | ~gram.has_errors(estimator.status)[0]
         matrix = xp.where(unknown | unknown[:, None], xp.nan, matrix).astype(x.dtype)
-        own = np.zeros(x.size, int)
-        own[picked] = np.arange(len(picked))
-        errors = xp.sqrt(xp.diagonal(matrix))[own]
+        rows = np.zeros(x.size, int)
+        rows[picked] = np.arange(len(picked))
+        errors = xp.sqrt(xp.diagonal(matrix))[rows]
     return matrix, xp.where(np.isin(np.arange(x.size), picked), errors, xp.nan)
 
 

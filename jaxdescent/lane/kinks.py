@@ -1,7 +1,6 @@
 """The review of a run that has stalled, if its objective can have kinks."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdescent.base.linalg import dot
 from jaxdescent.base.pytree import first_of, select
@@ -30,11 +29,11 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
-        status=np.int32(Status.STALLED),
+        status=jnp.int32(Status.STALLED),
     )
     diagnosis = first_of([(found.is_minimum, Diagnosis.KINK)], lane.audit.diagnosis)
     moved = lane._replace(
-        phase=np.int32(Phase.START),
+        phase=jnp.int32(Phase.START),
         status=first_of(ends, RUNNING),
         x=found.best.x,
         fun=found.best.fun,

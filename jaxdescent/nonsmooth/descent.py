@@ -51,7 +51,9 @@ def descend(function: Penalised, x: Vector, gap: Scalar, level: Scalar, most: Sc
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     nowhere = Sample(x, zero + jnp.inf, 0 * x, zero + jnp.inf)
     line = 0 * x, 0 * x, zero + 1, zero, zero + jnp.inf, count
-    first = Descent(nowhere, nowhere, factor, *line, nowhere.fun, *[count] * 3, jnp.bool(True))
+    first = Descent(
+        nowhere, nowhere, factor, *line, nowhere.fun, count, count, count, jnp.bool(True)
+    )
 
     def goes_on(run: Descent) -> Scalar:
         has_slope = (run.evaluations == 0) | (dot(run.whitened, run.whitened) > 0)

@@ -76,7 +76,7 @@ class Hull(NamedTuple):
         """Move toward the least-squares weights, and drop each row whose weight reaches zero."""
         last = (jnp.arange(used.size) == used.size - 1).astype(factor.dtype)
 
-        def round_(state: tuple[Vector, Matrix, jax.Array, Scalar]) -> tuple[jax.Array, ...]:
+        def round_(state: tuple[Vector, Matrix, jax.Array, Scalar]) -> Any:
             c, inverse, used, whole = state
             change = jnp.where(used, matvec(inverse, last - self.times(factor, c)), 0)
             lengths = jnp.where(change < 0, c / -change, jnp.inf)
@@ -180,6 +180,8 @@ def test(function: Penalised, at: Sample, factor: Matrix, rise: Scalar, extent: 
 
         return jax.lax.cond(is_long | is_short, retried, added)
 
-    first = Test(Hull.empty(at.x), at, at.x, jnp.sqrt(rise), zero, zero, *[count] * 3, no, no)
+    first = Test(
+        Hull.empty(at.x), at, at.x, jnp.sqrt(rise), zero, zero, count, count, count, no, no
+    )
     downhill = jnp.where(jnp.any(at.grad != 0), at.grad, function.slopes)
     return jax.lax.while_loop(goes_on, step, aimed(first, downhill))

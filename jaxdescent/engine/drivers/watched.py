@@ -35,6 +35,7 @@ class Run:
         if self.most < 2**30 and task.method.parts()[0].iterates:
             self.task = dataclasses.replace(self.task, pauses=True)
         self.state: Work | None = None
+        self.restored_steps = 0
 
     def states(self) -> Generator[None, None, None]:
         """Yield after each slice. However that ends, the checkpoint gets the last `state`."""
@@ -75,10 +76,11 @@ class Run:
         """A state that another version or back end has written lends only its point."""
         saved = part["engine"]
         stage = engine.stage(1, "pending.total" in saved)
-        state = stage and filled(jax.eval_shape(unpack, stage.shapes), saved)
+        state: Any = stage and filled(jax.eval_shape(unpack, stage.shapes), saved)
         if stage is None or state is None:
             return dataclasses.replace(self.task, x0=saved["done.x"])
         self.state = packed_like(stage.shapes, state)
+        self.restored_steps = int(saved["done.nit"][0])
         if self.log is not None:
             rows = [np.asarray(part["history"][name]) for name in named(state.history)]
             self.log.read(jax.tree.unflatten(jax.tree.structure(state.history), rows))
