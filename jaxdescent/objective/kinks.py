@@ -34,7 +34,7 @@ def _walked(jaxpr: Any, kinked: dict[int, bool]) -> list[bool | None]:
         if not varying or name == "stop_gradient":
             continue
         # A length √(Σ xᵢ²) has a kink at zero, and √(c + Σ xᵢ²) has none.
-        is_shifted = name == "add" and len(varying) == 1
+        is_shifted = name == "add" and (len(varying) == 1 or not positive.isdisjoint(inputs))
         if name == "exp" or is_shifted or (name in _KEEP_SIGN and inputs[0] in positive):
             positive.add(id(equation.outvars[0]))
         found: list[Any] = [any(varying) or _is_kink(equation, positive)] * len(equation.outvars)

@@ -25,7 +25,7 @@ def starts(n, count=16):
         (lambda x: jnp.where(x > 0, x, -2 * x).sum(), True),
         (lambda x: jax.lax.scan(lambda c, v: (jnp.maximum(c, v), c), 0.0, x)[0], True),
         (lambda x: jnp.sum(x**2 * jnp.abs(T[:3])), False),
-        (lambda x: jnp.sqrt(1 + x @ x), False),
+        (lambda x: jnp.sqrt(1 + x[0] ** 2 + x[1] ** 2), False),
         (lambda x: jax.nn.softplus(x).sum(), False),
         (lambda x: jax.nn.log_softmax(x)[0], False),
         (jax.nn.logsumexp, False),
