@@ -16,7 +16,7 @@ from jaxdescent.engine.drivers import devices
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.lane.task import Task
-from jaxdescent.methods.names import for_program
+from jaxdescent.methods.names import resolve
 from jaxdescent.nonsmooth import search
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import make_box
@@ -35,7 +35,7 @@ def make_task(
     history_x: bool = True,
 ) -> Task:
     """Return the task, as yet without its start."""
-    method = for_program(method, program)
+    method = resolve(method, program.layout.size, program.is_squares and program.sign == 1)
     random = any(part.random for part in method.parts())
     key = as_key(key, f"The method {type(method).__name__}") if random else None
     stop.check()

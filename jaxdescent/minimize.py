@@ -139,7 +139,7 @@ def minimize(
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     stop.check()
-    method = for_one_run(program, max_steps) if method is None else method
+    method = for_one_run(method, program, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history, history_x)
     if tol is not None or options:
         method, stop = from_scipy.with_options(task.method, stop, tol, options, program.eps)

@@ -11,6 +11,7 @@ from jaxdescent.nonsmooth.search import search
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.results.status import RUNNING, Diagnosis, Status
 
 _LONG_SEARCH, _AS_STEEP = 5, 0.9
@@ -26,6 +27,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     found = search(objective, task.x0, Sample(lane.x, lane.fun, lane.grad, lane.fun), left)
     steps = jnp.clip(found.steps, 1, left).astype(lane.nit.dtype)
     ends = [(found.is_minimum, Status.CONVERGED), (found.steps >= left, Status.MAX_STEPS)]
+    ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),

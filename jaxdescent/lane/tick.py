@@ -14,13 +14,12 @@ from jaxdescent.lane.state import Lane, Phase, Progress
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Evaluation
-from jaxdescent.objective.variables.moves import resolution
+from jaxdescent.objective.variables.moves import is_far_away, resolution
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
 _LONG_SEARCH = 8  # Rejected trials.
 _MAX_REDIRECTIONS = 80  # Each pair at least halves the step, and the later ones do far more.
-_ANY_UNIT = 1e60  # No minimum lies further out, whatever the units.
 
 Ends = list[tuple[Any, int]]
 Notes = dict[str, Scalar]
@@ -145,13 +144,10 @@ def _ended(lane: Lane, ends: Ends) -> Lane:
 def _runs_away(eps: float, task: Task, lane: Lane, x: Vector, trial: Trial) -> Scalar:
     """Whether f is still falling where x or f has left the scale of the start far behind."""
     root = float(jnp.finfo(x.dtype).max) ** 0.5  # Beyond it, squares overflow.
-    far = jnp.maximum(min(root, _ANY_UNIT), eps**-2 * largest(task.x0))
-    deep = root * (1 + jnp.abs(lane.ceiling))
-    away = jnp.abs(x) > far
+    away, deep = is_far_away(eps, task.box, task.x0, x), root * (1 + jnp.abs(lane.ceiling))
     if task.box is not None:
-        away &= jnp.isinf(jnp.where(x > 0, task.box.upper, task.box.lower))
         deep = jnp.where(jnp.all(jnp.isfinite(task.box.upper - task.box.lower)), jnp.inf, deep)
-    return (trial.fun < lane.fun) & ((jnp.any(away) & (trial.slope < 0)) | (trial.fun < -deep))
+    return (trial.fun < lane.fun) & ((away & (trial.slope < 0)) | (trial.fun < -deep))
 
 
 def point_at(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scalar) -> Point:

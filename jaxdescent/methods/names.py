@@ -70,26 +70,22 @@ def require_method(method: Any) -> None:
         )
 
 
-def for_one_run(program: Program, max_steps: Any) -> Method | None:
-    """The default of `minimize`, where it is not that of a batch.
+def for_one_run(method: Any, program: Program, max_steps: Any) -> Any:
+    """In `minimize`, the default and "lm" become matrix-free for a large problem.
 
-    Products must be exact and quick to compile, and at a kink they say nothing. Twice `max_steps`
-    of them keep the work near that of L-BFGS on a problem that neither solves.
+    For the default, products must be exact and quick to compile, and at a kink they say nothing.
+    Twice `max_steps` of them keep the work near that of L-BFGS on a problem that neither solves.
     """
-    if program.layout.size <= MAX_JACOBIAN or program.constraints or program.is_long:
-        return None
-    if program.has_custom_rule or program.has_loops or program.factorises or program.has_kinks:
+    if (n := program.layout.size) <= MAX_JACOBIAN:
+        return method
+    if isinstance(method, str) and method.lower() == "lm":
+        return "lm-cg" if n * max(n, program.residual_count) > _MAX_ENTRIES else method
+    if method is not None or program.constraints or program.is_long or program.has_loops:
+        return method
+    if program.has_custom_rule or program.factorises or program.has_kinks:
         return None
     kind = MatrixFreeLM if program.is_squares and program.sign == 1 else NewtonCG
     return kind(lbfgs_first=True, max_products=2.0 * max_steps)
-
-
-def for_program(method: Any, program: Program) -> Method:
-    """The same as `resolve`, but "lm" is matrix-free if the Jacobian would be large."""
-    n, is_lm = program.layout.size, isinstance(method, str) and method.lower() == "lm"
-    if is_lm and n > MAX_JACOBIAN and n * max(n, program.residual_count) > _MAX_ENTRIES:
-        method = "lm-cg"
-    return resolve(method, n, program.is_squares and program.sign == 1)
 
 
 def resolve(method: Any, n: int, squares: bool = False) -> Method:

@@ -8,7 +8,7 @@ The λ come from Lawson and Hanson's nonnegative least squares, min ‖A c - e�
 A is (Bᵀgⱼ/‖Bᵀgⱼ‖, 1), and e is the last unit vector. Greville's updates keep its pseudoinverse.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

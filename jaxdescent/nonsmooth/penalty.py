@@ -33,8 +33,8 @@ class Penalised(NamedTuple):
         slopes: w, the size of each entry of the gradient nearby.
         size: The typical size of each variable.
         noise: The change of f over the least move of x.
-        is_lipschitz: Whether the gradient is about as large there as at the `radius`. At a cusp it
-            is far larger, and combinations of gradients then say nothing of a minimum.
+        is_lipschitz: False at a jump of f, and at a cusp, where the gradient is far larger than
+            at the `radius`. Combinations of gradients then say nothing of a minimum.
     """
 
     objective: Objective
@@ -63,7 +63,9 @@ class Penalised(NamedTuple):
         noise += largest(hidden[-_EACH:]) + eps * jnp.abs(fun)
         slopes = jnp.maximum(close, far)
         slopes = jnp.where(slopes > 0, slopes, largest(slopes * size) / size)
-        return cls(objective, slopes, size, noise, dot(close, size) <= 8 * dot(far, size))
+        most = eps**0.75 * (jnp.abs(fun) + dot(slopes, size))  # A greater change is a jump of f.
+        is_lipschitz = (dot(close, size) <= 8 * dot(far, size)) & (noise <= most)
+        return cls(objective, slopes, size, jnp.minimum(noise, most), is_lipschitz)
 
     @property
     def radius(self) -> Vector:

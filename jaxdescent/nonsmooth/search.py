@@ -15,6 +15,7 @@ from jaxdescent.nonsmooth import hull
 from jaxdescent.nonsmooth.descent import descend
 from jaxdescent.nonsmooth.penalty import SAMPLES, Penalised, Sample
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.verdict.candidate import irregular
 
 #: Each step takes time, and each run memory, in proportion to n².
@@ -90,7 +91,8 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
 
     def goes_on(state: tuple[Found, Scalar]) -> Scalar:
         found = state[0]
-        return ~found.is_minimum & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
+        has_ended = found.is_minimum | is_far_away(objective.eps, objective.box, x0, found.best.x)
+        return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
     first = Found(at, diagonal(0 * at.x), no, ~no, no, zero, zero, zero, zero)

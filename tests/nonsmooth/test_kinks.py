@@ -65,11 +65,18 @@ def test_a_ridge_a_hidden_valley_and_a_cusp_are_no_minima(dtype):
     def saddle(x):
         return jnp.abs(x[0]) + (x[1] ** 2 - 1) ** 2
 
-    functions = [ridge, saddle, cases["Nesterov, n = 2"], cases["Bukin 6"]]
+    def jump(x):
+        return jnp.where(x > 0, x + 1, -x).sum()
+
+    def unbounded(x):
+        return jnp.abs(x[0] - x[1]) + x[0] / 100
+
+    functions = [ridge, saddle, cases["Nesterov, n = 2"], cases["Bukin 6"], jump, unbounded]
     x0 = np.vstack([[[0, 0], [0.3, 0], [0, -1]], starts(2, 13)])
-    for k in range(4):
+    for k in range(len(functions)):
         r = jd.minimize_batch(lambda x, k: jax.lax.switch(k, functions, x), x0, args=(k,))
-        assert np.all(r.fun[r.success] < 1e-5) and (k == 3 or r.success.sum() >= 15)
+        assert np.all(np.abs(r.fun[r.success]) < 1e-5) and (k >= 3 or r.success.sum() >= 15)
+    assert np.all(r.status == jd.Status.DIVERGED)
 
 
 def test_under_jit_the_history_ends_at_the_median():

@@ -92,7 +92,7 @@ def require_memory(program: Program, task: Task, lanes: int, runs: int) -> None:
         remedy = "Write limits of single variables as bounds, or add a penalty to the objective."
     else:
         what = f"{type(task.method).__name__} for n = {n:,}"
-        remedy = "Use method='lbfgs' or 'cg', whose memory is linear in n."
+        remedy = "Use method='lbfgs', 'newton-cg' or 'lm-cg', whose memory is linear in n."
     memory.require(lanes * _STATE_COPIES * (state + jacobian), what, remedy, _memory())
     if task.rows:
         what = f"The history of {runs:,} run(s), {task.rows:,} rows each,"
