@@ -123,6 +123,8 @@ def test_a_stall_is_not_success(float32):
 
     starts = np.random.default_rng(0).uniform(-2, 2, (64, 2))
     r = jd.minimize_batch(ridge, starts)
+    assert r.success.all() and np.all(r.fun < 1e-3)
+    r = jd.minimize_batch(ridge, starts, gtol=1e-6)  # No gradient is so small.
     assert np.all(r.fun[r.success] < 1e-3) and np.any(r.status == Status.STALLED)
 
 

@@ -26,7 +26,7 @@ def line(t, slope):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: jd.minimize(jd.LeastSquares(jnp.sin), WIDE, "lm"), "LM for n = 100,000.*lbfgs"),
+        (lambda: jd.minimize(jd.LeastSquares(jnp.sin), WIDE, jd.LM()), "LM for n = 100,000.*lm-cg"),
         (lambda: jax.jit(lambda x: jd.minimize(square, x, "bfgs"))(WIDE), "BFGS.*lbfgs"),
         (
             lambda: jd.minimize(square, WIDE, constraints=jd.Constraint(jnp.diff, 0)),
