@@ -22,7 +22,7 @@ from jaxdescent.verdict.candidate import irregular
 MAX_VARIABLES = 512
 _RESTARTS = 2, 12  # Where f has seemed convex, and where it has not.
 _MAX_TESTS = 3
-_STEPS = 100  # Of one descent, for each variable.
+_STEPS = 30  # For each variable. A descent that is longer has too small an H, and begins again.
 
 
 class Found(NamedTuple):
@@ -61,7 +61,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         gap = jnp.where(is_restart, jnp.mean(function.slopes * function.radius), gap)
         most = _STEPS * (x.size + 5)
         run = descend(function, start, gap, rise / 64, jnp.minimum(most, max_steps - found.steps))
-        fell, is_lower = run.best.fun < found.best.fun - rise, run.best.fun < found.best.fun
+        fell, is_lower = run.best.fun < found.best.fun - rise / 4, run.best.fun < found.best.fun
         found = found._replace(
             best=select(is_lower, run.best, found.best),
             factor=select(run.best.fun <= found.best.fun + rise / 8, run.factor, found.factor),
