@@ -1,6 +1,5 @@
 """Estimate the diagonal of a symmetric matrix H from its products, as a preconditioner."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest
 from jaxdescent.base.pytree import select
 from jaxdescent.verdict.candidate import irregular
-
-Product = Callable[[Vector], Vector]
+from jaxdescent.verdict.subspace import Product
 
 _SAMPLES, _SWEEPS = 4, 6
 _STALE = 200  # Products of solves, after which the estimate gets another sweep.

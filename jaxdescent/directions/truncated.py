@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxdescent.base.checks import require
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, positive
 from jaxdescent.base.pytree import pytree, select, static
-from jaxdescent.directions.diagonal import Product, Scaling, estimated
+from jaxdescent.directions.diagonal import Scaling, estimated
 from jaxdescent.directions.limited_memory import Lbfgs
 from jaxdescent.lane.method import Direction, Point
+from jaxdescent.verdict.subspace import Product
 
 _TIGHTEST, _LOOSEST = 0.01, 0.5  # Forcing terms. Below the first, a solve is longer than its use.
 # L-BFGS counts as slow once f falls by more than this share of its fall over the last window.

@@ -28,10 +28,7 @@ def places(only: Any, result: Result, layout: Layout) -> np.ndarray:
             if np.any((found < -layout.size) | (found >= layout.size)):
                 raise ValueError(f"only has a position beyond the {layout.size:,} variables.")
             return found % layout.size
-    masks = fixing.masks(only, result.x, "x", "only")
-    pairs = zip(layout.slots, layout.shapes, strict=True)
-    marks = [fixing.spread(np.asarray(masks[k]), shape, (), "only") for k, shape in pairs]
-    found = np.flatnonzero(layout.flatten(layout.tree(marks)))
+    found = np.flatnonzero(fixing.flat_mask(only, result.x, layout, "only"))
     if not found.size:
         raise ValueError("only picks no variable.")
     return found

@@ -85,7 +85,8 @@ class Region:
         if not isinstance(sampler, str) or (name := sampler.lower()) not in SAMPLERS:
             raise ValueError(f"sampler must be one of {', '.join(SAMPLERS)}, not {sampler!r:.60}.")
         self.require_room(count)
-        units, logs = SAMPLERS[name](count, self.layout.size, rng), self._picked(log_scale)
+        units = SAMPLERS[name](count, self.layout.size, rng)
+        logs = fixing.flat_mask(log_scale, self.example.tree, self.layout, "log_scale")
         rows, lower, upper = self.from_unit(units), self.lower[logs], self.upper[logs]
         if (wrong := np.flatnonzero(logs & ~(self.lower * self.upper > 0))).size:
             i = wrong[0]
@@ -95,12 +96,6 @@ class Region:
             )
         rows[:, logs] = np.clip(lower * (upper / lower) ** units[:, logs], lower, upper)
         return rows
-
-    def _picked(self, choice: Any) -> np.ndarray:
-        masks, layout = fixing.masks(choice, self.example.tree, "x", "log_scale"), self.layout
-        pairs = zip(layout.slots, layout.shapes, strict=True)
-        marks = (fixing.spread(np.asarray(masks[k]), shape, (), "log_scale") for k, shape in pairs)
-        return layout.flatten(layout.tree(marks)) != 0
 
 
 def require_concrete(inputs: Any) -> None:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxdescent.base.pytree import is_traced
+from jaxdescent.objective.variables.layout import Layout
 
 
 def masks(fixed: Any, x: Any, name: str, option: str = "fixed") -> list[Any]:
@@ -78,3 +79,11 @@ def has_statistics(x: Any) -> bool:
         return is_linen or type(node).__name__ == "BatchStat"
 
     return any(map(holds, jax.tree.leaves(x, holds)))
+
+
+def flat_mask(choice: Any, tree: Any, layout: Layout, option: str) -> np.ndarray:
+    """Which entries of the flat vector the `option`, a choice among the parts of x, picks."""
+    chosen = masks(choice, tree, "x", option)
+    pairs = zip(layout.slots, layout.shapes, strict=True)
+    marks = (spread(np.asarray(chosen[k]), shape, (), option) for k, shape in pairs)
+    return layout.flatten(layout.tree(marks)) != 0
