@@ -39,12 +39,12 @@ def result(program: Program, box: Box | None, done: Outcome, aux: Any) -> Result
             rows, x=rows.x if rows.x is None else layout.unflatten(rows.x), fun=fun
         )
     held: dict[str, Any] = {}
-    if (standing := done.standing) is not None:
+    if (feasibility := done.feasibility) is not None:
         held = {
-            "multipliers": program.constrained.unflatten(signed(standing.multipliers) + 0),
-            "violations": program.constrained.unflatten(standing.excess),
-            "violation": standing.excess.max(axis=-1),
-            "feasible": standing.feasible,
+            "multipliers": program.constrained.unflatten(signed(feasibility.multipliers) + 0),
+            "violations": program.constrained.unflatten(feasibility.excess),
+            "violation": feasibility.excess.max(axis=-1),
+            "feasible": feasibility.feasible,
         }
     if box is not None or layout.moving is not None:
         xp = namespace(done.x)
@@ -80,15 +80,15 @@ def plain(program: Program, task: Task, done: Outcome) -> Result:
 def differentiable(program: Program, task: Task, done: Outcome) -> Result:
     """Return the result of one run, with `x`, `fun` and `aux` as functions of the task's data."""
     valid = ~jnp.isin(done.status, np.array([Status.NONFINITE, Status.DIVERGED, Status.RAISED]))
-    if (standing := done.standing) is None:
+    if (feasibility := done.feasibility) is None:
         x = implicit.minimiser(program, done.x, valid, task.params, task.box)
         fun = implicit.minimum(program, done.fun, done.x, valid, task.params, task.box)
     else:
-        valid &= standing.feasible
-        point = done.x, standing.multipliers, done.fun
+        valid &= feasibility.feasible
+        point = done.x, feasibility.multipliers, done.fun
         x, multipliers, fun = kkt.solution(program, point, valid, task.params, task.box)
-        standing = standing._replace(multipliers=multipliers)
-        done = dataclasses.replace(done, standing=standing)
+        feasibility = feasibility._replace(multipliers=multipliers)
+        done = dataclasses.replace(done, feasibility=feasibility)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
     if done.factor is not None:
         aux = implicit.factor(program, done.factor, x, task.params)
@@ -156,7 +156,7 @@ def whole(start: Start, found: Result) -> Result:
 
 
 def expose(program: Program, batched: Batched | None, task: Task, found: Result) -> None:
-    """Evaluate the objective where JAX's checks can see it, since the solver hides from them.
+    """Evaluate the objective where JAX's checks can see it, which is not inside the solver.
 
     Under `checkify` that is at every result. Otherwise it is where a run has met a failed check or,
     under `debug_nans`, a NaN.

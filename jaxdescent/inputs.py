@@ -14,7 +14,7 @@ from jaxdescent.base.pytree import under_transform
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.drivers import devices
 from jaxdescent.engine.drivers.job import Job
-from jaxdescent.engine.drivers.team import Team, fetched
+from jaxdescent.engine.drivers.placement import Placement, fetched
 from jaxdescent.lane.task import Task
 from jaxdescent.methods.names import resolve
 from jaxdescent.nonsmooth import search
@@ -68,9 +68,9 @@ def make_job(inputs: Any, began: float, options: Mapping[str, Any]) -> Job:
     skip, seconds = host_options(
         options.get("on_error", "raise"), checkpoint, options.get("max_seconds")
     )
-    team = Team.of(as_mesh(mesh) or devices.in_context(), inputs)
+    placement = Placement.of(as_mesh(mesh) or devices.in_context(), inputs)
     return Job(
-        team,
+        placement,
         skip,
         checkpoint,
         began,
@@ -98,7 +98,7 @@ def described(
 
 
 def host_options(on_error: Any, checkpoint: Any, max_seconds: Any) -> tuple[bool, float]:
-    """Check the options that need Python in charge. Return whether to skip errors, and the time."""
+    """Check the options that need the host driver. Return whether to skip errors, and the time."""
     if on_error not in ("raise", "skip"):
         raise ValueError(f"on_error must be 'raise' or 'skip', not {on_error!r:.60}.")
     if under_transform():

@@ -21,8 +21,8 @@ from jaxdescent.base.pytree import on_host, under_transform
 from jaxdescent.derivatives import inverse_hessian
 from jaxdescent.engine.drivers import attempts, devices, host, single, traced
 from jaxdescent.engine.drivers.job import Job
+from jaxdescent.engine.drivers.placement import Placement, fetched
 from jaxdescent.engine.drivers.progress import bar
-from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import as_mesh, host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.lane.task import Batched, Task, take
@@ -84,7 +84,7 @@ def minimize(
         fun: A function written with `jax.numpy` that returns a real scalar. One that JAX cannot
             trace, as with NumPy, runs on the host in float64.
         x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
-            model's activation, ride along unchanged.
+            model's activation, are left unchanged.
         method: A method or its name. None is BFGS for small problems. For large ones it is L-BFGS,
             which in `minimize` gives way to truncated Newton if it converges slowly.
         args: Further arguments of `fun`. New values compile nothing.
@@ -112,20 +112,26 @@ def minimize(
             `intermediate_result`, with the result so far. `StopIteration` ends the run.
         tol: SciPy's name for `gtol`. One below √eps gives way to the default rule.
         options: SciPy's, such as "maxiter" and "gtol".
-        hess: Ignored, like `hessp`. Products with the Hessian come from the gradient.
+        hess: Ignored. Products with the Hessian come from the gradient.
+        hessp: Ignored too.
         history_x: False leaves x out of the history.
         progress: Whether to show a bar. None shows one on long calls in a terminal or a notebook.
         checkpoint: A folder in which the work is saved every few seconds. The same call goes on
             from there, and returns what an unbroken run would.
         max_seconds: Return after about this time. A run that has not ended is `UNFINISHED`.
 
-    Ctrl-C raises `Interrupted`, whose `result` has the point reached.
+    Returns:
+        The `Result` of the run. A failure raises nothing, so check its `success`.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
-    >>> r = jd.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
-    >>> bool(r.success), [round(float(v), 3) for v in r.x]
-    (True, [1.0, 1.0])
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` has the point reached.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> rosenbrock = lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+        >>> r = jd.minimize(rosenbrock, jnp.array([-1.2, 1.0]))
+        >>> bool(r.success), [round(float(v), 3) for v in r.x]
+        (True, [1.0, 1.0])
     """
     began = time.monotonic()
     require_method(method)  # Before tracing, since SciPy has args in that place.
@@ -153,8 +159,8 @@ def minimize(
         finish.expose(program, None, task, found)
         return finish.whole(start, found)
     watch = None if callback is None else from_scipy.as_callback(callback)
-    team = Team.of(devices.in_context(), (start.leaves, params))
-    job = Job(team, False, checkpoint, began, seconds)
+    placement = Placement.of(devices.in_context(), (start.leaves, params))
+    job = Job(placement, False, checkpoint, began, seconds)
     found = Solve(task, start, job, isinstance(fun, JITTED), watch, progress)(program)
     finish.expose(program, None, task, found)
     found = finish.whole(start, found)
@@ -212,11 +218,13 @@ def minimize_batch(
 
     The other arguments are those of `minimize`.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> centres = jnp.array([1.0, 2.0, 3.0])
-    >>> r = jd.minimize_batch(lambda x, c: (x - c) ** 2, jnp.zeros(3), args=(centres,), args_axes=0)
-    >>> [round(float(v), 3) for v in r.x]
-    [1.0, 2.0, 3.0]
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> centres = jnp.array([1.0, 2.0, 3.0])
+        >>> f = lambda x, centre: (x - centre) ** 2
+        >>> r = jd.minimize_batch(f, jnp.zeros(3), args=(centres,), args_axes=0)
+        >>> [round(float(v), 3) for v in r.x]
+        [1.0, 2.0, 3.0]
     """
     began = time.monotonic()
     require_method(method)
@@ -235,15 +243,17 @@ def minimize_batch(
     factored = objective.for_fit and task.method.parts()[0].needs_residuals
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task = dataclasses.replace(task, index=index, keeps_factor=factored)
-    task = dataclasses.replace(task, room=objective.room, for_search=objective.for_search)
+    task = dataclasses.replace(task, capacity=objective.capacity, for_search=objective.for_search)
     batched = tuple(jax.tree.leaves(marks))
     if max_lanes is not None:
         task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
     skip, seconds = host_options(on_error, checkpoint, max_seconds)
     if not under_transform():
-        team = Team.of(mesh or devices.in_context(), (start.leaves, params))
-        with devices.outside_mesh(), team.active():
-            job = Job(team, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads)
+        placement = Placement.of(mesh or devices.in_context(), (start.leaves, params))
+        with devices.outside_mesh(), placement.active():
+            job = Job(
+                placement, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads
+            )
             return _from_host(program, batched, task, start, job, progress, objective.on_host)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
@@ -284,7 +294,7 @@ def _from_host(
 ) -> Result:
     start = dataclasses.replace(start, leaves=fetched(start.leaves))
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
-    with bar(progress if job.team.rank == 0 else False, len(task.x0), "run") as report:
+    with bar(progress if job.placement.rank == 0 else False, len(task.x0), "run") as report:
         batch = host.run_with_history(program, batched, task, job, report)
     done = batch.done
     raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
@@ -294,19 +304,19 @@ def _from_host(
             found = finish.from_host(program, batched, task, done, job)
         except Interrupted as stop:
             raise stop.holding(
-                job.team.deliver(finish.whole(start, stop.result)), stop.indices
+                job.placement.deliver(finish.whole(start, stop.result)), stop.indices
             ) from None
         if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
         found = finish.whole(start, found)
-        return found if stays else job.team.deliver(found)
+        return found if stays else job.placement.deliver(found)
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)
         return part, finish.from_host(program, batched, part, rows, job)
 
     ended = np.setdiff1d(np.flatnonzero(done.status != RUNNING), raised)
-    result = job.team.deliver(finish.whole(start.take(ended), some(ended)[1]))
+    result = job.placement.deliver(finish.whole(start.take(ended), some(ended)[1]))
     if batch.interrupted:
         raise Interrupted(result, ended)
     error = batch.errors.get(raised[0])
@@ -315,10 +325,10 @@ def _from_host(
             finish.expose(program, batched, *some(raised[:1]))
         except ValueError as failure:
             error = failure
-    raise ObjectiveError(result, ended, int(raised[0]), _gist(error)) from error
+    raise ObjectiveError(result, ended, int(raised[0]), _own_message(error)) from error
 
 
-def _gist(error: Exception | None) -> str:
+def _own_message(error: Exception | None) -> str:
     """The objective's own message, without the traceback that XLA wraps it in."""
     if error is None:
         return "It was raised in another process."

@@ -46,7 +46,7 @@ class Solve:
             task = single.started(program, self.task, self.start.variables)
             return identity.of(program, single.first_only(task), task, "minimize")
 
-        with opened(self.job.checkpoint, self.job.team, describe) as store:
+        with opened(self.job.checkpoint, self.job.placement, describe) as store:
             runs = [self._attempt(program, store and store.within("chunk"))]
             for name, slower, _ in attempts.later(program, self.task, lambda: runs[-1]):
                 if not self.is_stopped:
@@ -54,11 +54,15 @@ class Solve:
         return runs[-1]
 
     def _attempt(self, program: Program, store: Checkpoint | None) -> Result:
-        team, task = self.job.team, self.task
-        device = team.devices[0] if team.home is None or len(set(team.devices)) == 1 else None
+        placement, task = self.job.placement, self.task
+        device = (
+            placement.devices[0]
+            if placement.destination is None or len(set(placement.devices)) == 1
+            else None
+        )
         is_plain = not (store or self.callback or self.progress) and self.job.seconds == math.inf
         is_plain &= not histories.is_large(task, program.layout, 1)
-        with team.active(), errors.translated():
+        with placement.active(), errors.translated():
             if self.repeats and is_plain and device:
                 x0, last = self.start.variables, None
                 if solver := single.Solver.of(program, task, x0, device, finish.plain):
@@ -98,12 +102,12 @@ class Solve:
                     return
 
     def _on_the_host(self, run: Run, with_history: bool = True) -> Result:
-        batched, job = single.first_only(run.task), Job(self.job.team)
+        batched, job = single.first_only(run.task), Job(self.job.placement)
         rows = finish.from_host(run.program, batched, run.task, run.outcome(with_history), job)
         return map_arrays(lambda leaf: leaf[0, ...], rows)
 
     def _result(self, run: Run) -> Result:
-        return self.job.team.deliver(self._on_the_host(run), True)
+        return self.job.placement.deliver(self._on_the_host(run), True)
 
     def _interrupted(self, reached: Any) -> Interrupted:
         return Interrupted(reached and finish.whole(self.start, reached), np.zeros(0, int))

@@ -36,11 +36,21 @@ def curve_fit(
     and `success`. On dask chunks that is lazy. By default, NaNs are left out.
 
     Args:
+        model: As for `jd.curve_fit`.
         data: A DataArray.
         dim: The coordinate that is x. With a list of them, x has a row for each.
-        p0: As for `jd.curve_fit`. Its entries, like those of `bounds` and like `sigma`, may be
-            DataArrays, which are broadcast by the names of their dimensions. It may be a Dataset.
+        p0: As for `jd.curve_fit`. Its entries may be DataArrays, which are broadcast by the names
+            of their dimensions. It may be a Dataset, such as an earlier fit.
+        sigma: The error of each point, which may be a DataArray.
+        bounds: As for `jd.curve_fit`. Each limit may be a DataArray.
         **options: Those of `jd.curve_fit`. With `shared`, all the chunks are fitted as one.
+
+    Examples:
+        >>> import xarray as xr, jaxdescent as jd
+        >>> data = xr.DataArray([[2.0, 4, 6], [3, 6, 9]], {"t": [1, 2, 3]}, ("pixel", "t"))
+        >>> maps = jd.xarray.curve_fit(lambda t, slope: slope * t, data, "t")
+        >>> maps.slope.round(3).values.tolist()
+        [2.0, 3.0]
     """
     import xarray as xr
 
@@ -70,7 +80,7 @@ def curve_fit(
     cores = [data, sigma.broadcast_like(data)] if isinstance(sigma, xr.DataArray) else [data]
     if not cores[1:]:
         options["sigma"] = sigma
-    inputs, room = [*cores, *labelled], 0
+    inputs, capacity = [*cores, *labelled], 0
     if any(array.chunks for array in inputs):
         options = {"progress": False} | options
         if options.get("checkpoint") is not None:
@@ -78,8 +88,8 @@ def curve_fit(
         whole = data.dims if options.get("shared") else along
         inputs = [a.chunk({d: -1 for d in whole if d in a.dims}) for a in inputs]
         inputs = list(xr.unify_chunks(*inputs))
-        room = math.prod(max(own) for d, own in inputs[0].chunksizes.items() if d not in along)
-    given = model, x, (treedef, leaves, places, order), room
+        capacity = math.prod(max(own) for d, own in inputs[0].chunksizes.items() if d not in along)
+    given = model, x, (treedef, leaves, places, order), capacity
     found = xr.apply_ufunc(
         functools.partial(_fit_block, *given, len(along), options),
         *inputs,
@@ -122,14 +132,20 @@ def _restored(treedef: Any, leaves: list[Any], order: Any) -> tuple[Any, Any]:
 
 @relaxed()
 def _fit_block(
-    model: Any, x: np.ndarray, given: Any, room: int, axes: int, options: Any, *arrays: np.ndarray
+    model: Any,
+    x: np.ndarray,
+    given: Any,
+    capacity: int,
+    axes: int,
+    options: Any,
+    *arrays: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """A smaller chunk is filled up to `room` curves, so that all share their compiled code."""
+    """A smaller chunk is filled up to `capacity` curves, so that all share their compiled code."""
     treedef, leaves, places, order = given
     cores = len(arrays) - len(places)
     batch, size = arrays[0].shape[: arrays[0].ndim - axes], x.shape[-1]
     count = math.prod(batch)
-    rows = np.minimum(np.arange(room), count - 1) if room > count else np.s_[:]
+    rows = np.minimum(np.arange(capacity), count - 1) if capacity > count else np.s_[:]
     y, *sigma = (array.reshape(count, size)[rows] for array in arrays[:cores])
     leaves = list(leaves)
     for k, array in zip(places, arrays[cores:], strict=True):

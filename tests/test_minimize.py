@@ -62,7 +62,7 @@ def test_a_trial_outside_the_domain_shortens_the_step(dtype):
         assert_allclose(r.x, 10, rtol=close(dtype))
 
 
-def test_nan_ends_a_lane_at_once_and_touches_no_other(float32):
+def test_nan_ends_a_lane_at_once_and_touches_no_other(dtype):
     r = jd.minimize(lambda x: x * jnp.nan, 1.0)
     assert r.status == Status.NONFINITE and r.nfev == 1 and r.x == 1
     r = jd.minimize_batch(jnp.square, jnp.array([1.0, jnp.nan, jnp.inf]))
@@ -117,7 +117,7 @@ def test_degenerate_minima_are_found_and_recognised(dtype, fun, x0, minimum):
     assert_allclose(r.fun, minimum, atol=1e-6 if dtype == "float32" else 1e-14)
 
 
-def test_a_stall_is_not_success(float32):
+def test_a_kinked_ridge_is_followed_and_a_stall_on_it_is_not_success(dtype):
     def ridge(x):
         return 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
 
@@ -160,7 +160,7 @@ def test_a_pytree_keeps_its_dtypes():
     assert_allclose(r.fun, fun(r.x), atol=1e-15)
 
 
-def test_a_complex_variable(float32):
+def test_a_complex_variable(dtype):
     r = jd.minimize(lambda z: jnp.abs(z - (1 + 2j)) ** 2, 0j)
     assert r.success
     assert_allclose(r.x, 1 + 2j, rtol=1e-6)

@@ -87,9 +87,9 @@ def _ours(trial: Trial) -> None:
     from jaxdescent.search.portfolio import Portfolio
 
     def watched(search: Portfolio, step: Callable[..., None] = Portfolio.step) -> None:
-        before = search.ground.effort.nfev
+        before = search.context.effort.nfev
         step(search)
-        trial.offer(float(search.ground.lowest.costs[0]), search.ground.effort.nfev - before)
+        trial.offer(float(search.context.lowest.costs[0]), search.context.effort.nfev - before)
 
     with mock.patch.object(Portfolio, "step", watched):
         options = {"f_target": 0.0, "max_seconds": 1e6, "progress": False}

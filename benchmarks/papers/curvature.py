@@ -162,7 +162,16 @@ def verdict(row: Row, runs: jd.Result) -> str:
 
 
 def section(name: str, rows: Sequence[Row]) -> dict[str, str]:
-    header = ["Example", "Problem (n)", "γ", "Paper: steps", "f", "Ours: steps", "f", "Spread"]
+    header = [
+        "Example",
+        "Problem (n)",
+        "γ",
+        "Paper: steps",
+        "f",
+        "Ours: steps",
+        "f",
+        "Spread",
+    ]
     return {name: table([*header, "Verdict"], map(_line, rows))}
 
 

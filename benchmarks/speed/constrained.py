@@ -58,10 +58,10 @@ def beam() -> Problem:
         inertia = 2**1.5 * weld * length * (length**2 / 12 + (weld + height) ** 2 / 4)
         direct, twist = 6000 / (2**0.5 * weld * length), 6000 * (14 + length / 2) * arm / inertia
         shear = jnp.sqrt(direct**2 + direct * twist * length / arm + twist**2)
-        bending, sag = 504_000 / (width * height**2), 2.1952 / (width * height**3)
+        second_derivative, sag = 504_000 / (width * height**2), 2.1952 / (width * height**3)
         buckling = 102_372.4 * (1 - 0.0282346 * height) * height * width**3
         return jnp.array(
-            [13_600 - shear, 30_000 - bending, width - weld, 0.25 - sag, buckling - 6000]
+            [13_600 - shear, 30_000 - second_derivative, width - weld, 0.25 - sag, buckling - 6000]
         )
 
     box = np.full(4, 0.1), np.array([2.0, 10, 10, 2])

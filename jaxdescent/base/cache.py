@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
-class Recent:
+class LRUCache:
     """The `size` entries used last. `release` is called on each that is dropped."""
 
     def __init__(self, size: int, release: Callable[[Any], None] = lambda _: None) -> None:

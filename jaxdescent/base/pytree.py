@@ -13,13 +13,40 @@ T = TypeVar("T")
 
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field of a `pytree` class as a shape or a switch: changing it compiles again."""
+    """Mark a field of a `pytree` class as a shape or a switch: changing it compiles again.
+
+    Args:
+        default: The field's default value. Any value must be hashable.
+
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> @jd.pytree
+        ... class Window:
+        ...     weight: float = 0.5
+        ...     size: int = jd.static(default=3)
+        >>> jax.tree.leaves(Window())
+        [0.5]
+    """
     return dataclasses.field(default=default, metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
-    """Make `cls` a frozen dataclass whose fields are pytree leaves, unless they are `static`."""
+    """Make a class a frozen dataclass whose fields are pytree leaves, unless they are `static`.
+
+    A leaf is data: a new value compiles nothing, and `jax.vmap` can sweep it.
+
+    Args:
+        cls: The class, such as a `Direction` or a `Step` of your own.
+
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> @jd.pytree
+        ... class Options:
+        ...     beta: float = 0.25
+        >>> jax.tree.map(lambda value: 2 * value, Options()).beta
+        0.5
+    """
     record: Any = dataclasses.dataclass(frozen=True)(cls)
     if cls.__bases__ == (object,) or getattr(cls, "__final__", False):
         return jax.tree_util.register_dataclass(record)

@@ -40,7 +40,7 @@ class _Iterate(NamedTuple):
     residual: Vector
     direction: Vector
     image: Vector  # H times the direction.
-    bend: Scalar  # residual · H residual
+    curvature: Scalar  # residual · H residual
     steps: Scalar
 
 
@@ -50,20 +50,20 @@ def _conjugate_residuals(eps: float, product: Product, side: Vector) -> Vector:
 
     def unfinished(s: _Iterate) -> Scalar:
         squares = dot(s.residual, s.residual)
-        curved = jnp.abs(s.bend) > _FLAT * eps * squares
+        curved = jnp.abs(s.curvature) > _FLAT * eps * squares
         return (squares > goal) & curved & (s.steps < _SWEEPS * side.size)
 
     def iterate(s: _Iterate) -> _Iterate:
-        length = s.bend / dot(s.image, s.image)
+        length = s.curvature / dot(s.image, s.image)
         residual = s.residual - length * s.image
         image = product(residual)
-        bend = dot(residual, image)
+        curvature = dot(residual, image)
         return _Iterate(
             solution=s.solution + length * s.direction,
             residual=residual,
-            direction=residual + bend / s.bend * s.direction,
-            image=image + bend / s.bend * s.image,
-            bend=bend,
+            direction=residual + curvature / s.curvature * s.direction,
+            image=image + curvature / s.curvature * s.image,
+            curvature=curvature,
             steps=s.steps + 1,
         )
 

@@ -206,10 +206,10 @@ def _push(program: Program, function: Callable[..., Any], primals: Any, tangents
 
 def _differences(function: Callable[[Vector], Vector], eps: float, theta: Vector) -> jax.Array:
     """The Jacobian by central differences."""
-    reach = eps ** (1 / 3) * jnp.where(theta == 0, 1, jnp.abs(theta))
+    lengths = eps ** (1 / 3) * jnp.where(theta == 0, 1, jnp.abs(theta))
 
     def column(k: Scalar) -> Vector:
-        shift = jnp.where(jnp.arange(theta.size) == k, reach, 0)
-        return (function(theta + shift) - function(theta - shift)) / (2 * reach[k])
+        shift = jnp.where(jnp.arange(theta.size) == k, lengths, 0)
+        return (function(theta + shift) - function(theta - shift)) / (2 * lengths[k])
 
     return jax.lax.map(column, jnp.arange(theta.size)).T

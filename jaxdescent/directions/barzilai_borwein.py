@@ -14,6 +14,9 @@ class BarzilaiBorwein(Direction):
     """d = -α g, with α = s·s / s·y ("long") or s·y / y·y ("short").
 
     Where the curvature s·y is not positive, the safeguard doubles the previous α instead.
+
+    Args:
+        variant: "long" or "short".
     """
 
     variant: Literal["long", "short"] = static(default="long")

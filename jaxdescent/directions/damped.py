@@ -11,8 +11,8 @@ from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, large
 from jaxdescent.base.pytree import once, pytree, select, static
 from jaxdescent.lane.method import Direction, Point
 
-# A column's length is forgotten slowly. Kept for ever, one huge length at a far start would freeze
-# its variable; dropped at once, a variable whose effect fades would be thrown far out.
+# A column's scale decays slowly. With no decay, one huge length at a far start would freeze
+# its variable; dropped at once, a variable whose effect fades would take a huge step.
 _MEMORY = 0.9
 _HELPS = 4  # A bent step is bent again if bending has divided the rise of f by so much.
 _SLOW = 0.01  # A step that takes less than this share off f shows that the residuals stay large.
@@ -48,6 +48,10 @@ class LevenbergMarquardt(Direction):
     point, it needs no second derivative. That is repeated while it removes most of the rise of f.
 
     Once f falls slowly, v is corrected by a BFGS update from the last step alone.
+
+    Args:
+        damping: The first λ, relative to the squared length of each column of J.
+        geodesic: Whether to try a rejected step again in that way.
     """
 
     damping: Any = 1e-3
@@ -91,7 +95,7 @@ class LevenbergMarquardt(Direction):
         gain, plain = -slope - curvature / 2, v
         corrected = _secant(point, v, last.plain)
         own = dot(point.grad, corrected)
-        # Where it is the damping that makes f fall slowly, a secant would only throw x far off.
+        # Where it is the damping that makes f fall slowly, a secant step would be far too long.
         is_slow = (last.fun - point.fun < _SLOW * point.fun) & (damping * size < -slope / 2)
         is_slow &= point.tries == 0
         serves = once(
@@ -111,7 +115,7 @@ def _least_scale(x: Vector, scale: Vector, damping: Scalar) -> Vector:
     """Once λ > 1, keep each Dⱼ|xⱼ| above a thousandth of the greatest.
 
     A variable with a far shorter column would take steps so long that all were rejected, until λ
-    had brought the others to a halt.
+    was too large for the others to move.
     """
     return jnp.where(damping > 1, finite_or(1e-3 * largest(scale * x) / jnp.abs(x), 0), 0)
 
@@ -164,7 +168,7 @@ def _within_bounds(point: Point, r: Matrix, side: Vector, unit: Vector, damping:
 
 
 def _adapted(point: Point, last: Trust, geodesic: bool) -> Scalar:
-    """The damping for the next step, from how the last one fared."""
+    """The damping for the next step, from the ratio of actual to predicted decrease."""
     eps = point.objective.eps
     unseen = last.gain <= eps ** (2 / 3) * point.fun
     ratio = jnp.where(unseen, 1, (last.fun - point.fun) / last.gain)

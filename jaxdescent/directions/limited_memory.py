@@ -32,6 +32,9 @@ class Lbfgs(Direction):
     The two loops of the usual recursion are each a triangular solve with R. R⁻¹ gains a column
     with each pair and loses a row with the oldest, so keeping it turns the recursion's 4·memory
     sequential vector operations into a few matrix products.
+
+    Args:
+        memory: The number of pairs (s, y) that it keeps.
     """
 
     memory: int = static(default=10)
@@ -90,7 +93,7 @@ def _used(sy: Vector, products: Vector) -> Vector:
 def _rescaled(scale: Vector, s: Vector, y: Vector, sy: Scalar) -> Vector:
     """Keep the diagonal of a BFGS update of 1/`scale` (Gilbert and Lemaréchal's scaling).
 
-    Each variable so learns its own size, which a few pairs cannot hold for many variables.
+    That gives each variable a scale, which a few pairs cannot hold for many variables.
     """
     share = s * (s / scale)
     ratio = 1 + y * scale * (y / sy) - share / jnp.sum(share)

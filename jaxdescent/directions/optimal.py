@@ -44,8 +44,11 @@ class Optimal(Direction):
     | "bfgs1" | Hessian | N |
     | "bfgs2" | M | N |
 
-    `initial` starts M at the identity times the curvature along g ("scaled"), at the identity, or
-    at the dense Hessian, and N at its inverse. "bfgs1" always starts N at the identity.
+    Args:
+        variant: A row of the table. M and N are the BFGS estimates of the Hessian and its inverse.
+        initial: Starts M at the identity times the curvature along g ("scaled"), at the
+            "identity" or at the dense "hessian", and N at its inverse. "bfgs1" always starts N at
+            the identity.
     """
 
     variant: Variant = static(default=None)

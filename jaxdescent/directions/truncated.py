@@ -68,11 +68,7 @@ class TruncatedNewton(Direction):
     below η‖g‖. η is Eisenstat and Walker's first choice, |‖g‖ - ‖last residual‖| / ‖last g‖. They
     also stop once iteration k gains less than √η/k of their total (Nash and Sofer, 1990).
 
-    M⁻¹v is `preconditioner(x, v)`, both in the structure of x. Without one it is a diagonal that
-    is estimated from products, and updated by L-BFGS with the last `memory` steps.
-
-    With `lbfgs_first`, the steps are those of L-BFGS for as long as f converges fast. They
-    are so again once the solves have taken `max_products`.
+    The arguments are those of `NewtonCG`.
     """
 
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
@@ -116,7 +112,7 @@ class TruncatedNewton(Direction):
         return self.memory > 0 and self.preconditioner is None
 
     def __call__(self, point: Point, last: State) -> tuple[Vector, State]:
-        """Take in how the last step fared. While it `waits`, the direction is a stand-in."""
+        """Adapt to the last step. While it `waits`, the direction is a placeholder."""
         state = last._replace(fun=point.fun, scaling=last.scaling.aged(last.solve.taken))
         if self._remembers:
             pairs = Lbfgs(self.memory).remember(last.pairs, point.s, point.y)
@@ -149,7 +145,7 @@ class TruncatedNewton(Direction):
     def iterate(self, point: Point, state: State, most: Scalar) -> tuple[State, Scalar, Scalar]:
         times, count = self._product(point), jnp.int32(0)
         is_new = (state.solve.taken == 0) & state.scaling.is_between_sweeps
-        total = jnp.where(is_new, 0, state.solve.step)  # The estimate borrows its place.
+        total = jnp.where(is_new, 0, state.solve.step)  # The diagonal's estimate reuses this array.
         if self.preconditioner is None:
             scaling, total, count = estimated(times, state.scaling, total, most)
             state = state._replace(scaling=scaling)
@@ -209,7 +205,10 @@ class TruncatedNewton(Direction):
 
 @pytree
 class TruncatedGaussNewton(TruncatedNewton):
-    """The same with JᵀJ + λD for H, where D is the diagonal of JᵀJ and λ starts at `damping`."""
+    """`TruncatedNewton` with JᵀJ + λD for H, where D is the diagonal of JᵀJ.
+
+    The arguments are those of `MatrixFreeLM`.
+    """
 
     damping: Any = 1e-3
 
@@ -233,7 +232,7 @@ def _adapted(point: Point, last: State, size: Scalar) -> dict[str, Any]:
     """The forcing term, the radius and the damping. `size` is √(gᵀM⁻¹g)."""
     solve = last.solve
     forcing = jnp.abs(size - jnp.sqrt(solve.squares)) / jnp.sqrt(solve.first)
-    eased = last.forcing**1.618  # One lucky step is no reason to solve far more closely.
+    eased = last.forcing**1.618  # Limit how fast the forcing term can fall in one step.
     forcing = jnp.maximum(finite_or(forcing, 1), jnp.where(eased > 0.1, eased, 0))
     is_unseen = solve.gain <= point.objective.eps ** (2 / 3) * jnp.abs(point.fun)
     ratio = jnp.where(is_unseen, 1, (last.fun - point.fun) / solve.gain)

@@ -79,8 +79,8 @@ def covariance(
     M-estimator. A variable that was fixed or had equal bounds has the error 0.
 
     Args:
-        fun: The objective that gave `result`. `args`, `args_axes`, `has_aux` and `fixed` are also
-            those of that call.
+        fun: The objective that gave `result`. Give the `args`, `args_axes`, `has_aux` and `fixed`
+            of that call too.
         result: A `Result`, or a `Survey` for its best run.
         absolute_sigma: Whether the residuals are in units of their own errors, so that s² = 1.
         bounds: Those of that call. A difference that replaces a NaN slope stays inside them.
@@ -91,10 +91,11 @@ def covariance(
     The other arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
     the covariances that are finished.
 
-    >>> import jaxdescent as jd
-    >>> misfit = lambda x: (x - 3) ** 2 / (2 * 0.5**2)
-    >>> round(float(jd.covariance(misfit, jd.minimize(misfit, 0.0)).stderr), 3)
-    0.5
+    Examples:
+        >>> import jaxdescent as jd
+        >>> misfit = lambda x: (x - 3) ** 2 / (2 * 0.5**2)
+        >>> round(float(jd.covariance(misfit, jd.minimize(misfit, 0.0)).stderr), 3)
+        0.5
     """
     began, result = time.monotonic(), as_result(result)
     host_options("raise", checkpoint, max_seconds)
@@ -104,6 +105,11 @@ def covariance(
     if only is not None:
         if shape:
             raise ValueError("only takes one run. Pick it from the batch, as in result[0].")
+        if checkpoint is not None or max_seconds is not None:
+            raise ValueError(
+                "only takes no checkpoint or max_seconds, since its solves are one compiled call. "
+                "Ask for fewer variables at a time."
+            )
         layout = estimator.layout
         matrix, stderr = chosen.covariance(estimator, chosen.places(only, result, layout))
         some = Covariance(
@@ -120,7 +126,7 @@ def covariance(
     else:
         options = {"checkpoint": checkpoint, "max_seconds": max_seconds, "max_lanes": max_lanes}
         job = make_job((result.x, estimator.data[0]), began, options)
-        with opened(checkpoint, job.team, describe) as store:
+        with opened(checkpoint, job.placement, describe) as store:
             found = estimator.run(dataclasses.replace(job, checkpoint=store), None, progress)
     with np.errstate(all="ignore"):
         matrix, stderr = found.spread.matrix, estimator.layout.unflatten(found.spread.stderr)

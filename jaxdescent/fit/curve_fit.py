@@ -81,10 +81,15 @@ def curve_fit(
 ) -> Any:
     """Fit `model(xdata, *p)` to `ydata`. Leading axes of `ydata` are curves, each fitted alone.
 
+    It minimises χ² = Σ ((yᵢ - model(xᵢ, p)) / σᵢ)², by default with `LM`. The covariance is
+    s² (JᵀJ)⁻¹, where J is the Jacobian of those residuals and s² = χ² / dof, or 1 under
+    `absolute_sigma`. The arguments before `fixed` are those of `scipy.optimize.curve_fit`.
+
     Args:
         model: A function written with `jax.numpy`. One that JAX cannot trace, as with NumPy, runs
             on the host in float64.
         xdata: Given to the model whole. It may have the leading axes of the curves too.
+        ydata: The measurements, shaped like the model's output, after any axes of the curves.
         p0: The start, for all the curves or for each, by position or as a dict by name. One that is
             not given is 1, or inside the bounds; a dict also takes the model's defaults.
         sigma: The error of each point, or a curve's covariance matrix. A point whose error is
@@ -102,6 +107,7 @@ def curve_fit(
         nan_policy: "omit" leaves out each curve's NaN points, and "raise" refuses them. By default
             one curve raises, and a curve among many fails alone. Masked points are always left out.
         loss: One of `LeastSquares`, or "poisson" to fit counts by maximum likelihood.
+        f_scale: For a robust loss, the size beyond which a weighted residual is an outlier.
         n_starts: Fit each curve from so many starts within the bounds, and keep its best.
         log_scale: The names of the parameters whose starts are drawn on a log scale.
         key: A JAX random key for those starts.
@@ -110,11 +116,15 @@ def curve_fit(
         dtype: As for `minimize`.
         **options: Those of `minimize_batch`, such as `checkpoint` and `progress`.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> decay = lambda t, height, rate: height * jnp.exp(-rate * t)
-    >>> popt, pcov = jd.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], p0=[1, 1])
-    >>> [round(float(p), 1) for p in popt]
-    [8.1, 0.7]
+    Returns:
+        A `Fit`, which also unpacks as `popt, pcov`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> decay = lambda t, height, rate: height * jnp.exp(-rate * t)
+        >>> popt, pcov = jd.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], p0=[1, 1])
+        >>> [round(float(p), 1) for p in popt]
+        [8.1, 0.7]
     """
     began = time.monotonic()
     if options.get("constraints"):

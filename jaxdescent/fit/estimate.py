@@ -18,7 +18,7 @@ from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.rows import RowMap, mapped
 from jaxdescent.fit import gram, robust
-from jaxdescent.fit.gram import Spread
+from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.objective import differentiation
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.guard import one_at_a_time
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
         unfinished: The runs that lack their errors because of the deadline or Ctrl-C.
     """
 
-    spread: Spread
+    spread: ScaledCovariance
     noise: Any
     unfinished: Any
     interrupted: bool
@@ -100,7 +100,7 @@ class Estimator:
             )
         return Estimate(spread, noise, self._unfinished, self._interrupted)
 
-    def _of_likelihood(self, job: Job | None) -> tuple[Spread, Any]:
+    def _of_likelihood(self, job: Job | None) -> tuple[ScaledCovariance, Any]:
         x, at_bound = self.x, self.at_bound
         free = ~(at_bound | self.held)
         shape, loose = self._each(job, self.program, "hessian", _of_hessian, x, free) or (
@@ -110,7 +110,7 @@ class Estimator:
         xp = namespace(shape)
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
         spread = gram.flagged(
-            Spread(shape, xp.ones_like(x)), loose | self._flat, self.held, self.status
+            ScaledCovariance(shape, xp.ones_like(x)), loose | self._flat, self.held, self.status
         )
         return spread, xp.ones(len(x), x.dtype)
 
@@ -134,13 +134,13 @@ class Estimator:
         )
         if not found or is_traced(found) or gram.is_finite(found[0], self.status):
             return found
-        return self._each(job, program.careful(self.box), f"{name}-careful", function, self.x)
+        return self._each(job, program.nan_safe(self.box), f"{name}-careful", function, self.x)
 
-    def _of_squares(self, job: Job | None, points: Any) -> tuple[Spread, Any]:
+    def _of_squares(self, job: Job | None, points: Any) -> tuple[ScaledCovariance, Any]:
         program, x, found = self.program, self.x, self._factors(job, side=False)
         if not found:
             nan = np.full((*x.shape, x.shape[1]), np.nan, x.dtype)
-            return Spread(nan, nan[:, 0]), nan[:, 0, 0]
+            return ScaledCovariance(nan, nan[:, 0]), nan[:, 0, 0]
         known = Linearised(found[0], found[1], Units(found[2], found[3]))
         points = program.residual_count if points is None else points
         freedom, unit = points - (~self.held).sum(axis=1), known.units.residual

@@ -48,12 +48,27 @@ class Fit(Attached):
         dof: The number of points used, less the number of free parameters.
         at_bound: True for a parameter on a bound, where its error bar misleads.
         result: The solver's `Result`.
+        names: The names of the parameters. `fit[name]` is the value of one.
         points: The number of points used.
         noise: The scatter s of a weighted residual, which is 1 under `absolute_sigma`.
         absolute_sigma: Whether the noise was given, and not estimated.
         shared: The names of the shared parameters. If there are any, `reduced_chi2`, `dof`,
             `points` and `noise` are those of all the curves together.
-        groups: The label of each curve, if `groups` was given, and `group_names` their columns.
+        groups: The label of each curve, if `groups` was given.
+        group_names: The names of the columns that those labels came from.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> line = lambda t, base, slope: base + slope * t
+        >>> fit = jd.curve_fit(line, [0, 1, 2, 3, 4], [1.1, 2.9, 5.2, 6.8, 9.0])
+        >>> round(float(fit["slope"]), 2), int(fit.dof)
+        (1.97, 3)
+        >>> [round(float(end[1]), 2) for end in fit.conf_int(0.95)]
+        [1.79, 2.15]
+        >>> [round(float(v), 2) for v in fit.propagate(lambda slope: 2 * slope)]
+        [3.94, 0.11]
+        >>> round(float(fit.predict([10.0])[0]), 2)
+        20.76
     """
 
     x: jax.Array
@@ -74,6 +89,7 @@ class Fit(Attached):
 
     @property
     def message(self) -> Any:
+        """Why each fit ended and what to try, with the parameters' names."""
         result = self.result
         if result.undetermined is not None:  # The Jacobian resolves more than values of f can.
             loose = np.asarray(result.undetermined) & ~(np.asarray(self.stderr) < np.abs(self.x))
@@ -86,7 +102,7 @@ class Fit(Attached):
 
     @relaxed()
     def _pair(self) -> tuple[jax.Array, jax.Array]:
-        """Unpacking drops `success`, so a single fit that failed speaks up, as in SciPy."""
+        """Unpacking drops `success`, so a single fit that failed raises, as in SciPy."""
         if not is_traced(self.success) and not np.ndim(self.success) and not self.success:
             if self.result.status != Status.STALLED:
                 raise RuntimeError(f"Optimal parameters not found: {self.message}")
@@ -115,7 +131,12 @@ class Fit(Attached):
         return *self._pair(), details, self.message, np.where(self.success, 1, 0)[()]
 
     def covariance_of(self, first: str, second: str) -> Any:
-        """The covariance of two parameters, by their names."""
+        """Return one entry of `covariance`, for each curve.
+
+        Args:
+            first: The name of a parameter.
+            second: That of another, or the same.
+        """
         return self.covariance[..., self._place(first), self._place(second)]
 
     @property
@@ -153,9 +174,12 @@ class Fit(Attached):
 
     @relaxed()
     def conf_int(self, level: float = 0.95) -> tuple[Any, Any]:
-        """The ends of each parameter's confidence interval, each shaped like `x`.
+        """Return the ends x ± q·stderr of each parameter's interval, each shaped like `x`.
 
-        They use Student's t if the noise was estimated, and the normal law if it was given.
+        q is Student's quantile for `dof` if the noise was estimated, and else the normal one.
+
+        Args:
+            level: The probability that the interval holds the true value.
         """
         factor = inference.quantile(level, self.dof, self.absolute_sigma)[..., None]
         x, stderr = np.asarray(self.x), np.asarray(self.stderr)
@@ -166,7 +190,8 @@ class Fit(Attached):
     def propagate(self, function: Callable[..., Any]) -> tuple[Any, Any]:
         """Return a derived quantity g and its standard error √(∇gᵀ C ∇g), for each curve.
 
-        `function` takes any of the parameters by their names, and returns a number or an array.
+        Args:
+            function: Takes any of the parameters by name, and returns a number or an array.
         """
         return self._with_error(inference.by_name(function, self.names), ((), None), True)
 
@@ -189,11 +214,14 @@ class Fit(Attached):
     def predict(
         self, x: Any = None, interval: str | None = None, level: float = 0.95, sigma: Any = None
     ) -> Any:
-        """Return each curve's model at `x`, or at its own xdata.
+        """Return each curve's model or, with an `interval`, the triple (values, low, high).
 
-        With an `interval`, return (values, low, high). A "confidence" band holds the true curve at
-        each point, and a "prediction" band a new measurement whose error is `sigma`, in the units
-        of the fit's.
+        Args:
+            x: Where to evaluate the model. By default it is the curve's own xdata.
+            interval: "confidence" for a band that holds the true curve at each point, or
+                "prediction" for one that holds a new measurement.
+            level: The probability that it does.
+            sigma: The error of that new measurement, in the units of the fit's `sigma`.
         """
         return prediction.predicted(self, self._call.problem, x, interval, level, sigma)
 
@@ -211,7 +239,9 @@ class Fit(Attached):
     def curve(self, index: Any = None, *, group: Any = None) -> "Fit":
         """Return one curve, or several, as a `Fit` of its own.
 
-        `index` is a position, a slice or a mask. `group`, or a string as `index`, is a label.
+        Args:
+            index: A position, a slice or a mask. A string is taken as `group`.
+            group: One of the labels in `groups`.
         """
         batch = np.shape(self.success)
         if not batch:
@@ -244,11 +274,15 @@ class Fit(Attached):
 
     @relaxed()
     def profile(self, level: float | None = None, *, sigma: float = 1.0, **options: Any) -> Profile:
-        """Return the profile of each parameter of one curve, and its interval at that `level`.
+        """Return the profile of each parameter of one curve, and its interval.
 
-        With no `level`, it is that of `sigma` normal deviations. If the noise was estimated, χ²/s²
-        rises by the quantile of F(1, dof). The `options` are those of `jd.profile`. The other
-        curves of a shared parameter count to second order.
+        If the noise was estimated, the interval ends where χ²/s² has risen by the quantile of
+        F(1, dof). The other curves of a shared parameter count to second order.
+
+        Args:
+            level: The probability that an interval holds the true value.
+            sigma: With no `level`, that of so many normal deviations.
+            **options: Those of `jd.profile`.
         """
         if np.ndim(self.success):
             raise ValueError(
@@ -256,8 +290,8 @@ class Fit(Attached):
             )
         require("sigma", sigma, lambda v: 0 < v < 8, "between 0 and 8")
         level = math.erf(sigma / 2**0.5) if level is None else level
-        reach = float(inference.quantile(level, self.dof, self.absolute_sigma))
-        return inference.profiled(self, self._call.problem, reach, options)
+        deviations = float(inference.quantile(level, self.dof, self.absolute_sigma))
+        return inference.profiled(self, self._call.problem, deviations, options)
 
     @property
     def _call(self) -> Source:
@@ -270,7 +304,11 @@ class Fit(Attached):
         return self._source
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to one file of plain arrays, for `jd.load`."""
+        """Write it to one file of plain arrays, for `jd.load`.
+
+        Args:
+            path: The file, usually with the suffix `.npz`.
+        """
         storage.write(path, self)
 
     @relaxed()
@@ -284,7 +322,8 @@ class Fit(Attached):
     def to_pandas(self, level: float | None = None) -> Any:
         """Return a DataFrame with a row for each curve, indexed by any groups.
 
-        With a `level`, each parameter also has the ends of its confidence interval.
+        Args:
+            level: If given, each parameter also has the ends of that confidence interval.
         """
         import pandas as pd
 

@@ -19,7 +19,7 @@ _DAMPING = 16  # In eps, for columns of length 1.
 _MAX_SUBSTITUTION = 16  # Columns. With more, matrix products are quicker.
 
 
-class Spread(NamedTuple):
+class ScaledCovariance(NamedTuple):
     """The covariance `unit`ᵢ `shape`ᵢⱼ `unit`ⱼ. An error may be in range when its square is not."""
 
     shape: Any
@@ -52,14 +52,16 @@ def is_finite(triangles: np.ndarray, status: Any) -> bool:
     return bool(finite.all() or finite[has_errors(status)].all())
 
 
-def flagged(spread: Spread, undetermined: Any, fixed: Any, status: Any) -> Spread:
+def flagged(
+    spread: ScaledCovariance, undetermined: Any, fixed: Any, status: Any
+) -> ScaledCovariance:
     """Infinite for the undetermined variables, zero for the fixed, and NaN if the run failed."""
     xp, shape = namespace(spread.shape, undetermined), spread.shape
     for marks, value in ((undetermined, xp.inf), (fixed, 0)):
         if xp is jnp or marks.any():
             shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
     shape = xp.where(has_errors(status)[..., None, None], shape, xp.nan)
-    return Spread(shape, xp.where(undetermined | fixed, 1, spread.unit))
+    return ScaledCovariance(shape, xp.where(undetermined | fixed, 1, spread.unit))
 
 
 def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, Any]:
@@ -165,7 +167,7 @@ def scatter(known: Linearised, freedom: Any, absolute: bool) -> Any:
     return xp.where(freedom > 0, xp.sqrt(variance), xp.inf)
 
 
-def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -> Spread:
+def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -> ScaledCovariance:
     """`noise` is s as `scatter` gives it. A `fixed` variable has no part in the others' errors."""
     xp = namespace(known.triangle, noise)
     triangles = known.triangle
@@ -173,4 +175,4 @@ def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -
         triangles = xp.where(fixed[:, None], 0, triangles)
     shape, lengths, loose = _for_each(triangles, has_errors(status), eps)
     unit = noise[:, None] / lengths * known.units.x
-    return flagged(Spread(shape, unit), loose | xp.isinf(unit), fixed, status)
+    return flagged(ScaledCovariance(shape, unit), loose | xp.isinf(unit), fixed, status)

@@ -115,7 +115,7 @@ class Model:
                 try:
                     form.shape(x, peeled, p)
                 except Exception as own:
-                    blamed = failures.to_blame(error, own)
+                    blamed = failures.users_error(error, own)
                 else:
                     failures.announce(self.function, error)
                     return form

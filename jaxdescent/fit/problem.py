@@ -14,7 +14,7 @@ from jaxdescent.engine.drivers.job import Job
 from jaxdescent.fit import gram, residuals
 from jaxdescent.fit.curves import Curves
 from jaxdescent.fit.estimate import Estimator
-from jaxdescent.fit.gram import Spread
+from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.model import Model
 from jaxdescent.fit.parameters import Parameters
 from jaxdescent.lane import scaling
@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     """A row for each curve. f rises by half the square of `noise` over one standard error."""
 
     runs: Result
-    spread: Spread
+    spread: ScaledCovariance
     noise: Any
     points: Any
     dof: Any
@@ -163,7 +163,9 @@ class Problem:
             noise = noise * known.units.residual
         else:
             with (
-                opened(job.checkpoint, job.team, None) if job else contextlib.nullcontext() as store
+                opened(job.checkpoint, job.placement, None)
+                if job
+                else contextlib.nullcontext() as store
             ):
                 # Even a call with no time, which only reads a checkpoint, begins on missing errors.
                 job = job and dataclasses.replace(job, checkpoint=store, seconds=job.seconds or 0.1)
@@ -187,7 +189,7 @@ class Problem:
             else float(jnp.finfo(self.parameters.start.dtype).eps)
         )
 
-    def whole(self, spread: Spread, runs: Result) -> Spread:
+    def whole(self, spread: ScaledCovariance, runs: Result) -> ScaledCovariance:
         """Add the rows and columns of the fixed parameters."""
         if not self.fixed.any():
             return spread
@@ -195,7 +197,7 @@ class Problem:
         shape = layout.unflatten(layout.unflatten(spread.shape).swapaxes(1, 2))
         none = namespace(runs.fixed).zeros_like(runs.fixed)
         return gram.flagged(
-            Spread(shape, layout.unflatten(spread.unit)), none, runs.fixed, runs.status
+            ScaledCovariance(shape, layout.unflatten(spread.unit)), none, runs.fixed, runs.status
         )
 
 

@@ -20,8 +20,8 @@ from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.rows import RowMap
 from jaxdescent.fit.covariance import as_result, as_rows, loss_of
 from jaxdescent.fit.estimate import Estimator
-from jaxdescent.fit.gram import Spread
-from jaxdescent.fit.slicer import Slicer
+from jaxdescent.fit.gram import ScaledCovariance
+from jaxdescent.fit.profile_solver import ProfileSolver
 from jaxdescent.inputs import described, make_job
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
@@ -43,8 +43,11 @@ class Profile:
         upper: The same on the right.
         values: A row of values for each variable.
         rise: The least f at each of them, less the minimum. For a `LeastSquares`, in units of s².
+        sigma: The half-width of the intervals, in standard deviations.
+        names: The name of each variable that was profiled.
         lower_at_bound: Shaped like x: True where `lower` is a bound that the profile reached below
-            its level. `upper_at_bound` is the same on the right.
+            its level.
+        upper_at_bound: The same on the right.
         unfinished: Whether `max_seconds` ran out. The ends and rises that are missing are NaN.
         labels: After `Fit.profile`, the name of each entry of x, the fixed ones included.
     """
@@ -107,16 +110,25 @@ def profile(
 ) -> Profile:
     """Return the profile likelihood of every variable, and its interval of `sigma` deviations.
 
-    `fun` is a negative log-likelihood or a `LeastSquares`. Unlike standard errors, the intervals
-    follow a skewed or bent likelihood. All variables and all their `points` are solved together.
-    `bounds` are those of the fit, and the other arguments are those of `covariance`. Ctrl-C raises
-    `Interrupted`, which holds the profile so far.
+    The profile of xⱼ is the least f over the other variables. Its interval ends where that has
+    risen by `sigma`²/2, as in Minuit's MINOS. Unlike a standard error, it follows a skewed or bent
+    likelihood. Ctrl-C raises `Interrupted`, which holds the profile so far.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> poisson = lambda rate: rate - 3 * jnp.log(rate)
-    >>> p = jd.profile(poisson, jd.minimize(poisson, 1.0))
-    >>> round(float(p.lower), 2), round(float(p.upper), 2)
-    (1.58, 5.08)
+    Args:
+        fun: The negative log-likelihood or the `LeastSquares` that gave `result`.
+        result: One successful run, or a `Survey` for its best.
+        sigma: The half-width of the intervals, in standard deviations.
+        points: The number of values in each variable's profile. All are solved in one batch.
+        bounds: Those of the fit. An interval stops at a bound.
+
+    The other arguments are those of `covariance`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> poisson = lambda rate: rate - 3 * jnp.log(rate)
+        >>> p = jd.profile(poisson, jd.minimize(poisson, 1.0))
+        >>> round(float(p.lower), 2), round(float(p.upper), 2)
+        (1.58, 5.08)
     """
     began, result = time.monotonic(), as_result(result)
     require_concrete(result.x)
@@ -154,7 +166,7 @@ def profile(
         }
         return described("profile", program, data, x[None], bounds, **own)
 
-    with opened(checkpoint, job.team, describe) as store:
+    with opened(checkpoint, job.placement, describe) as store:
         job = dataclasses.replace(job, checkpoint=store)
         found = estimator.run(job)
         noise, is_cut_short = found.noise[0], bool(found.unfinished[0]) or found.interrupted
@@ -163,13 +175,13 @@ def profile(
         least = program.sign * float(result.fun)
         if program.is_squares and not is_cut_short:
             least = _half_chi2(program, data, x, noise, job)
-        slicer = Slicer(
+        solver = ProfileSolver(
             program, params, x, least, noise, sides[0], sides[1], job, progress, 2 * half * x.size
         )
-        slicer.is_cut_short, slicer.interrupted = is_cut_short, found.interrupted
-        spread = Spread(*(np.asarray(rows[0], float) for rows in found.spread))
-        ends, at_bound, reach, paths = slicer.ends(spread, sigma)
-        values, rise = _curves(slicer, half, reach, paths)
+        solver.is_cut_short, solver.interrupted = is_cut_short, found.interrupted
+        spread = ScaledCovariance(*(np.asarray(rows[0], float) for rows in found.spread))
+        ends, at_bound, offsets, paths = solver.ends(spread, sigma)
+        values, rise = _curves(solver, half, offsets, paths)
     if np.any(rise < -0.05 * sigma**2):
         warn("A profile falls below the minimum, so that is only a local one.")
 
@@ -180,9 +192,9 @@ def profile(
     moving = tuple(itertools.compress(names, program.layout.moving or [1] * x.size))
     lower, upper = map(shaped, np.split(ends, 2))
     lower_at_bound, upper_at_bound = map(program.layout.marks, np.split(at_bound, 2))
-    marks = lower_at_bound, upper_at_bound, slicer.is_cut_short
+    marks = lower_at_bound, upper_at_bound, solver.is_cut_short
     whole = Profile(shaped(x), lower, upper, values, rise, sigma, moving, *marks)
-    if slicer.interrupted:
+    if solver.interrupted:
         raise Interrupted(whole, np.flatnonzero(~np.isnan(ends).reshape(2, -1).any(axis=0)))
     return whole
 
@@ -199,13 +211,15 @@ def _residuals(program: Program, params: Params, x: Any) -> Any:
     return program.guarded(program.residuals, x, params)
 
 
-def _curves(slicer: Slicer, half: int, reach: np.ndarray, paths: np.ndarray) -> list[np.ndarray]:
+def _curves(
+    solver: ProfileSolver, half: int, offsets: np.ndarray, paths: np.ndarray
+) -> list[np.ndarray]:
     """Return each variable's values and rises, at `half` points on either side of the minimum."""
-    x, shares = slicer.x, np.linspace(0, 1.5, half + 1)[1:, None]
-    which = np.broadcast_to(slicer.which, (half, 2 * x.size)).ravel()
+    x, shares = solver.x, np.linspace(0, 1.5, half + 1)[1:, None]
+    which = np.broadcast_to(solver.which, (half, 2 * x.size)).ravel()
     starts = (x + shares[:, :, None] * (paths - x)).reshape(-1, x.size)
-    values = slicer.inside(which, x[which] + (shares * reach).ravel())
-    rise = slicer.solve(which, values, starts, np.abs(reach)[which])[0]
+    values = solver.inside(which, x[which] + (shares * offsets).ravel())
+    rise = solver.solve(which, values, starts, np.abs(offsets)[which])[0]
 
     def joined(both: np.ndarray, middle: np.ndarray) -> np.ndarray:
         left, right = np.split(both.reshape(half, -1), 2, axis=1)

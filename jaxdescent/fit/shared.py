@@ -16,7 +16,7 @@ import numpy as np
 from jaxdescent.engine.backends import choice
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.fit import gram, robust
-from jaxdescent.fit.gram import Spread
+from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.problem import Problem, Solution
 from jaxdescent.fit.schur import Reduced
 from jaxdescent.objective.kinds.squares import LeastSquares, Linearised
@@ -27,7 +27,7 @@ _MAX_STEPS = 500
 _MAX_DAMPING = 1e6
 _NEGLIGIBLE = 1e-4  # A gain of so many s² moves θ by a hundredth of its standard error.
 _LEAST_CURVATURE = 0.01  # As a share of what the Jacobian alone gives.
-_MANY = 256  # Curves, whose repeated solves repay the compiling of a kernel.
+_MANY = 256  # Curves, whose repeated solves make a kernel worth compiling.
 
 
 class Point(NamedTuple):
@@ -91,8 +91,8 @@ class Projection:
         # With no parameter of their own, the curves are only evaluated.
         held, cost = problem.fixed | shared, problem.cost
         self.alone = problem if held.all() else dataclasses.replace(problem, fixed=held)
-        room = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
-        self.objective = dataclasses.replace(self.alone.traced(starts), room=room)
+        capacity = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
+        self.objective = dataclasses.replace(self.alone.traced(starts), capacity=capacity)
         roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
         self.roots = problem.traced(starts, roots)
 
@@ -197,8 +197,10 @@ class Projection:
             if point.fall_to(probe := self._moved(point, share * way)) > 4 * least:
                 return probe, None
         effects = reduced.lengths * sizes / reduced.shared_units
-        is_dead = effects**2 <= self.eps**0.5 * point.chi2.sum()
-        if np.any(loose & (was_determined | is_dead)) and point.chi2.sum() > self._rounding(point):
+        has_no_effect = effects**2 <= self.eps**0.5 * point.chi2.sum()
+        if np.any(loose & (was_determined | has_no_effect)) and point.chi2.sum() > self._rounding(
+            point
+        ):
             return None, (Status.STALLED, Diagnosis.PLATEAU)
         if len(weak) or point.gain > least:
             return None, (Status.STALLED, Diagnosis.NOISE)
@@ -207,8 +209,8 @@ class Projection:
     def _moved(self, point: Point, step: np.ndarray) -> Point:
         """Each curve starts where the Jacobian predicts, if it had an isolated minimum."""
         x, moves = point.runs.x, self.problem.layout.unflatten(point.reduced.following(step))
-        reach = np.nanmax(np.abs(moves) / (np.abs(x) + np.abs(self.starts)), axis=1, initial=1)
-        starts = np.where(point.isolated[:, None], x + moves / reach[:, None], self.starts)
+        longest = np.nanmax(np.abs(moves) / (np.abs(x) + np.abs(self.starts)), axis=1, initial=1)
+        starts = np.where(point.isolated[:, None], x + moves / longest[:, None], self.starts)
         return self._at(point.theta + step, starts)
 
     def _at(self, theta: np.ndarray, starts: np.ndarray) -> Point:
@@ -277,7 +279,9 @@ class Projection:
         given = np.full(count, noise / reduced.unit), held[:, reduced.order], runs.status, self.eps
         shape, unit = gram.spread(reduced.joined(), *given)
         back = np.argsort(reduced.order)
-        spread = Spread(shape[:, back][:, :, back].astype(dtype), unit[:, back].astype(dtype))
+        spread = ScaledCovariance(
+            shape[:, back][:, :, back].astype(dtype), unit[:, back].astype(dtype)
+        )
         totals = (level, dtype), (points, np.int32), (dof, np.int32), (total * total, dtype)
         return Solution(runs, problem.whole(spread, runs), *(np.full(count, *t) for t in totals))
 

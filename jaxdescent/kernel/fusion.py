@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxdescent.base.cache import Recent
+from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.jaxprs import abstract, bind, equations
 from jaxdescent.kernel.lowering import Unsupported, is_always_native, simplified
 
@@ -27,7 +27,7 @@ REFUSALS = (Unsupported, jax.errors.JaxRuntimeError)
 # Without our compiler options, as in a user's `jit`, XLA gives longer sums to a library.
 _MAX_PLAIN_SUM = 4095
 _MIN_STATE = 256  # Numbers. A smaller array costs nothing to copy.
-_accepted = Recent(1024)
+_accepted = LRUCache(1024)
 
 
 def fused(function: Callable[..., Any], foreign: bool = False) -> Callable[..., Any]:

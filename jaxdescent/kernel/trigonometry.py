@@ -35,10 +35,10 @@ def cos(x: jax.Array) -> jax.Array:
 def _quick_if_small(x: jax.Array, quarters: int, exact: Callable[..., jax.Array]) -> jax.Array:
     recipe = _RECIPES[x.dtype.name]
     small = jnp.max(jnp.abs(x)) < recipe.largest
-    return jax.lax.cond(small, lambda x: _turned(x, quarters, recipe), exact, x)
+    return jax.lax.cond(small, lambda x: _shifted_sine(x, quarters, recipe), exact, x)
 
 
-def _turned(x: jax.Array, quarters: int, recipe: _Recipe) -> jax.Array:
+def _shifted_sine(x: jax.Array, quarters: int, recipe: _Recipe) -> jax.Array:
     """sin(x + quarters · π/2), by Cody and Waite's reduction of x to k π/2 + r.
 
     Near ±1 the value comes from the cosine's series, 1 less something positive, so it never

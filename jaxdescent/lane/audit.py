@@ -29,7 +29,7 @@ from jaxdescent.verdict.differences import Differences, Stage
 
 _LONGER = 8  # A probe can refute a difference only if it is several times as long.
 # A point that is lower by so many times the noise refutes a minimum, whatever the Hessian.
-# Following smaller gains with a Hessian that is not exact leads into dips of the noise.
+# Following smaller gains with a Hessian that is not exact leads to minima of the rounding noise.
 _CLEARLY = 2**18
 
 

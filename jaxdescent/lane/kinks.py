@@ -54,7 +54,7 @@ def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:
     jams = before.at(Phase.SEARCH) & (lane.nit > before.nit) & (before.tries >= _LONG_SEARCH)
     jams &= jnp.abs(dot(lane.grad, move)) > -_AS_STEEP * dot(before.grad, move)
     if box is not None:  # A search may also end at a bound.
-        jams &= before.length < box.reach(before.x, before.direction)
+        jams &= before.length < box.max_step(before.x, before.direction)
     jams &= (lane.status == RUNNING) | (lane.status == Status.STALLED)
     is_last = before.at(Phase.START) & (before.status != RUNNING)
     return lane._replace(

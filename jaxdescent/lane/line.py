@@ -45,7 +45,7 @@ def attempt(
         noise=eps ** (2 / 3) * jnp.abs(lane.fun),
         ceiling=lane.ceiling,
         # Just past the bound, so that rounding cannot leave the variable short of it.
-        reach=None if box is None else box.reach(lane.x, lane.direction) * (1 + 4 * eps),
+        reach=None if box is None else box.max_step(lane.x, lane.direction) * (1 + 4 * eps),
         safeguard=task.method.safeguard,
     )
     # Each outcome judges again for what it alone needs, so that the other does not compute it.

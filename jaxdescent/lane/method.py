@@ -28,6 +28,8 @@ class Point:
         free: Which variables no bound holds, or None if there are no bounds.
         safeguard: The method's switch of that name.
         key: A random key, new at every tick, or None if the user gave none.
+        objective: The function, for evaluations of your own. `hvp` is the usual one.
+        notes: What `note` has been given.
         tries: The steps from here that a rule which `trusts` its direction has rejected.
         trial: The `Evaluation` at the last of them, if `tries` is above zero.
         factor: [R, Qᵀr] for the Jacobian QR and the residuals r, if the direction needs residuals.
@@ -54,10 +56,10 @@ class Point:
         """A positive diagonal guess at the inverse Hessian, for a direction to start from.
 
         Unless it was measured, it gives a step of length 1, or less for small variables. A line
-        search soon lengthens a short step. A long one may land a rate of 1e-4 on a plateau.
+        search soon lengthens a short step. A long one may move a rate of 1e-4 onto a plateau.
 
         A variable that is both far smaller and far steeper than the large ones is taken to have
-        small units. Either sign alone is often chance.
+        small units. Either condition alone often holds by chance.
         """
         x, grad = jnp.abs(self.x), jnp.abs(self.grad)
         share = x / largest(x)
@@ -88,7 +90,12 @@ class Point:
 class Line:
     """The ray from `point` along `direction`, bent along the bounds where it meets them.
 
-    `slope` is the derivative of f along it at length 0, and `at(length)` is a position on it.
+    Attributes:
+        point: Where it begins.
+        direction: d.
+        slope: The derivative of f along it at length 0.
+        at: `at(length)` is a position on it.
+        slope_at: `slope_at(x, grad)` is the derivative along it at the position x.
     """
 
     point: Point
@@ -184,7 +191,7 @@ class Direction(Part):
 
     #: Whether the objective must be a `LeastSquares`.
     needs_residuals: ClassVar[bool] = False
-    #: Whether the direction that it returns is a stand-in, until `iterate` has found the `heading`.
+    #: Whether its direction is a placeholder, until `iterate` has found the `heading`.
     iterates: ClassVar[bool] = False
 
     def init(self, point: Point) -> Any:

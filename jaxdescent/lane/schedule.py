@@ -12,7 +12,7 @@ import numpy as np
 from jaxdescent.base.linalg import Scalar, Vector, dot, largest, zeros
 
 _WEIGHT = 30  # In scales: a gap of one adds half so many to f.
-_RETRY_WEIGHT = 1e4  # Enough to keep f from dragging x to where the constraints are flat.
+_RETRY_WEIGHT = 1e4  # Enough to keep the descent out of regions where the constraints are flat.
 _GROWTH = 10  # Of a weight, where a descent has not narrowed the gap by the same factor.
 _TOLERANCE = 1e-4  # A descent ends once its steps gain this share of the next penalty's change.
 

@@ -46,7 +46,7 @@ class Lane(NamedTuple):
     """The state of one run. Under constraints `fun` and `grad` include the penalty.
 
     Attributes:
-        status: Why the descent has stopped, or `RUNNING`. A review may overturn it.
+        status: Why the descent has stopped, or `RUNNING`. A review may change it.
         factor: That of the `Evaluation` at x, if the direction needs residuals.
         scale: The inverse of the Hessian's diagonal, where a review has measured it.
         ceiling: f(x0), or NaN until that is known.

@@ -22,7 +22,7 @@ class Task:
 
     `index` is the start's place in a batch, which picks its random stream. The history has `rows`
     rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
-    lanes, and a batch is compiled for at least `room` starts. `exact` says whether an audit
+    lanes, and a batch is compiled for at least `capacity` starts. `exact` says whether an audit
     begins with exact Hessian products, `direct` whether it evaluates its own points in place of
     asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
     meets points that are minima only up to noise, so its full audit is compiled at once. With
@@ -40,7 +40,7 @@ class Task:
     rows: int = static(default=0)
     stride: int = static(default=1)
     max_lanes: int | None = static(default=None)
-    room: int = static(default=0)
+    capacity: int = static(default=0)
     exact: bool = static(default=False)
     direct: bool = static(default=False)
     keeps_factor: bool = static(default=False)

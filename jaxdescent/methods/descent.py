@@ -6,15 +6,20 @@ from jaxdescent.lane.method import Direction, Method, Step
 
 @pytree
 class Descent(Method):
-    """A method made of a direction from `jd.directions` and a step rule from `jd.steps`.
+    """A method made of any direction and any step rule: x⁺ = x + λd.
 
-    With `safeguard`, a direction that does not descend is reset, and a step that fails is
-    shortened. Without it the two parts run exactly as they are written.
+    The safeguard resets a direction that does not descend, and shortens a step that fails.
 
-    >>> import jaxdescent as jd
-    >>> method = jd.Descent(jd.directions.Zmri(), jd.steps.Wolfe(unit=False))
-    >>> bool(jd.minimize(lambda x: (x - 1) ** 2, 0.0, method).success)
-    True
+    Args:
+        direction: One of `jd.directions`, or your own, which gives d.
+        step: One of `jd.steps`, or your own, which gives λ.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> method = jd.Descent(jd.directions.Zmri(), jd.steps.Wolfe(unit=False))
+        >>> bool(jd.minimize(lambda x: (x - 1) ** 2, 0.0, method).success)
+        True
     """
 
     direction: Direction

@@ -74,7 +74,7 @@ def require_method(method: Any) -> None:
 def for_one_run(method: Any, program: Program, max_steps: Any) -> Any:
     """In `minimize`, the default and "lm" become matrix-free for a large problem.
 
-    For the default, products must be exact and quick to compile, and at a kink they say nothing.
+    For the default, products must be exact and quick to compile, and f must be smooth.
     Twice `max_steps` of them keep the work near that of L-BFGS on a problem that neither solves.
     Under a trace the run may be one of a batch, as with `vmap`.
     """

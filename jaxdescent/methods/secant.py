@@ -9,7 +9,18 @@ from jaxdescent.lane.method import Direction, Method, Step
 
 @pytree
 class BB(Method):
-    """Barzilai and Borwein's step s·s / s·y ("long") or s·y / y·y ("short") along -g."""
+    """Barzilai and Borwein's method (1988): x⁺ = x - λg, with λ from the last step.
+
+    Args:
+        variant: "long" for λ = s·s / s·y, or "short" for λ = s·y / y·y.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> r = jd.minimize(lambda x: (x - 2) ** 2, 0.0, jd.BB(), gtol=1e-3)
+        >>> round(float(r.x), 2)
+        2.0
+    """
 
     variant: Literal["long", "short"] = static(default="long")
     safeguard: bool = static(default=True)
@@ -20,7 +31,21 @@ class BB(Method):
 
 @pytree
 class CG(Method):
-    """Polak-Ribière+ conjugate gradients, with a strong Wolfe search of constants `c1`, `c2`."""
+    """Polak-Ribière+ conjugate gradients, with a strong Wolfe search.
+
+    d = -g + max(0, g·y / ‖g_prev‖²) d_prev (Nocedal and Wright, chapter 5).
+
+    Args:
+        c1: A step must lower f by at least c1 λ |g·d|.
+        c2: It must also shrink the slope along d to c2 of itself.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> r = jd.minimize(lambda x: (x - 2) ** 2, 0.0, jd.CG(), gtol=1e-3)
+        >>> round(float(r.x), 2)
+        2.0
+    """
 
     c1: Any = 1e-4
     c2: Any = 0.1
@@ -32,7 +57,21 @@ class CG(Method):
 
 @pytree
 class BFGS(Method):
-    """BFGS with a dense n×n matrix, and a strong Wolfe search of constants `c1`, `c2`."""
+    """BFGS with a dense n×n matrix, and a strong Wolfe search.
+
+    d = -Hg, with H⁺ = (I - s yᵀ/s·y) H (I - y sᵀ/s·y) + s sᵀ/s·y (Nocedal and Wright, chapter 6).
+
+    Args:
+        c1: A step must lower f by at least c1 λ |g·d|.
+        c2: It must also shrink the slope along d to c2 of itself.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> r = jd.minimize(lambda x: (x - 2) ** 2, 0.0, jd.BFGS(), gtol=1e-3)
+        >>> round(float(r.x), 2)
+        2.0
+    """
 
     c1: Any = 1e-4
     c2: Any = 0.9
@@ -44,7 +83,20 @@ class BFGS(Method):
 
 @pytree
 class LBFGS(Method):
-    """`BFGS` that keeps only its last `memory` steps, in memory linear in n."""
+    """`BFGS` that keeps only its last steps, in memory linear in n (Nocedal and Wright, chapter 7).
+
+    Args:
+        memory: The number of pairs (s, y) that it keeps.
+        c1: A step must lower f by at least c1 λ |g·d|.
+        c2: It must also shrink the slope along d to c2 of itself.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> r = jd.minimize(lambda x: (x - 2) ** 2, 0.0, jd.LBFGS(5), gtol=1e-3)
+        >>> round(float(r.x), 2)
+        2.0
+    """
 
     memory: int = static(default=10)
     c1: Any = 1e-4

@@ -11,17 +11,23 @@ from jaxdescent.lane.method import Direction, Method, Step
 
 @pytree
 class NewtonCG(Method):
-    """Truncated Newton: conjugate gradients on Hessian-vector products, and a Wolfe search.
+    """Truncated Newton: conjugate gradients on H d = -g, and a Wolfe search.
 
-    `preconditioner(x, v)` should return about H⁻¹v, and be symmetric and positive definite in v.
-    Without one, a diagonal is estimated, and updated by L-BFGS with the last `memory` steps.
-    With `lbfgs_first`, the run is one of L-BFGS for as long as that converges fast, and again
-    after `max_products` products.
+    It needs only Hessian-vector products (Nocedal and Wright, algorithm 7.1).
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> chain = lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1))
-    >>> bool(jd.minimize(chain, jnp.zeros(1000), jd.NewtonCG()).success)
-    True
+    Args:
+        preconditioner: `preconditioner(x, v)` returns about H⁻¹v, and is symmetric and positive
+            definite in v. By default a diagonal is estimated, and updated by L-BFGS.
+        memory: The number of steps in that update.
+        lbfgs_first: Take L-BFGS steps for as long as they converge fast.
+        max_products: After so many products, go back to L-BFGS steps.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> chain = lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1))
+        >>> bool(jd.minimize(chain, jnp.zeros(1000), jd.NewtonCG()).success)
+        True
     """
 
     preconditioner: Callable[[Any, Any], Any] | None = static(default=None)
@@ -38,9 +44,22 @@ class NewtonCG(Method):
 
 @pytree
 class MatrixFreeLM(Method):
-    """Levenberg-Marquardt by conjugate gradients on JᵀJ v, in memory linear in n.
+    """Levenberg-Marquardt in memory linear in n: conjugate gradients on (JᵀJ + λD) d = -g.
 
-    `damping` is as in `LM`, and the others are as in `NewtonCG`.
+    Args:
+        damping: The first λ, relative to the squared length of each column of J.
+        preconditioner: `preconditioner(x, v)` returns about H⁻¹v, and is symmetric and positive
+            definite in v. By default a diagonal is estimated, and updated by L-BFGS.
+        memory: The number of steps in that update.
+        lbfgs_first: Take L-BFGS steps for as long as they converge fast.
+        max_products: After so many products, go back to L-BFGS steps.
+        safeguard: False runs the published rule unchanged, which may climb or fail.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> cost = jd.LeastSquares(lambda x: jnp.sinh(x) - 1)
+        >>> round(float(jd.minimize(cost, jnp.zeros(1000), jd.MatrixFreeLM(), gtol=1e-3).x[0]), 2)
+        0.88
     """
 
     damping: Any = 1e-3

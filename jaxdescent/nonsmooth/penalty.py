@@ -34,7 +34,7 @@ class Penalised(NamedTuple):
         size: The typical size of each variable.
         noise: The change of f over the least move of x.
         is_lipschitz: False at a jump of f, and at a cusp, where the gradient is far larger than
-            at the `radius`. Combinations of gradients then say nothing of a minimum.
+            at the `radius`. Combinations of gradients then cannot confirm a minimum.
     """
 
     objective: Objective

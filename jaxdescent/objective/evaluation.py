@@ -84,20 +84,6 @@ class Objective:
 
         return self.program.guarded(both, x, *data)
 
-    def bending(self, x: Vector, v: Vector) -> Vector | None:
-        """The second derivative of the residuals along v, if forward mode can give it."""
-
-        def twice(x: Vector, v: Vector, data: Any) -> Vector:
-            def once(x: Vector) -> Vector:
-                return jax.jvp(lambda x: program.residuals(x, *data), (x,), (v,))[1]
-
-            return jax.jvp(once, (x,), (v,))[1]
-
-        program = self.program
-        if program.has_custom_rule and not _works(program, twice):
-            return None
-        return program.guarded(twice, x, v, self._data)
-
 
 def _linearised_gradient(program: Program, x: Vector, data: Any) -> Callable[[Vector], Vector]:
     return program.defined(jax.linearize(lambda x: program.value_and_grad(x, *data)[1], x)[1], x)
@@ -132,11 +118,11 @@ def _hvp(program: Program, x: Vector, v: Vector, data: Any, box: Box | None) -> 
         if _works(program, mode):
             return mode(x, v, data)
     # The gradient is opaque, as from a callback, so take a difference of gradients.
-    reach = finite_or(1 / largest(v / jnp.maximum(jnp.abs(x), 1)), 0) * program.eps**0.5
-    ahead, behind = reach * v, jnp.zeros_like(v)
+    length = finite_or(1 / largest(v / jnp.maximum(jnp.abs(x), 1)), 0) * program.eps**0.5
+    ahead, behind = length * v, jnp.zeros_like(v)
     if box is not None:  # A variable with no room ahead steps back instead.
         fits = box.clip(x + ahead) == x + ahead
         ahead, behind = jnp.where(fits, ahead, 0), jnp.where(fits, 0, ahead)
     ends = jnp.stack([x + ahead, x - behind])
     grads = jax.vmap(grad, (0, None))(ends if box is None else box.clip(ends), data)
-    return finite_or((grads[0] - grads[1]) / reach, 0)
+    return finite_or((grads[0] - grads[1]) / length, 0)

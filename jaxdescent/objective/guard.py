@@ -1,4 +1,4 @@
-"""Keep LAPACK from being handed a stack of matrices, by `vmap` or by the objective itself.
+"""Give LAPACK one matrix at a time, even if `vmap` or the objective makes a stack of them.
 
 jaxlib spreads a stack of factorisations over XLA's threads and waits for them in one of those
 threads. As many such calls at once as there are cores wait for ever, even within one program. JAX's

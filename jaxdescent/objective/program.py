@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import checkify
 
-from jaxdescent.base.cache import Recent
+from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.kernel import storing
@@ -126,8 +126,8 @@ class Program:
         self.constraints = self.constrained.size if limited else 0
         #: The form that is f itself.
         self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
-        self._limits: Any = None  # Those of x, if this is a `careful` copy.
-        self.code = Recent(_MAX_ENTRIES, release)
+        self._limits: Any = None  # Those of x, if this is a `nan_safe` copy.
+        self.code = LRUCache(_MAX_ENTRIES, release)
 
     @functools.cached_property
     def interface(self) -> Interface:
@@ -142,7 +142,7 @@ class Program:
         twin = copy.copy(self)
         for name in ("interface", "gradient", "jacobian", "_hazards"):
             vars(twin).pop(name, None)
-        vars(twin).update(changes, code=Recent(_MAX_ENTRIES, release))
+        vars(twin).update(changes, code=LRUCache(_MAX_ENTRIES, release))
         return twin
 
     def scaled(self) -> "Program":
@@ -153,7 +153,7 @@ class Program:
         plain = self.plain._replace(units=units) if self.constraints else units
         return self.cached(Program.scaled, lambda: self._copy(plain=plain))
 
-    def careful(self, box: Box | None) -> "Program":
+    def nan_safe(self, box: Box | None) -> "Program":
         """Return a slower `scaled` copy, whose slopes are finite wherever they can be.
 
         It always takes 0·∞ as 0. For a sum of squares, it takes a difference inside the `box`
@@ -163,12 +163,12 @@ class Program:
         limits[0], limits[1] = -np.inf, np.inf
         if box:  # If each run has its own, this holds them all.
             limits[:] = np.atleast_2d(box.lower).min(axis=0), np.atleast_2d(box.upper).max(axis=0)
-        key = Program.careful, limits.tobytes()
+        key = Program.nan_safe, limits.tobytes()
         return self.cached(key, lambda: self.scaled()._copy(_limits=limits))
 
     @functools.cached_property
-    def gains_from_care(self) -> bool:
-        """Whether a `careful` copy can have a finite slope where this has none."""
+    def can_lose_slopes(self) -> bool:
+        """Whether a `nan_safe` copy can have a finite slope where this has none."""
         if self.is_squares or self.is_on_host:
             return not self.is_on_host
         return not self.may_be_singular and any(differentiation.hazards(self.jaxpr))
@@ -367,7 +367,7 @@ class Program:
 
     @property
     def _saturates(self) -> bool:
-        """A careful copy leaves a slope infinite, so as to take a difference there."""
+        """A `nan_safe` copy leaves a slope infinite, so as to take a difference there."""
         return self._limits is None and not self._hazards <= {"choice"}
 
     @property

@@ -28,6 +28,12 @@ def performance_profile(
             positive cost is within any factor of it.
         max_ratio: Right end of the axis; by default just past the largest finite ratio.
         ax: Where to draw.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> ax = jd.plot.performance_profile({"ours": [1, 4, 2], "theirs": [2, 2, float("inf")]})
+        >>> ax.get_legend_handles_labels()[1]
+        ['ours', 'theirs']
     """
     ratios = _cost_ratios(costs)
     if max_ratio is None:

@@ -34,9 +34,18 @@ def fit(
 
     Args:
         model: The model, or only a `Fit`, which knows its model and data.
+        xdata: As given to `curve_fit`.
+        ydata: The same.
         result: What `curve_fit` returned for the other arguments.
+        sigma: The errors of the points, to draw as bars.
         curve: The index of the curve to draw, if there are many.
         ax: Where to draw. The residuals take the bottom of its place.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> line = lambda t, base, slope: base + slope * t
+        >>> ax = jd.plot.fit(jd.curve_fit(line, [0, 1, 2, 3, 4], [1.1, 2.9, 5.2, 6.8, 9.0]))
+        >>> ax.figure.savefig("fit.png")
     """
     whole = model if isinstance(model, Fit) else result
     if whole is None:
@@ -100,7 +109,18 @@ def _data(one: Fit) -> tuple[Any, ...]:
 
 
 def profiles(result: Profile, *, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
-    """Draw each variable's profile and its interval. `ax` holds one Axes for each variable."""
+    """Draw each variable's profile and its interval.
+
+    Args:
+        result: What `profile` returned.
+        ax: One Axes for each variable.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> poisson = lambda rate: rate - 3 * jnp.log(rate)
+        >>> len(jd.plot.profiles(jd.profile(poisson, jd.minimize(poisson, 1.0))))
+        1
+    """
     count = len(result.names)
     if ax is None:
         first = axes(None)

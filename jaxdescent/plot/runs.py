@@ -39,10 +39,18 @@ def convergence(
 
     Args:
         result: One run or a batch, made with `history=True`.
-        quantity: `"a0"`, `"s"` and `"alpha"` exist only for the methods that record them.
+        quantity: `"fun"`, `"grad_norm"` or `"step"`; or `"a0"`, `"s"` or `"alpha"`, for the
+            methods that record them.
         label: The legend entry.
         f_min: If given, `"fun"` is drawn as the gap f − f_min.
         ax: Where to draw.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> problem = jd.problems.get("himmelblau")
+        >>> r = jd.minimize(problem.fun, [0.0, 0.0], gtol=1e-2, max_steps=50, history=True)
+        >>> jd.plot.convergence(r, "grad_norm").get_yscale()
+        'log'
     """
     if quantity not in get_args(Quantity):
         raise ValueError(f"quantity must be one of {get_args(Quantity)}, got {quantity!r}.")
@@ -98,6 +106,13 @@ def paths(
         args: Further arguments of `fun`.
         label: The legend entry.
         ax: Where to draw.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> problem = jd.problems.get("himmelblau")
+        >>> r = jd.minimize(problem.fun, [0.0, 0.0], gtol=1e-2, max_steps=50, history=True)
+        >>> ax = jd.plot.paths(problem.fun, r, problem.box)
+        >>> ax.figure.savefig("paths.png")
     """
     history = _history(result)
     if history.x is None:

@@ -27,6 +27,13 @@ def basins(
         survey: What `multistart` or another search returned.
         coordinates: The two variables to show, as indices into the flattened `x`.
         ax: Where to draw.
+
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> problem = jd.problems.get("himmelblau")
+        >>> survey = jd.multistart(problem.fun, problem.box, 256, key=jax.random.key(0))
+        >>> ax = jd.plot.basins(survey)
+        >>> ax.figure.savefig("basins.png")
     """
     starts, minima = flatten(survey.starts, 1), flatten(survey.minima.x, 1)
     n, pair = starts.shape[1], list(coordinates)
@@ -63,6 +70,13 @@ def waterfall(runs: Survey | Result, *, ax: Axes | None = None) -> Axes:
     Args:
         runs: A survey or a batched result.
         ax: Where to draw.
+
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> problem = jd.problems.get("himmelblau")
+        >>> survey = jd.multistart(problem.fun, problem.box, 256, key=jax.random.key(0))
+        >>> ax = jd.plot.waterfall(survey)
+        >>> ax.figure.savefig("waterfall.png")
     """
     batch: Any = getattr(runs, "runs", runs)
     values = np.asarray(batch.fun, dtype=float).ravel()

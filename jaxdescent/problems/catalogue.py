@@ -13,18 +13,34 @@ _SCALABLE = {**large.SCALABLE, **valleys.SCALABLE, **multimodal.SCALABLE, **clus
 
 
 def names() -> list[str]:
-    """Every name that `get` accepts, in alphabetical order."""
+    """Every name that `get` accepts, in alphabetical order.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> "rosenbrock" in jd.problems.names()
+        True
+    """
     return sorted([*_FIXED, *_SCALABLE])
 
 
 def get(name: str, n: int | None = None) -> Problem:
-    """Return the problem called `name`, with `n` variables if its size can be chosen.
+    """Return a test problem.
 
     Every call gives the same `fun` object, so code compiled for it is reused. The box and the
     arrays are the caller's own.
 
+    Args:
+        name: One of `names()`.
+        n: The number of variables, if the problem's size can be chosen.
+
     Raises:
         ValueError: If the name is unknown, or the problem has no version with `n` variables.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> problem = jd.problems.get("rastrigin", 3)
+        >>> len(problem.box), problem.minimum
+        (3, 0.0)
     """
     if n is not None and (isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1):
         raise ValueError(f"n must be a positive integer, got {n!r}.")

@@ -21,6 +21,16 @@ def shifted_rotated(problem: Problem, seed: int) -> Problem:
     point. The result has kinks, and its minimum is global.
 
     Each call makes a new `fun`: keep the result to reuse compiled code.
+
+    Args:
+        problem: One whose minimiser is known.
+        seed: Chooses R and c.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> moved = jd.problems.shifted_rotated(jd.problems.get("sphere", 2), seed=0)
+        >>> round(float(moved.fun(moved.minimizers[0])), 3)
+        0.0
     """
     if len(problem.minimizers) == 0:
         raise ValueError(f"{problem.name!r} with n={problem.n} has no known minimiser to move.")

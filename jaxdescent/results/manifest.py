@@ -99,7 +99,7 @@ class Builder:
 
     Args:
         arrays: By name. Each is taken out as it is used, so a name cannot serve twice.
-        like: Lends the user's own classes and keys.
+        like: Supplies the user's own classes and keys.
         place: Is applied to each array that is a leaf.
     """
 

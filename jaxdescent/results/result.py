@@ -27,6 +27,8 @@ _NAMES = [Status(code).name if code in list(Status) else "" for code in range(ma
 class Result(Attached):
     """The end of one run, or of a batch of runs along a leading axis. It is a pytree.
 
+    `result[i]` picks runs by position, slice or mask, and `result["x"]` reads a field by its name.
+
     Attributes:
         x: The last accepted point, with the structure and dtypes of the start.
         fun: The objective at `x`.
@@ -93,7 +95,11 @@ class Result(Attached):
 
     @relaxed()
     def explained(self, names: Sequence[str] | None) -> Any:
-        """Return `message`, with other `names` for the variables."""
+        """Return `message`, with other `names` for the variables.
+
+        Args:
+            names: One for each entry of the flat vector of variables.
+        """
         status = np.asarray(self.status)
         found = np.zeros_like(status) if self.diagnosis is None else np.asarray(self.diagnosis)
         flags = summary.columns("x", self.undetermined, status.shape)
@@ -147,6 +153,9 @@ class Result(Attached):
 
         That is the lowest of the successful runs, or of all if none succeeded; the highest after
         `maximize=True`. A run that breaks the constraints comes last.
+
+        Args:
+            axis: The batch axis to choose along.
         """
         axes = np.ndim(self.status)
         if not -axes <= axis < axes:
@@ -169,7 +178,11 @@ class Result(Attached):
         return map_arrays(chosen, self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to one file of plain arrays, for `jd.load`."""
+        """Write it to one file of plain arrays, for `jd.load`.
+
+        Args:
+            path: The file, usually with the suffix `.npz`.
+        """
         storage.write(path, self)
 
     @relaxed()

@@ -4,7 +4,26 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The values of `Result.status`. Those up to `F_TARGET` are successes."""
+    """The values of `Result.status`. Those up to `F_TARGET` are successes.
+
+    Attributes:
+        CONVERGED: The default rule holds: the audit has confirmed a minimum.
+        GTOL: ‖g‖₂ ≤ `gtol`.
+        GTOL_REL: ‖g‖₂ ≤ `gtol_rel` · (1 + |f|).
+        FTOL: A step changed f by at most `ftol` · |f|.
+        XTOL: A step was at most `xtol` long.
+        F_TARGET: f has reached `f_target`.
+        MAX_STEPS: The run took `max_steps` steps.
+        STALLED: It cannot progress, and no rule holds. The `Diagnosis` tells why.
+        NONFINITE: f or g is NaN or infinite at the start, or after a step with no safeguard.
+        DIVERGED: f keeps falling as x runs away or nears a pole.
+        NO_STEP: A method with no safeguard found no step.
+        RAISED: The objective raised an error, with `on_error="skip"`.
+        UNFINISHED: `max_seconds`, Ctrl-C or a callback ended the run.
+        INFEASIBLE: The constraints cannot be met near x.
+        TOO_FEW_POINTS: In `curve_fit`, the curve has fewer points than free parameters.
+        INVALID_SIGMA: In `curve_fit`, the curve's `sigma` is not positive (definite).
+    """
 
     CONVERGED = 0
     GTOL = 1
@@ -30,7 +49,20 @@ class Status(enum.IntEnum):
 
 
 class Diagnosis(enum.IntEnum):
-    """The values of `Result.diagnosis`: what the default rule's audit found at the last point."""
+    """The values of `Result.diagnosis`: what the default rule's audit found at the last point.
+
+    Attributes:
+        UNEXAMINED: The audit did not run.
+        ISOLATED: A minimum with curvature in every free direction.
+        FLAT: A minimum with none along the `undetermined` variables.
+        IMPROVABLE: A lower point, which the run had no steps left to take.
+        POLE: f is unbounded there.
+        KINK: The gradient jumps there, as it may at a minimum.
+        GRADIENT: f rises where its gradient says that it falls.
+        NOISE: f departs from the integral of its gradient.
+        PLATEAU: f has stopped responding to the `undetermined` variables, and is not 0.
+        NAN_SLOPE: The run failed after it met a lower point whose gradient is not finite.
+    """
 
     UNEXAMINED = 0
     ISOLATED = 1

@@ -118,7 +118,13 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Any:
         path: The file.
         like: An example of x, or a pair of x and aux. Your own classes, such as a model or a named
             tuple, come back as dicts of their fields unless it shows how to rebuild them. It
-            also lends the keys of a dict that are neither data nor members of an enum.
+            also supplies the keys of a dict that are neither data nor members of an enum.
+
+    Examples:
+        >>> import jaxdescent as jd
+        >>> jd.minimize(lambda x: (x - 2) ** 2, 0.0).save("result.npz")
+        >>> round(float(jd.load("result.npz").x), 3)
+        2.0
     """
     if Path(path).is_dir():
         raise ValueError(f"{path} is a folder. To open a checkpoint, repeat the call that made it.")

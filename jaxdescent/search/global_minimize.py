@@ -17,8 +17,8 @@ from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import opened
 from jaxdescent.engine.drivers import threads
+from jaxdescent.engine.drivers.placement import Placement, fetched
 from jaxdescent.engine.drivers.progress import bar
-from jaxdescent.engine.drivers.team import Team, fetched
 from jaxdescent.inputs import host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.minimize import MAX_STEPS, minimize_batch
@@ -26,8 +26,8 @@ from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
-from jaxdescent.search.census import Census
-from jaxdescent.search.ground import GRACE_SECONDS, Ground, OutOfTimeError
+from jaxdescent.search.classifier import Classifier
+from jaxdescent.search.context import GRACE_SECONDS, OutOfTimeError, SearchContext
 from jaxdescent.search.options import batch_options
 from jaxdescent.search.portfolio import Portfolio
 from jaxdescent.search.starts import Region, generator, require_concrete
@@ -57,9 +57,9 @@ def global_minimize(
 ) -> Survey:
     """Seek the lowest minimum in a box, among however many local ones.
 
-    Two strategies share the work, and the one that is ahead gets more. One evolves a population of
-    local minima. The other samples values from a Gaussian that learns the large-scale shape, and
-    so needs no gradient. The search has settled when three independent attempts end on the same
+    Two strategies share the work, and the one that is ahead gets more. One is basin hopping on a
+    population of local minima. The other is CMA-ES, which learns the large-scale shape from values
+    alone. The search has settled when three independent attempts end on the same
     best value, or five in a row fail to beat it. That is evidence, not proof, that it is global.
 
     The survey's `runs` are a last descent from the best points seen, and `effort` tells the work
@@ -77,11 +77,12 @@ def global_minimize(
 
     The other arguments are those of `multistart`.
 
-    >>> import jax, jaxdescent as jd
-    >>> rastrigin = jd.problems.get("rastrigin", 5)
-    >>> s = jd.global_minimize(rastrigin.fun, rastrigin.box, key=jax.random.key(0))
-    >>> round(float(s.fun), 3), s.effort.reason
-    (0.0, 'settled')
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> rastrigin = jd.problems.get("rastrigin", 5)
+        >>> s = jd.global_minimize(rastrigin.fun, rastrigin.box, key=jax.random.key(0))
+        >>> round(float(s.fun), 3), s.effort.reason
+        (0.0, 'settled')
     """
     began = time.monotonic()
     size, (region, seeds) = as_count(population, "population", 2), _seeded(bounds, starts, options)
@@ -96,15 +97,19 @@ def global_minimize(
         )
     seconds = host_options(options.get("on_error", "raise"), checkpoint, max_seconds)[1]
     most = math.inf if max_runs is None else as_count(max_runs, "max_runs")
-    census = Census.of(fun, region, region.starts(region.from_unit(np.full((1, 1), 0.5))), options)
+    classifier = Classifier.of(
+        fun, region, region.starts(region.from_unit(np.full((1, 1), 0.5))), options
+    )
     rng = generator(key, "global_minimize")
-    team = census.terrain.job.team
-    least = int(min(tuning.CPU.brood * size, most))
+    placement = classifier.tests.job.placement
+    least = int(min(tuning.CPU.runs_per_member * size, most))
     region.require_room(least)
-    brood = min(tuning.of(team.devices[0].platform).brood * size, most / _LEAST_ROUNDS)
-    ground = Ground(census, size, max(least, int(brood)), rng, options)
-    ground.job = dataclasses.replace(ground.job, began=began, seconds=seconds)
-    search = Portfolio(ground, seeds, f_target is not None and min(most, seconds) < math.inf)
+    runs_per_member = min(
+        tuning.of(placement.devices[0].platform).runs_per_member * size, most / _LEAST_ROUNDS
+    )
+    context = SearchContext(classifier, size, max(least, int(runs_per_member)), rng, options)
+    context.job = dataclasses.replace(context.job, began=began, seconds=seconds)
+    search = Portfolio(context, seeds, f_target is not None and min(most, seconds) < math.inf)
 
     def describe() -> dict[str, Any]:
         own: dict[str, Any] = {
@@ -117,19 +122,19 @@ def global_minimize(
             "box": (region.lower, region.upper),
             "key of the search": generator(key, "").random(),
         }
-        return _identity(ground, options, own) | {"round": ground.batch}
+        return _identity(context, options, own) | {"round": context.batch}
 
     try:
-        with opened(checkpoint, team, describe) as ground.store:
-            if ground.store:  # It may come from another kind of device.
-                ground.batch = ground.store.call.get("round", least)
+        with opened(checkpoint, placement, describe) as context.store:
+            if context.store:  # It may come from another kind of device.
+                context.batch = context.store.call.get("round", least)
             with bar(progress, None, "run") as report, threads.own_blas():
-                reason = _explore(search, team, f_target, most, report)
-            return _conclude(ground, options, reason, f_target, seconds)
+                reason = _explore(search, placement, f_target, most, report)
+            return _conclude(context, options, reason, f_target, seconds)
     except KeyboardInterrupt:
-        raise Interrupted(*_so_far(ground)) from None
+        raise Interrupted(*_so_far(context)) from None
     except ObjectiveError as error:
-        raise error.holding(*_so_far(ground)) from error.__cause__
+        raise error.holding(*_so_far(context)) from error.__cause__
 
 
 def _seeded(bounds: Any, starts: Any, options: dict[str, Any]) -> tuple[Region, np.ndarray]:
@@ -146,40 +151,43 @@ def _seeded(bounds: Any, starts: Any, options: dict[str, Any]) -> tuple[Region, 
     return region, region.to_unit(rows)
 
 
-def _identity(ground: Ground, options: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    terrain, rules = ground.census.terrain, ("gtol", "gtol_rel", "ftol", "xtol", "f_target")
+def _identity(
+    context: SearchContext, options: dict[str, Any], own: dict[str, Any]
+) -> dict[str, Any]:
+    tests, rules = context.classifier.tests, ("gtol", "gtol_rel", "ftol", "xtol", "f_target")
     stop = Stop(*[*map(options.get, rules), options.get("max_steps", MAX_STEPS)])
     rest = options["method"], options["bounds"], stop, options["key"], options.get("history", False)
-    task = make_task(terrain.program, terrain.params, *rest)
-    x0: Any = ground.region.from_unit(np.linspace(0.2, 0.9, 4)[:, None])
-    task = dataclasses.replace(task, x0=x0.astype(terrain.program.layout.dtype))
+    task = make_task(tests.program, tests.params, *rest)
+    x0: Any = context.region.from_unit(np.linspace(0.2, 0.9, 4)[:, None])
+    task = dataclasses.replace(task, x0=x0.astype(tests.program.layout.dtype))
     batched = tuple(leaf is task.x0 for leaf in jax.tree.leaves(task))
-    return identity.of(terrain.program, batched, task, "global_minimize", **own)
+    return identity.of(tests.program, batched, task, "global_minimize", **own)
 
 
 def _explore(
-    search: Portfolio, team: Team, f_target: float | None, most: float, report: Any
+    search: Portfolio, placement: Placement, f_target: float | None, most: float, report: Any
 ) -> str:
     """Take steps until there is a reason to stop. Only the state between two steps is saved."""
-    ground, store = search.ground, search.ground.store
+    context, store = search.context, search.context.store
     if store and (saved := store.read("search")):
         search.restore(saved)
     state, due = None, store and time.monotonic() + store.interval
-    # However long compiling and restoring took, a call gets a moment, so that repeating it gets on.
-    deadline = None if ground.job.seconds else -math.inf
+    # However long compiling and restoring took, a call takes one step, so that repeated calls make
+    # progress.
+    deadline = None if context.job.seconds else -math.inf
 
     def save() -> None:
-        if state is not None and team.rank == 0:
+        if state is not None and placement.rank == 0:
             store.write("search", state)
             for round_ in {file.name.split("-")[1] for file in store.folder.glob("round-*")}:
                 if round_.isdigit() and int(round_) < state["effort"]["rounds"]:
                     store.discard(f"round-{round_}-*")
 
     try:
-        while not (reason := _reason(search, team, f_target, most, deadline or math.inf)):
+        while not (reason := _reason(search, placement, f_target, most, deadline or math.inf)):
             search.step()
-            deadline = deadline or time.monotonic() + ground.job.left()
-            report(ground.effort.runs)
+            deadline = deadline or time.monotonic() + context.job.left()
+            report(context.effort.runs)
             state = store and search.state()
             if store and time.monotonic() >= due:
                 save()
@@ -192,60 +200,66 @@ def _explore(
 
 
 def _reason(
-    search: Portfolio, team: Team, f_target: float | None, most: float, deadline: float
+    search: Portfolio, placement: Placement, f_target: float | None, most: float, deadline: float
 ) -> str | None:
-    ground = search.ground
-    if (best := ground.records[0].members) is None:
+    context = search.context
+    if (best := context.records[0].members) is None:
         return None
-    runs, lowest = best.data[0], ground.lowest.costs[0]
+    runs, lowest = best.data[0], context.lowest.costs[0]
     failure = (
         "infeasible" if np.isfinite(runs.fun).any() and runs.feasible is not None else "nonfinite"
     )
     reasons = {
         "diverged": runs.status[0] == Status.DIVERGED and np.isfinite(lowest),
         "f_target": f_target is not None
-        and lowest <= ground.census.terrain.program.sign * f_target,
+        and lowest <= context.classifier.objective.program.sign * f_target,
         "settled" if np.isfinite(lowest) else failure: search.phase == "settled",
-        "max_runs": ground.effort.runs + ground.batch > most,
-        "max_seconds": team.gather(np.array(time.monotonic() >= deadline)).any(),
+        "max_runs": context.effort.runs + context.batch > most,
+        "max_seconds": placement.gather(np.array(time.monotonic() >= deadline)).any(),
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def _conclude(
-    ground: Ground, options: dict[str, Any], reason: str, f_target: float | None, seconds: float
+    context: SearchContext,
+    options: dict[str, Any],
+    reason: str,
+    f_target: float | None,
+    seconds: float,
 ) -> Survey:
     """Descend once more from the best points, by the user's stopping rule or the default one."""
-    ends, census = ground.best(), ground.census
+    ends, classifier = context.best(), context.classifier
     found, starts, _ = ends.data
     if reason == "diverged":  # From so far out, a run could not tell that it diverges.
-        return _survey(ground, on_device(found), starts, reason, 0)
+        return _survey(context, on_device(found), starts, reason, 0)
     starts, count = found.x, len(found.fun)
-    if ground.sample.costs[0] < ends.costs[0]:
-        joined = ground.starts(ground.sample.points), starts
+    if context.sample.costs[0] < ends.costs[0]:
+        joined = context.starts(context.sample.points), starts
         starts = map_arrays(lambda a, b: np.concatenate([a, b])[:count], *joined)
-    store = ground.store and ground.store.within("round-last")
+    store = context.store and context.store.within("round-last")
     limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
     if reason == "max_seconds":  # The next call will go further.
         limits["checkpoint"] = None
-    objective = dataclasses.replace(census.objective, room=2 * ground.size, for_search=True)
+    objective = dataclasses.replace(
+        classifier.objective, capacity=2 * context.size, for_search=True
+    )
     runs = pick(minimize_batch(objective, starts, **options, **limits), slice(None))
     if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
-        met = census.costs(runs) <= census.terrain.program.sign * f_target
+        met = classifier.costs(runs) <= classifier.objective.program.sign * f_target
         status = np.where(met & ~np.asarray(runs.success), Status.F_TARGET.value, runs.status)
         changes = {"status": status, "success": met | np.asarray(runs.success)}
         runs = dataclasses.replace(runs, **jax.device_put(changes))
-    return _survey(ground, runs, starts, reason, int(np.asarray(runs.nfev).sum()))
+    return _survey(context, runs, starts, reason, int(np.asarray(runs.nfev).sum()))
 
 
-def _so_far(ground: Ground) -> tuple[Survey | None, np.ndarray]:
+def _so_far(context: SearchContext) -> tuple[Survey | None, np.ndarray]:
     """Return a survey of the best runs, and their places among all the runs."""
-    if any(record.members is None for record in ground.records):
+    if any(record.members is None for record in context.records):
         return None, np.zeros(0, int)
-    runs, starts, indices = ground.best().data
-    return _survey(ground, on_device(runs), starts, "interrupted", 0), indices
+    runs, starts, indices = context.best().data
+    return _survey(context, on_device(runs), starts, "interrupted", 0), indices
 
 
-def _survey(ground: Ground, runs: Result, starts: Any, reason: str, nfev: int) -> Survey:
-    effort = dataclasses.replace(ground.effort, reason=reason, nfev=ground.effort.nfev + nfev)
-    return dataclasses.replace(ground.census.survey(runs, starts), effort=effort)
+def _survey(context: SearchContext, runs: Result, starts: Any, reason: str, nfev: int) -> Survey:
+    effort = dataclasses.replace(context.effort, reason=reason, nfev=context.effort.nfev + nfev)
+    return dataclasses.replace(context.classifier.survey(runs, starts), effort=effort)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-#: For pairs (worse, better) of indices: whether they share a bowl, and whether each has its own.
+#: For pairs (worse, better) of indices: whether they share a basin, and whether each has its own.
 Compare = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _NEIGHBOURS = 2
@@ -25,7 +25,7 @@ def by_cell(points: np.ndarray, cell: np.ndarray | float) -> np.ndarray:
 
 
 def _checked_cells(points: np.ndarray, cell: float, compare: Compare) -> np.ndarray:
-    """`by_cell`, with a finer grid wherever a cell's farthest point is in a bowl of its own."""
+    """`by_cell`, with a finer grid wherever a cell's farthest point is in a basin of its own."""
     head, open_ = by_cell(points, cell), np.arange(len(points))
     while open_.size:
         distance = np.max(np.abs(points[open_] - points[head[open_]]), axis=1)
@@ -43,7 +43,7 @@ def by_position(points: np.ndarray, tolerance: float, compare: Compare) -> np.nd
     """Return for each point the first one of its group.
 
     Points within `tolerance` in every coordinate belong together, unless they are clearly apart.
-    So do neighbours that share a bowl, which gathers the scattered ends around a flat minimum. The
+    So do neighbours that share a basin, which gathers the scattered ends around a flat minimum. The
     best points of the groups then meet their own neighbours, until no group grows.
     """
     from scipy.sparse import coo_array, csgraph

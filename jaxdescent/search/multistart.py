@@ -18,7 +18,7 @@ from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
-from jaxdescent.search.census import Census
+from jaxdescent.search.classifier import Classifier
 from jaxdescent.search.options import batch_options, has_rule
 from jaxdescent.search.starts import Region, generator, require_concrete
 from jaxdescent.search.survey import Survey
@@ -59,19 +59,22 @@ def multistart(
             all, or True and False in the structure of x.
         **options: Those of `minimize_batch`, such as `args`, `maximize`, `gtol` and `progress`.
 
-    >>> import jax, jaxdescent as jd
-    >>> wells = lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2
-    >>> s = jd.multistart(wells, [(-2, 2)], 64, key=jax.random.key(0))
-    >>> [round(float(x), 2) for x in s.minima.x[:, 0]]
-    [-1.06, 0.93]
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> wells = lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 2
+        >>> s = jd.multistart(wells, [(-2, 2)], 64, key=jax.random.key(0))
+        >>> [round(float(x), 2) for x in s.minima.x[:, 0]]
+        [-1.06, 0.93]
     """
     own = starts
     region, starts = _begin(
         "multistart", bounds, starts, n_starts, "n_starts", sampler, key, options, log_scale
     )
     options = batch_options("multistart", options, region, confine, method, key, own)
-    census = Census.of(fun, region, starts, options)
-    return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
+    classifier = Classifier.of(fun, region, starts, options)
+    return _search(
+        lambda: minimize_batch(classifier.objective, starts, **options), starts, classifier
+    )
 
 
 @with_dtype
@@ -98,32 +101,37 @@ def psdm(
     Args:
         population: The number of members.
         method: A `GASDM` with other settings, such as `GASDM(individuals=10)`.
+        max_steps: The most accepted steps of a member.
 
     The other arguments are those of `multistart`.
 
-    >>> import jax, jaxdescent as jd
-    >>> s = jd.psdm(lambda x: (x[0] - 1) ** 2 + x[1] ** 2, [(-5, 5)] * 2, key=jax.random.key(0))
-    >>> s.success, round(float(s.x[0]), 3)
-    (True, 1.0)
+    Examples:
+        >>> import jax, jaxdescent as jd
+        >>> f = lambda x: (x[0] - 1) ** 2 + x[1] ** 2
+        >>> s = jd.psdm(f, [(-5, 5)] * 2, key=jax.random.key(0))
+        >>> s.success, round(float(s.x[0]), 3)
+        (True, 1.0)
     """
     own = starts
     region, starts = _begin("psdm", bounds, starts, population, "population", sampler, key, options)
     method = GASDM() if method is None else method
     options = batch_options("psdm", options, region, confine, method, key, own)
     options["max_steps"] = max_steps
-    census = Census.of(fun, region, starts, options)
-    if census.terrain.program.eps > _PSDM_GTOL**2 or has_rule(options):
-        return _search(lambda: minimize_batch(census.objective, starts, **options), starts, census)
+    classifier = Classifier.of(fun, region, starts, options)
+    if classifier.objective.program.eps > _PSDM_GTOL**2 or has_rule(options):
+        return _search(
+            lambda: minimize_batch(classifier.objective, starts, **options), starts, classifier
+        )
 
     def descend() -> Result:
         rule: dict[str, Any] = {"gtol": _PSDM_GTOL}
-        runs = minimize_batch(census.objective, starts, **options | rule)
+        runs = minimize_batch(classifier.objective, starts, **options | rule)
         try:
-            return _confirm_stalled(census.objective, runs, options)
+            return _confirm_stalled(classifier.objective, runs, options)
         except KeyboardInterrupt:
             raise Interrupted(runs, np.arange(len(runs.fun))) from None
 
-    return _search(descend, starts, census)
+    return _search(descend, starts, classifier)
 
 
 def _begin(
@@ -148,19 +156,19 @@ def _begin(
     return region, region.starts(rows)
 
 
-def _search(descend: Callable[[], Result], starts: Any, census: Census) -> Survey:
+def _search(descend: Callable[[], Result], starts: Any, classifier: Classifier) -> Survey:
     """Survey the runs of `descend`. If it is stopped, the exception gets a survey of those done."""
     runs = None
     stop: Interrupted | ObjectiveError
     try:
         runs = descend()
-        return census.survey(runs, starts)
+        return classifier.survey(runs, starts)
     except (Interrupted, ObjectiveError) as raised:
         stop = raised
     except KeyboardInterrupt:  # It came before the first run, or after the last.
         stop = Interrupted(runs, np.arange(0 if runs is None else len(runs.fun)))
     done = stop.indices
-    survey = census.survey(stop.result, pick(starts, done), done) if len(done) else None
+    survey = classifier.survey(stop.result, pick(starts, done), done) if len(done) else None
     raise stop.holding(survey, done) from stop.__cause__
 
 

@@ -23,7 +23,7 @@ class Ends(NamedTuple):
         return map_arrays(lambda a, b: namespace(a, b).concatenate([a, b]), self, other)
 
 
-class Likeness(NamedTuple):
+class Equivalence(NamedTuple):
     """Two ends count as one if they share a `cell` of a grid, or values to within a `tie`.
 
     The second rule keeps symmetric copies of one minimum from crowding out the rest.
@@ -44,8 +44,8 @@ class Likeness(NamedTuple):
 class Population:
     """Up to `size` unlike ends, best first."""
 
-    def __init__(self, size: int, likeness: Likeness) -> None:
-        self.size, self._likeness = size, likeness
+    def __init__(self, size: int, equivalence: Equivalence) -> None:
+        self.size, self._equivalence = size, equivalence
         self.members: Any = None
 
     def admit(self, ends: Ends) -> np.ndarray:
@@ -54,7 +54,7 @@ class Population:
         if old == self.size and not np.any(ends.costs < self.members.costs[-1]):
             return np.full(len(ends.costs), self.size)
         pool = self.members.join(ends) if old else ends
-        order, head = self._likeness.group(pool)
+        order, head = self._equivalence.group(pool)
         kept = np.unique(head)[: self.size]
         self.members = pool.take(order[kept])
         ranks = np.full(len(order), self.size)

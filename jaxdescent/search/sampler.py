@@ -7,7 +7,7 @@ from jaxdescent.engine.backends.compiler import Effort
 from jaxdescent.engine.drivers.rows import RowMap
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Params, Program
-from jaxdescent.search.terrain import Terrain
+from jaxdescent.search.basin_tests import BasinTests
 
 _LANES = 16
 
@@ -15,10 +15,10 @@ _LANES = 16
 class Sampler:
     """Gives infinity where the objective is not finite, or raises an error."""
 
-    def __init__(self, terrain: Terrain) -> None:
-        given = terrain.program, (terrain.params, terrain.own), terrain.job, _LANES
+    def __init__(self, tests: BasinTests) -> None:
+        given = tests.program, (tests.params, tests.own), tests.job, _LANES
         self._values = RowMap(_value, *given, for_search=True, effort=Effort.FULL)
-        self._dtype = terrain.program.layout.dtype
+        self._dtype = tests.program.layout.dtype
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         if (values := self._values.at_once(rows := rows.astype(self._dtype))) is None:

@@ -170,7 +170,11 @@ class Survey:
         return dataclasses.replace(self, minima=minima, labels=jax.device_put(labels))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it to one file of plain arrays, for `jd.load`."""
+        """Write it to one file of plain arrays, for `jd.load`.
+
+        Args:
+            path: The file, usually with the suffix `.npz`.
+        """
         storage.write(path, self)
 
     @relaxed()

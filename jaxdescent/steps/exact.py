@@ -19,13 +19,17 @@ _MAX_NUMBERS = 2**12  # Coordinates of trial points that one lane holds at a tim
 
 @pytree
 class Exact(Step):
-    """Go to the lowest local minimiser of f on the ray, or with `first` to the nearest.
+    """Go to the lowest local minimiser of f on the ray.
 
-    One tick samples the slope at distances from `nearest` to `farthest` times the size of x (its
-    largest entry, or 1 if that is more), `per_decade` of them to each factor of ten (by default
-    32, or 4 with `first`). It then solves for the root in the four lowest intervals where the
-    slope turns upwards (with `first`, in the nearest). If there is none, the safeguard takes the
-    lowest sample.
+    One tick samples the slope on a geometric grid. It then solves for the root in the four lowest
+    intervals where the slope turns upwards. If there is none, the safeguard takes the lowest
+    sample.
+
+    Args:
+        first: Go to the nearest minimiser instead.
+        per_decade: The samples to each factor of ten: by default 32, or 4 with `first`.
+        nearest: The least distance sampled, in units of max(1, ‖x‖∞).
+        farthest: The greatest.
     """
 
     first: bool = static(default=False)

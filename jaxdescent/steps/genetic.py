@@ -23,6 +23,8 @@ class Genetic(Step):
     Each of the `generations` selects by exponential ranking, crosses triples arithmetically,
     mutates by ever smaller amounts, and keeps the best gene. The step is taken only if it lowers
     f; `rejections` failures in a row give the line up.
+
+    The arguments are those of `GASDM`.
     """
 
     low: Any = 1e-6

@@ -14,7 +14,12 @@ _MAX_HALVINGS = 100
 
 @pytree
 class Halving(Step):
-    """Try `initial`/2, /4, ... until f falls by `decrease` of what the slope predicts."""
+    """Armijo's rule: halve λ until f falls by `decrease` · λ |g·d|.
+
+    Args:
+        initial: Twice the first λ that is tried.
+        decrease: The share of the predicted decrease that a step must give.
+    """
 
     initial: Any = 2.0
     decrease: Any = 0.5

@@ -17,8 +17,8 @@ class Nonmonotone(Step):
     """Take the direction's own length.
 
     The safeguard shortens a step that does not end below the highest of the last ten values of f
-    (Grippo, Lampariello and Lucidi's rule). These methods owe their speed to steps that go up now
-    and then, so a monotone test would undo them.
+    (Grippo, Lampariello and Lucidi's rule). These methods are fast because some steps raise f,
+    which a monotone test would reject.
     """
 
     calls_objective = False
@@ -41,7 +41,11 @@ class Nonmonotone(Step):
 
 @pytree
 class Relaxed(Nonmonotone):
-    """Take 1 - `gamma` of a direction that is the full step to its model's minimum."""
+    """Take 1 - `gamma` of a direction that is the full step to its model's minimum.
+
+    Args:
+        gamma: γ, with 0 ≤ γ < 1: the share by which the step is shortened.
+    """
 
     gamma: Any = 0.0
     diagnostics = ("a0", "s")
@@ -67,6 +71,9 @@ class Cauchy(Relaxed):
 
     The safeguard uses |d·Ad|, so that the step never heads for a maximum, and a step as large as x
     where there is no curvature.
+
+    Args:
+        gamma: γ, with 0 ≤ γ < 1: the share by which the step is shortened.
     """
 
     def full_length(self, line: Line) -> Scalar:

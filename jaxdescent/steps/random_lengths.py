@@ -23,6 +23,8 @@ class RandomLengths(Step):
 
     After `rounds` failed rounds it falls back on the length `low`. The published rule takes that
     step whatever it does to f; the safeguard shortens it until f falls.
+
+    The arguments are those of `RandomStep`.
     """
 
     low: Any = 1e-4
@@ -48,7 +50,7 @@ class RandomLengths(Step):
         best = lengths[jnp.argmin(line.values(lengths))]
         fallback = jnp.where(state.failed == self.rounds, self.low, state.shorter)
         length = jnp.where(state.failed < self.rounds, best, fallback)
-        # Once a line is given up, the next begins with all its rounds.
+        # Once a line search has failed, the next begins with all its rounds.
         return length, state._replace(failed=jnp.where(length > 0, state.failed, 0))
 
     def judge(self, trial: Trial, state: Rounds) -> tuple[Scalar, Scalar, Rounds]:

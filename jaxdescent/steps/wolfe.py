@@ -26,11 +26,15 @@ class Bracket(NamedTuple):
 
 @pytree
 class Wolfe(Step):
-    """Find a length that lowers f by `c1` of the prediction and cuts the slope to `c2` of itself.
+    """Find a length λ that meets the strong Wolfe conditions (Nocedal and Wright, chapter 3).
 
-    With `unit` the first trial is the direction's own length, as suits a quasi-Newton method.
-    Otherwise it predicts the same change of f as the last step did. A step that reaches a bound
-    needs only the decrease.
+    A step that reaches a bound needs only the decrease.
+
+    Args:
+        c1: A step must lower f by at least c1 λ |g·d|.
+        c2: It must also shrink the slope along d to c2 of itself.
+        unit: Try λ = 1 first, as suits a quasi-Newton method. Otherwise the first trial predicts
+            the same change of f as the last step did.
     """
 
     c1: Any = 1e-4

@@ -1,8 +1,8 @@
 """The default stopping rule: is the point where a method has stopped a minimum?
 
 A small step proves nothing, since a badly scaled problem gives small steps far from its minimum.
-So the audit builds a quadratic model, puts it to the objective, and applies the checks below. The
-comparisons are between values of f, so the units of f and of each variable drop out.
+So the audit builds a quadratic model, tests it against values of f, and applies the checks below.
+The comparisons are between values of f, so the units of f and of each variable drop out.
 """
 
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
 
 
 def _has_climbed(model: Model, seen: Probes) -> Scalar:
-    """A lower point that does not count is put down to noise, unless f has risen by far more."""
+    """Whether a probe is lower, and f has risen since the last audit by 32 times its noise."""
     point = model.point
     return (seen.fun < point.fun) & (
         point.fun - point.previous > 32 * (point.rounding + seen.noise)
@@ -67,13 +67,13 @@ def _has_climbed(model: Model, seen: Probes) -> Scalar:
 
 
 def _gain(model: Model, seen: Probes) -> Scalar:
-    """What f could still lose. Where the curvature is not confirmed, only within one extent."""
+    """Σ (g·b)²/(2 bᵀHb), but at most the fall over one extent along an unconfirmed direction b."""
     nearby = jnp.minimum(model.gains, jnp.abs(model.slopes) * model.spans)
     return jnp.sum(jnp.where(seen.confirmed, model.gains, nearby))
 
 
 def _unseen(model: Model) -> Scalar:
-    """Changes that the line searches, too, put down to rounding."""
+    """rounding + floor + eps^⅔ |f|, which the line searches also treat as rounding error."""
     point = model.point
     return point.rounding + model.floor + point.strict_eps ** (2 / 3) * jnp.abs(point.fun)
 
@@ -99,7 +99,7 @@ def no_concave_descent(model: Model, seen: Probes) -> Scalar:
 
 
 def above_the_noise(model: Model, seen: Probes) -> Scalar:
-    """A dip in the noise is no minimum: either f rises clearly all round, or it has little noise.
+    """Reject a minimum of the noise: every curvature is confirmed, or noise + gain is little.
 
     Little is 1e-4 |f|. Near f = 0 it is eps times a decrease of ordinary size, or the effect of a
     relative error of eps^¾ in x along the weakest confirmed direction. Far from the start that
@@ -138,15 +138,17 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     """
     point, moves = model.point, model.hessian.basis * model.spans[:, None]
     effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
-    is_dead = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
-    lost, least = seen.rises & is_dead, 1 if squares else 2
+    has_no_effect = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
+    lost, least = seen.rises & has_no_effect, 1 if squares else 2
     saturated = jnp.any(seen.rises & seen.level) & (jnp.sum(lost) >= least)
     saturated |= jnp.sum(seen.asymptotic) >= least
-    # After a start that was far too high, the decrease says nothing of the scale of f.
+    # After a start that was far too high, the decrease overstates the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)
     above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
-    return above & (saturated | (squares and (jnp.all(is_dead) | _is_far_and_flat(model, seen))))
+    return above & (
+        saturated | (squares and (jnp.all(has_no_effect) | _is_far_and_flat(model, seen)))
+    )
 
 
 def _is_far(point: Candidate) -> Scalar:

@@ -18,7 +18,7 @@ class Candidate(NamedTuple):
     Attributes:
         grad: The gradient, with zeros for the variables that are not `free`.
         eps: The machine epsilon.
-        strict_eps: The same, but at most float32's, so half precision is judged no more mildly.
+        strict_eps: The same, but at most float32's, so half precision does not loosen the tests.
         decrease: f(x0) - f(x).
         start: |x0|, or 1 where that is zero.
         extent: A long move of each variable: max(|x|, `start`).
@@ -102,7 +102,7 @@ def within(box: Box | None, x: Vector, move: Vector) -> Scalar:
     """The multiple of `move`, from -1 to 1, that goes furthest inside the box."""
     if box is None:
         return jnp.ones((), x.dtype)
-    ahead, behind = (jnp.minimum(box.reach(x, way), 1) for way in (move, -move))
+    ahead, behind = (jnp.minimum(box.max_step(x, way), 1) for way in (move, -move))
     return jnp.where(ahead >= behind, ahead, -behind)
 
 

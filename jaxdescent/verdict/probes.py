@@ -1,4 +1,4 @@
-"""Ask the objective what the quadratic model cannot tell, one point at a time.
+"""Test the quadratic model against values and gradients of f, one point at a time.
 
 Each probe is a pair of functions: one proposes steps along the model's directions, and the other
 reads what is there and says whether the probe has finished.

@@ -21,7 +21,7 @@ from jaxdescent.engine.checkpoints import identity, lock
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.signature import Signature
-from jaxdescent.search import ground
+from jaxdescent.search import context
 from tests.release.write_arrays1 import checkpointed
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
@@ -205,7 +205,7 @@ def test_a_search_gets_on_in_short_calls_on_any_number_of_cores(tmp_path, monkey
             valley, [(-2, 2)] * 2, 3, key=KEY, args=(100.0,), max_runs=72, **options
         )
 
-    monkeypatch.setattr(ground, "GRACE_SECONDS", 1e-3)
+    monkeypatch.setattr(context, "GRACE_SECONDS", 1e-3)
     whole = search()
     for call in range(400):
         monkeypatch.setattr(sizing, "cores", lambda call=call: 2 + call % 2)

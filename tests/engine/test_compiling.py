@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import choice
-from jaxdescent.fit import slicer
+from jaxdescent.fit import profile_solver
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.trace import trace
 
@@ -165,6 +165,6 @@ def test_a_kernel_takes_exact_products_as_soon_as_differences_fail(float32):
 
 def test_a_profile_traces_its_problems_once(monkeypatch):
     cost, traces = jd.LeastSquares(lambda p: decay(T, p[0], 1 / p[1]) - noisy(T)), []
-    monkeypatch.setattr(slicer, "trace", lambda *args: traces.append(args) or trace(*args))
+    monkeypatch.setattr(profile_solver, "trace", lambda *args: traces.append(args) or trace(*args))
     found = jd.profile(cost, jd.minimize(cost, np.array([2.0, 2])))
     assert len(traces) == 1 and np.all((found.lower < found.x) & (found.x < found.upper))

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.drivers.team import Team
+from jaxdescent.engine.drivers.placement import Placement
 
 
 def test_on_four_virtual_devices():
@@ -109,13 +109,13 @@ def check_every_local_accelerator_is_a_worker(monkeypatch):
 
     gpus = [Gpu(), Gpu(), Gpu()]
     monkeypatch.setattr(jax, "local_devices", lambda backend=None: gpus)
-    assert list(Team.of(None, ()).devices) == gpus
+    assert list(Placement.of(None, ()).devices) == gpus
 
 
 def check_committed_arrays_are_solved_where_they_are():
     starts, centres = data(9)
     there = jax.devices()[3]
-    assert set(Team.of(None, jax.device_put(centres, there)).devices) == {there}
+    assert set(Placement.of(None, jax.device_put(centres, there)).devices) == {there}
     r = solve(starts, jax.device_put(centres, there), 2.0)
     assert r.x.devices() == r.aux["gap"].devices() == {there}
     assert_allclose(r.x, 2 * centres, atol=1e-9)

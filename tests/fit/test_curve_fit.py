@@ -31,15 +31,14 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 
 @pytest.mark.parametrize(
-    ("dtype", "options"),
+    "options",
     [
-        ("float32", {}),
-        ("float64", {"sigma": 0.05 + 0.02 * T, "absolute_sigma": True}),
-        ("float32", {"sigma": CORRELATED}),
-        ("float64", {"bounds": (0, [10, 0.7])}),
+        {},
+        {"sigma": 0.05 + 0.02 * T, "absolute_sigma": True},
+        {"sigma": CORRELATED},
+        {"bounds": (0, [10, 0.7])},
     ],
     ids=["plain", "errors", "covariance", "bounds"],
-    indirect=["dtype"],
 )
 def test_it_agrees_with_scipy(dtype, options):
     popt, pcov = jd.curve_fit(decay, T, Y, **options)
@@ -48,7 +47,7 @@ def test_it_agrees_with_scipy(dtype, options):
     assert_allclose(pcov, expected[1], rtol=1e-3 if dtype == "float32" else 1e-5)
 
 
-def test_the_errors_cover_the_truth_and_a_bad_curve_fails_alone(float32):
+def test_the_errors_cover_the_truth_and_a_bad_curve_fails_alone(dtype):
     ys = YS.copy()
     ys[7, 3] = np.nan
     fit = jd.curve_fit(decay, T, ys.reshape(40, 50, 20), p0=[1, 1])
@@ -107,7 +106,7 @@ def test_many_starts_find_each_frequency():
     assert_allclose(fit.x[:, 0], truth)
 
 
-def test_what_the_data_leave_open_has_an_infinite_error(float32):
+def test_what_the_data_leave_open_has_an_infinite_error(dtype):
     fit = jd.curve_fit(lambda t, a, b, rate: decay(t, a * b, rate), T, Y)
     assert fit.success and "determine a, b" in repr(fit)
     two = jd.curve_fit(decay, T, Y)

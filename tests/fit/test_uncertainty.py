@@ -19,7 +19,7 @@ def normal(p, data):
     return jnp.sum(jnp.log(p["sd"]) + (data - p["mean"]) ** 2 / (2 * p["sd"] ** 2))
 
 
-def test_the_errors_of_a_normal_sample_in_a_batch(float32):
+def test_the_errors_of_a_normal_sample_in_a_batch(dtype):
     options = {"args": (DATA,), "args_axes": 0}
     r = jd.minimize_batch(normal, {"mean": np.ones(3), "sd": np.ones(3)}, **options)
     errors = jd.covariance(normal, r, **options).stderr
@@ -57,7 +57,7 @@ def test_a_bound_is_flagged_and_ends_an_interval():
     assert_allclose([p.lower, p.upper], [[0, -1, -np.inf], [2**0.5 - 1, 3, np.inf]], atol=1e-5)
 
 
-def test_profile_intervals_are_those_of_minos(float32):
+def test_profile_intervals_are_those_of_minos(dtype):
     r = jd.minimize(normal, {"mean": 1.0, "sd": 1.0}, args=(DATA[0],))
     p = jd.profile(normal, r, args=(DATA[0],))
     with jax.enable_x64(True):

@@ -68,7 +68,7 @@ def control(rng):
     return jax.checkpoint(first) if rng.random() < 0.3 else jax.jit(first)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_random_program(dtype, seed):
     rng, programs = np.random.default_rng([seed, dtype.itemsize]), []
     x = jnp.asarray(rng.normal(size=N))

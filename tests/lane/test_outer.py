@@ -29,9 +29,7 @@ HS71 = {
 }
 
 
-@pytest.mark.parametrize(
-    ("dtype", "kernel"), [("float32", "1"), ("float64", "0")], indirect=["dtype"]
-)
+@pytest.mark.parametrize("kernel", ["1", "0"])
 def test_the_units_of_f_and_of_each_constraint_do_not_matter(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
     units = 10 ** RNG(0).uniform(-6, 6, (64, 3))
@@ -48,8 +46,8 @@ def test_every_success_is_a_feasible_kkt_point():
     r = jd.minimize_batch(hs71, RNG(0).uniform(-2, 8, (200, 4)), history=5, max_steps=500, **HS71)
     assert r.success.mean() > 0.98 and r.violation[r.success].max() <= 1e-8
     r, normals = r[r.success], jax.vmap(jax.jacobian(hs71_limits))(r.x[r.success])
-    pull = r.jac + sum(r.multipliers[name][:, None] * normals[name] for name in normals)
-    assert np.abs(np.where(r.at_bound, 0, pull)).max() < 1e-4
+    residual = r.jac + sum(r.multipliers[name][:, None] * normals[name] for name in normals)
+    assert np.abs(np.where(r.at_bound, 0, residual)).max() < 1e-4
     assert np.all(r.multipliers["product"] <= 0) and np.nanmin(r.history.x) >= 1
     assert_allclose(r.history.fun[:, 1], jax.vmap(hs71)(r.history.x[:, 1]))
 
@@ -69,7 +67,7 @@ def test_scipys_forms_have_scipys_meaning():
     assert_allclose(r.x, scipy.optimize.minimize(distance, np.zeros(3), **options).x, atol=1e-6)
 
 
-def test_redundant_and_degenerate_constraints(float32):
+def test_redundant_and_degenerate_constraints(dtype):
     limits = [
         jd.Constraint(lambda x: jnp.array([1.0, 2, -3]) * (x[0] + x[1] - 1), 0, 0),
         jd.Constraint(lambda x: [x[0] + x[1], 0 * x[0], x[2] ** 2], upper=[1, 0, 0]),
@@ -79,14 +77,14 @@ def test_redundant_and_degenerate_constraints(float32):
     assert_allclose(r.x, [0.5, 0.5, 0], atol=2e-3)
 
 
-def test_a_start_at_the_centre_of_a_sphere_and_a_maximum(float32):
+def test_a_start_at_the_centre_of_a_sphere_and_a_maximum(dtype):
     matrix, sphere = np.diag([1.0, 2, 3]), jd.Constraint(lambda x: x @ x, 1, 1)
     r = jd.minimize(lambda x: x @ matrix @ x, np.zeros(3), constraints=sphere, maximize=True)
     assert r.success and r.isolated
     assert_allclose([r.fun, r.multipliers], [3, -3], rtol=1e-3)
 
 
-def test_constraints_that_cannot_be_met_are_named_soon(float32):
+def test_constraints_that_cannot_be_met_are_named_soon(dtype):
     limits = [jd.Constraint(lambda x: x[1], 0, 1), jd.Constraint(lambda x: x @ x, upper=-1)]
     r = jd.minimize(lambda x: x[0], np.ones(2), constraints=limits)
     assert (r.status, r.feasible) == (jd.Status.INFEASIBLE, False) and r.nfev < 1000
@@ -109,7 +107,7 @@ def test_a_rule_of_the_users_holds_only_where_feasible():
     assert r.status == jd.Status.GTOL and r.violation < 1e-8 and r.isolated is None
 
 
-def test_least_squares_with_weights_that_sum_to_one(float32):
+def test_least_squares_with_weights_that_sum_to_one(dtype):
     table = RNG(0).normal(size=(30, 4))
     cost = jd.LeastSquares(lambda p: table @ (p["w"] - np.array([0.9, 0.6, -0.4, 0.0])))
     options = {"bounds": jd.Bounds(0), "constraints": jd.Constraint(lambda p: p["w"].sum(), 1, 1)}
@@ -137,7 +135,7 @@ def test_derivatives_follow_the_kkt_conditions():
     chex.assert_trees_all_close(found, wanted, atol=1e-6)
 
 
-def test_a_survey_lists_each_feasible_minimum_once(float32, tmp_path):
+def test_a_survey_lists_each_feasible_minimum_once(dtype, tmp_path):
     def ends(x):  # Two islands are feasible. Far from them, the constraint is flat.
         return jnp.minimum((x[0] ** 2 - 1) ** 2 + x[1] ** 2, 3)
 
@@ -148,7 +146,8 @@ def test_a_survey_lists_each_feasible_minimum_once(float32, tmp_path):
     assert "were infeasible" in repr(s)
     again = jd.multistart(fun, box, 128, checkpoint=tmp_path, max_seconds=0, **options)
     chex.assert_trees_all_equal(again.runs, s.runs)
-    assert_allclose(jd.global_minimize(fun, box, max_runs=256, **options).x, s.x, atol=2e-3)
+    best = jd.global_minimize(fun, box, max_runs=256, **options)
+    assert_allclose(best.x, s.x, atol=2e-3 if dtype == "float32" else 1e-6)
 
 
 def test_new_limits_compile_nothing(compilations):

@@ -29,9 +29,7 @@ def test_each_loss_is_scipys_and_is_solved_to_ten_digits(loss):
     assert np.max(np.abs(newton(r.x) / r.x)) < 1e-10
 
 
-@pytest.mark.parametrize(
-    ("dtype", "kernel"), [("float32", "0"), ("float64", "1")], indirect=["dtype"]
-)
+@pytest.mark.parametrize("kernel", ["0", "1"])
 def test_a_narrow_curved_valley_from_far_away(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
     cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
@@ -51,7 +49,7 @@ def test_an_ill_conditioned_fit_keeps_the_accuracy_of_qr():
     assert_allclose(r.x, 1, rtol=1e-6)
 
 
-def test_deficient_rank_nans_and_large_residuals(float32):
+def test_deficient_rank_nans_and_large_residuals(dtype):
     r = jd.minimize(jd.LeastSquares(lambda x: jnp.log(x[0] * x[1]) + np.arange(3)), [9, 9, 9])
     assert r.success and not r.isolated
     assert_allclose(r.x[0] * r.x[1], np.exp(-1), rtol=1e-3)

@@ -77,3 +77,5 @@ def test_a_chosen_variable_that_is_not_determined_has_an_infinite_error():
     r = jd.minimize(fun, {"rest": np.zeros(N), "a": 1.0, "b": 1.0, "c": 0.0}, gtol=1e-9)
     errors = jd.covariance(fun, r, only=["a", "c"]).stderr
     assert errors["a"] == np.inf and errors["c"] == pytest.approx(0.5)
+    with pytest.raises(ValueError, match="only takes no checkpoint or max_seconds"):
+        jd.covariance(fun, r, only="a", max_seconds=1)

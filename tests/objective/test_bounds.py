@@ -41,7 +41,7 @@ def test_bounds_on_part_of_a_pytree():
     assert_allclose(jnp.hstack(jax.tree.leaves(r.x)), [2, -2, 0.5, 2, 1, 1, 1])
 
 
-def test_a_start_on_the_active_bound(float32):
+def test_a_start_on_the_active_bound(dtype):
     r = jd.minimize(lambda x: -x[0], [1.0, 0.0], bounds=jd.Bounds(-1, 1))
     assert r.success and r.nit == 0
     assert_array_equal(r.x, [1, 0])

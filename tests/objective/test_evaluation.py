@@ -21,7 +21,7 @@ def test_the_jacobians_and_the_second_derivative_of_the_residuals():
     residuals, columns = objective.linearised(x)
     assert_allclose(residuals, [6, 8, 3])
     assert_allclose(columns, [[3, 12, 0], [2, 0, 1]])
-    assert_allclose(objective.bending(x, v), [-4, 12, 0])
+    assert_allclose(objective.second_derivative(x, v), [-4, 12, 0])
     limited, normals = objective.normals(x)
     assert_allclose(limited.values, [13])
     assert_allclose(normals, [[4, 6]])

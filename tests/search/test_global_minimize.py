@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.search import ground
+from jaxdescent.search import context
 from jaxdescent.search.strategies import moves
 
 KEY = jax.random.key(0)
@@ -64,7 +64,7 @@ def test_ctrl_c_keeps_the_best_runs(monkeypatch, rounds):
         batches.append(jd.minimize_batch(*args, **options))
         return batches[-1]
 
-    monkeypatch.setattr(ground, "minimize_batch", batch)
+    monkeypatch.setattr(context, "minimize_batch", batch)
     with pytest.raises(jd.Interrupted) as caught:
         search()
     survey = caught.value.result
@@ -110,8 +110,8 @@ def test_an_objective_with_no_minimum_is_reported_at_once():
 @pytest.mark.parametrize("shape", [(1, 1), (16, 7)])
 def test_proposals_stay_in_the_cube_and_favour_the_move_that_earns(shape):
     rng = np.random.default_rng(0)
-    stock = moves.Stock(rng.random(shape), 0.3, rng)
-    points, used = moves.propose(stock.mates(2000), stock, np.arange(len(moves.MOVES)) == 2)
+    inputs = moves.MoveInputs(rng.random(shape), 0.3, rng)
+    points, used = moves.propose(inputs.selected(2000), inputs, np.arange(len(moves.MOVES)) == 2)
     assert points.shape == (2000, shape[1])
     assert np.all((points >= 0) & (points <= 1))
     counts = np.bincount(used)

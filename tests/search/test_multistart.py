@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.search import census, multistart
+from jaxdescent.search import classifier, multistart
 
 KEY = jax.random.key(0)
 BOX = [(-2, 2)]
@@ -124,7 +124,7 @@ def test_ctrl_c_while_merging_keeps_every_run(monkeypatch):
         monkeypatch.undo()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(census.merge, "by_position", interrupted_once)
+    monkeypatch.setattr(classifier.merge, "by_position", interrupted_once)
     with pytest.raises(jd.Interrupted) as caught:
         search()
     assert caught.value.result.minima.count.sum() == len(caught.value.indices) == 32

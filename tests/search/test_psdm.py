@@ -16,7 +16,7 @@ def test_every_member_solves_the_convex_problems_of_the_paper(name, n):
     assert survey.minima.count.tolist() == [20]
 
 
-def test_the_population_escapes_the_traps_of_levy_montalvo(float32):
+def test_the_population_escapes_the_traps_of_levy_montalvo(dtype):
     problem = jd.problems.get("levy_montalvo", 10)
     survey = jd.psdm(problem.fun, problem.box, key=KEY)
     assert survey.success

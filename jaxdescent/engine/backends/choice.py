@@ -1,4 +1,4 @@
-"""Which back end a call gets. That follows from the trace and the sizes, so its bits repeat."""
+"""Which back end a call gets. The trace and the sizes decide, so results are reproducible."""
 
 import enum
 import functools
@@ -155,7 +155,7 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    is_many = task.for_search or max(starts, task.room) >= least
+    is_many = task.for_search or max(starts, task.capacity) >= least
     return task.direct or (is_many and (is_cheap(program) or _is_short(program)))
 
 

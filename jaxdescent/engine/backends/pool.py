@@ -93,7 +93,7 @@ def _retire(batched: Batched, task: Task, pool: Work) -> Work:
 
 
 def narrowed(width: int, pool: Work) -> Work:
-    """Move the last runs into `width` lanes, so that they no longer pay for the idle ones."""
+    """Move the last runs into `width` lanes, so that idle lanes are no longer evaluated."""
     kept = jnp.argsort(pool.phases == Phase.IDLE.value)[:width]
     own = jax.tree.map(lambda leaf: leaf[kept], pool[:4])
     return Work._make((*own, pool.counts.at[1].set(width), *pool[5:]))

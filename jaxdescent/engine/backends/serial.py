@@ -49,7 +49,9 @@ def advance(
     program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
 ) -> Work:
     """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
-    unroll = task.direct or batch_size(task, batched) > 1  # One run would not repay the compiling.
+    unroll = (
+        task.direct or batch_size(task, batched) > 1
+    )  # For one run, compiling takes longer than it saves.
 
     def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
         round_ = partial(_descend, program, unroll, one, slot, budget)

@@ -22,7 +22,8 @@ class Tuning:
         blocks: The numbers of rows for which work beside the descent, as on covariances, is
             compiled. A search has `search_blocks`.
         block_bytes: The most bytes of such a block's data and results.
-        brood: The most runs in a round of a global search, for each member of its population.
+        runs_per_member: The most runs in a round of a global search, for each member of its
+            population.
     """
 
     serial: bool
@@ -38,7 +39,7 @@ class Tuning:
     blocks: tuple[int, ...]
     search_blocks: tuple[int, ...]
     block_bytes: int
-    brood: int
+    runs_per_member: int
 
     def narrower(self, width: int) -> int:
         """The width to which a pool drains next, or 0. Each width is compiled, so there are few."""
@@ -60,7 +61,7 @@ CPU = Tuning(
     blocks=(1, 16, 256, 4096),
     search_blocks=(256,),
     block_bytes=2**22,
-    brood=8,
+    runs_per_member=8,
 )
 # Many lanes hide the latency of a launch. The test of a `while` loop is read back to the host
 # unless the trip count is static, so it is made only after several ticks.
@@ -78,7 +79,7 @@ ACCELERATOR = Tuning(
     blocks=(1, 16, 256, 4096, 2**16),
     search_blocks=(256, 4096, 2**16),
     block_bytes=2**29,
-    brood=256,
+    runs_per_member=256,
 )
 
 

@@ -1,4 +1,4 @@
-"""The state of a queue of starts as it is worked off, and what is kept of each run."""
+"""The state of a queue of starts during a solve, and what is kept of each run."""
 
 import dataclasses
 import functools
@@ -38,7 +38,7 @@ class Outcome:
     history: History | None
     diagnosis: Any
     undetermined: Any
-    standing: Any
+    feasibility: Any
     factor: Any
 
 
@@ -47,16 +47,16 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     values, gradients, products = lane.calls
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
-    standing, units = None, lane.units
+    feasibility, units = None, lane.units
     if lane.outer is not None:
-        x, fun, grad, standing, _ = lane.outer.last
+        x, fun, grad, feasibility, _ = lane.outer.last
     if units is not None:
         x, fun, grad = units.unscaled(x, fun, grad)
-        standing = standing and standing._replace(
-            multipliers=standing.multipliers
+        feasibility = feasibility and feasibility._replace(
+            multipliers=feasibility.multipliers
             * (units.residual / units.constraints)
             * units.residual,
-            excess=standing.excess * units.constraints,
+            excess=feasibility.excess * units.constraints,
         )
     factor = None
     if task.keeps_factor:
@@ -67,7 +67,7 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         history=None,
         diagnosis=lane.audit and lane.audit.diagnosis,
         undetermined=lane.audit and lane.audit.undetermined,
-        standing=standing,
+        feasibility=feasibility,
         factor=factor,
     )
 

@@ -47,8 +47,8 @@ def meets_constraints(program: Program, batched: Batched, task: Task, done: Any)
         found = program.jit(_limited)(done.x[row], take(task, batched, row).params)
         values, lower, upper = map(np.asarray, found)
         room = np.minimum(values - lower, upper - values) / (1 + np.abs(values))
-        gaps = np.where(done.standing.multipliers[row] == 0, -room, np.abs(room))
-        if np.any(gaps > done.standing.excess[row] + program.eps ** (1 / 3)):
+        gaps = np.where(done.feasibility.multipliers[row] == 0, -room, np.abs(room))
+        if np.any(gaps > done.feasibility.excess[row] + program.eps ** (1 / 3)):
             return False
     return True
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdescent.engine.checkpoints import identity, lock
-from jaxdescent.engine.drivers.team import Team
+from jaxdescent.engine.drivers.placement import Placement
 from jaxdescent.results import storage
 
 _SECONDS = 2.0  # Between two saves of work in progress,
@@ -75,7 +75,7 @@ class Checkpoint:
 
 @contextlib.contextmanager
 def opened(
-    path: Any, team: Team, describe: Callable[[], dict[str, Any]] | None
+    path: Any, placement: Placement, describe: Callable[[], dict[str, Any]] | None
 ) -> Iterator[Checkpoint | None]:
     """Hold the checkpoint at `path` for this process. If it is refused, nothing is changed.
 
@@ -89,15 +89,15 @@ def opened(
     folder, call = Path(path).expanduser(), describe and describe()
     saved = _saved_call(folder, call)
     folder.mkdir(parents=True, exist_ok=True)
-    with lock.held(folder, team.rank):
-        saved = saved or _saved_call(folder, call)  # A run may have come and gone meanwhile.
+    with lock.held(folder, placement.rank):
+        saved = saved or _saved_call(folder, call)  # Another run may have written here meanwhile.
         if not (saved or call):  # It has been deleted meanwhile.
             yield None
             return
         store = Checkpoint(folder, saved or identity.completed(call or {}))
         if not saved:
-            store.write(f"call-{team.rank}", None)
-        if not team.is_spread:  # Else another process may be writing one.
+            store.write(f"call-{placement.rank}", None)
+        if not placement.is_multiprocess:  # Else another process may be writing one.
             store.discard(f"*{storage.TEMPORARY}")
         yield store
 

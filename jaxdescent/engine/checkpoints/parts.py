@@ -4,10 +4,17 @@ from typing import Any
 
 import jax
 
+# The fields of an `Outcome` that the stored format names otherwise.
+_STORED_NAMES = {"feasibility": "standing"}
+
 
 def named(tree: Any) -> dict[str, Any]:
-    paths = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in paths}
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _name(path: Any) -> str:
+    field, dot, rest = jax.tree_util.keystr(path, simple=True, separator=".").partition(".")
+    return _STORED_NAMES.get(field, field) + dot + rest
 
 
 def filled(like: Any, arrays: dict[str, Any]) -> Any:

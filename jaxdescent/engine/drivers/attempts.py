@@ -1,6 +1,6 @@
 """Which form of a program a run begins with, and which runs are repeated with a slower one.
 
-Code for rare trouble is compiled only once a run has met it. Under a trace nothing can be repeated.
+Code for rare cases is compiled only once a run needs it. Under a trace nothing can be repeated.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,8 +26,8 @@ def later(
     """Yield each further attempt's name, program and runs. `done()` gives the outcomes so far."""
     if program.is_squares and (again := np.flatnonzero(_is_out_of_range(done()))).size:
         yield "scaled", program.scaled(), again
-    if (again := np.flatnonzero(_lost_slope(program, done()))).size and program.gains_from_care:
-        yield "careful", program.careful(task.box), again
+    if (again := np.flatnonzero(_lost_slope(program, done()))).size and program.can_lose_slopes:
+        yield "careful", program.nan_safe(task.box), again
 
 
 def _is_out_of_range(done: Any) -> Any:

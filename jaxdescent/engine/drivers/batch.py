@@ -1,4 +1,4 @@
-"""A batch as it is worked off, one chunk of starts at a time on each worker."""
+"""The state of a batch that is solved one chunk of starts at a time on each worker."""
 
 import dataclasses
 import functools
@@ -74,7 +74,7 @@ class Batch(Control):
             self.resumed[chunk] = part
         self.ended[chunk] = int(np.count_nonzero(rows.status != RUNNING))
 
-    def work_off(self, chunk: int, engine: slices.Engine, shared: Task, device: Any) -> None:
+    def run_chunk(self, chunk: int, engine: slices.Engine, shared: Task, device: Any) -> None:
         """Run a chunk's starts until they have ended, or until a stop."""
         queue, state = self.starts(chunk), self._state(chunk, engine)
         if state is not None:
@@ -193,8 +193,8 @@ class Batch(Control):
             x0 = self.task.x0
             done.x[fresh] = (x0 if box is None else np.clip(x0, box.lower, box.upper))[fresh]
         done.fun[fresh] = done.grad[fresh] = np.nan
-        if done.standing is not None:
-            done.standing.excess[fresh] = np.nan
+        if done.feasibility is not None:
+            done.feasibility.excess[fresh] = np.nan
         done.status[waiting] = Status.UNFINISHED
 
 

@@ -1,4 +1,4 @@
-"""Work off a batch from Python: cut it into chunks, resume them, and repeat runs that need it."""
+"""Solve a batch from Python: cut it into chunks, resume them, and repeat runs that need it."""
 
 import dataclasses
 import math
@@ -16,8 +16,8 @@ from jaxdescent.engine.checkpoints.folder import Checkpoint, foreign_call, opene
 from jaxdescent.engine.drivers import attempts, errors, histories, slices, uploads
 from jaxdescent.engine.drivers.batch import Batch, blank
 from jaxdescent.engine.drivers.job import Job, supervise
+from jaxdescent.engine.drivers.placement import Placement
 from jaxdescent.engine.drivers.plan import Plan, plan
-from jaxdescent.engine.drivers.team import Team
 from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params, take
 from jaxdescent.objective.program import Program
 from jaxdescent.results.status import RUNNING
@@ -26,25 +26,31 @@ from jaxdescent.results.status import RUNNING
 def run(
     program: Program, batched: Batched, task: Task, job: Job, report: Callable[[int], None]
 ) -> Batch:
-    """Work off a batch. `report` is called now and then with the number of runs that have ended."""
-    team, total, (leaves, treedef) = job.team, batch_size(task, batched), jax.tree.flatten(task)
+    """Solve a batch. `report` is called now and then with the number of runs that have ended."""
+    placement, total, (leaves, treedef) = (
+        job.placement,
+        batch_size(task, batched),
+        jax.tree.flatten(task),
+    )
     pairs = zip(leaves, batched, strict=True)
     task = jax.tree.unflatten(treedef, [np.asarray(leaf) if own else leaf for leaf, own in pairs])
     task = _with_audit(program, task, total)
-    settings = tuning.of(team.devices[0].platform)
-    signature = (batched, treedef, *map(abstract, leaves), team.devices, settings)
-    devices, cuts, row = program.cached(signature, lambda: _prepare(program, batched, task, team))
+    settings = tuning.of(placement.devices[0].platform)
+    signature = (batched, treedef, *map(abstract, leaves), placement.devices, settings)
+    devices, cuts, row = program.cached(
+        signature, lambda: _prepare(program, batched, task, placement)
+    )
 
     def describe() -> dict[str, Any]:
         return identity.of(program, batched, task, "batch") | {"plan": list(cuts)}
 
-    def worked_off(program: Program, task: Task, store: Checkpoint | None) -> Batch:
+    def solved(program: Program, task: Task, store: Checkpoint | None) -> Batch:
         count = batch_size(task, batched)
         own, is_known = (cuts, False) if store is None else _saved_plan(store, cuts, count)
         if count < total:  # A few repeated runs get code that is quicker to compile.
             own, task = own.for_fewer(count), _with_audit(program, task, count)
         batch = Batch(program, batched, task, job.skip, own, blank(row, count))
-        mine = [k for k in range(len(batch.chunks)) if team.owner(k) == team.rank]
+        mine = [k for k in range(len(batch.chunks)) if placement.owner(k) == placement.rank]
         if store is not None:
             batch.interval = store.interval
             for chunk in mine if is_known else ():
@@ -57,18 +63,18 @@ def run(
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
         workers = devices[: len(waiting)]
         _work(batch, waiting, workers, job, store, lambda n: report(total - count + n))
-        if team.is_spread:
-            _share(batch, team)
+        if placement.is_multiprocess:
+            _share(batch, placement)
         return batch
 
-    with opened(job.checkpoint, team, describe) as store:
-        batch = worked_off(program, task, store)
+    with opened(job.checkpoint, placement, describe) as store:
+        batch = solved(program, task, store)
         for name, slower, again in attempts.later(program, task, lambda: batch.done):
             if batch.interrupted or RUNNING in batch.done.status:
                 batch.done.status[again] = RUNNING
                 continue
             own = store and store.within(f"chunk-{name}")
-            batch.replace(again, worked_off(slower, take(task, batched, again), own))
+            batch.replace(again, solved(slower, take(task, batched, again), own))
     return batch
 
 
@@ -120,12 +126,12 @@ def _saved_plan(store: Checkpoint, fresh: Plan, count: int) -> tuple[Plan, bool]
 
 
 def _prepare(
-    program: Program, batched: Batched, task: Task, team: Team
+    program: Program, batched: Batched, task: Task, placement: Placement
 ) -> tuple[tuple[Any, ...], Plan, Outcome]:
     """Return the device of each of this process's threads, the plan, and one outcome's shapes."""
     one = example(task, batched)
-    devices = sizing.workers(program, team.local, task.max_lanes)
-    workers = len(team.devices if team.is_spread else devices)
+    devices = sizing.workers(program, placement.local, task.max_lanes)
+    workers = len(placement.devices if placement.is_multiprocess else devices)
     cuts, shapes = (
         plan(program, batched, task, workers, tuning.of(devices[0].platform)),
         Shapes.of(program, one),
@@ -142,7 +148,7 @@ def _work(
     report: Callable[[int], None],
 ) -> None:
     program, queue = batch.program, iter(chunks)
-    task = dataclasses.replace(batch.task, room=0)  # The plan has the size.
+    task = dataclasses.replace(batch.task, capacity=0)  # The plan has the size.
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])
         task = dataclasses.replace(task, max_lanes=max(each, 1))
@@ -159,18 +165,18 @@ def _work(
 
     def work(device: Any) -> None:
         while not batch.stop.is_set() and (chunk := next(queue, None)) is not None:
-            batch.work_off(chunk, *engines[device], device)
+            batch.run_chunk(chunk, *engines[device], device)
 
     supervise(program, work, devices, batch, job, store, report)
 
 
-def _share(batch: Batch, team: Team) -> None:
+def _share(batch: Batch, placement: Placement) -> None:
     """Give every process the runs of all the others."""
     owners = np.zeros(len(batch.done.fun), int)
     for chunk, starts in enumerate(batch.chunks):
-        owners[starts] = team.owner(chunk)
-    shares = [np.flatnonzero(owners == rank) for rank in range(len(team.processes))]
-    mine = np.resize(shares[team.rank], max(map(len, shares)))
+        owners[starts] = placement.owner(chunk)
+    shares = [np.flatnonzero(owners == rank) for rank in range(len(placement.processes))]
+    mine = np.resize(shares[placement.rank], max(map(len, shares)))
     for column in jax.tree.leaves(batch.done):
-        for rows, theirs in zip(shares, team.gather(column[mine]), strict=True):
+        for rows, theirs in zip(shares, placement.gather(column[mine]), strict=True):
             column[rows] = theirs[: len(rows)]

@@ -1,7 +1,7 @@
 """What every stage of a call on the host shares: threads, a deadline, Ctrl-C and a checkpoint.
 
 XLA runs a loop of small operations on one core, and a compiled call releases the GIL, so threads
-scale. The calling thread only watches them, and saves what they hand in.
+scale. The calling thread only watches them, and saves their partial results.
 """
 
 import concurrent.futures
@@ -18,7 +18,7 @@ import numpy as np
 from jaxdescent.base.modes import inherited
 from jaxdescent.engine.checkpoints.folder import Checkpoint
 from jaxdescent.engine.drivers import errors, threads
-from jaxdescent.engine.drivers.team import Team
+from jaxdescent.engine.drivers.placement import Placement
 from jaxdescent.engine.drivers.uploads import Uploads
 from jaxdescent.objective.program import Program
 
@@ -38,7 +38,7 @@ class Job:
         uploads: The call's shared data on each device.
     """
 
-    team: Team
+    placement: Placement
     skip: bool = False
     checkpoint: Any = None
     began: float = 0.0
@@ -49,7 +49,8 @@ class Job:
     def left(self, share: float = 1.0) -> float:
         """The seconds until that `share` of the time is spent.
 
-        However long compiling took, a stage gets a moment, so that repeating a call gets there.
+        However long compiling took, a stage gets a minimum time, so that repeated calls make
+        progress.
         """
         rest = self.began + share * self.seconds - time.monotonic()
         return max(rest, min(self.seconds, _POLL_SECONDS))
@@ -64,7 +65,7 @@ class Control:
         advanced: Whether enough has been done for the deadline to apply.
         unsaved: The parts that wait to be saved, by name.
         interval: The seconds between two parts from one worker. None if there is no checkpoint.
-        stop: Set to make the workers hand in what they have.
+        stop: Set to make the workers return their partial results.
         interrupted: Whether Ctrl-C cut the work short.
     """
 
@@ -99,15 +100,15 @@ def supervise(
     with contextlib.ExitStack() as stack:
         if program.factorises:
             stack.enter_context(threads.own_blas())
-        if store is not None or job.team.is_spread:
-            stack.enter_context(job.team.heeding(control.interrupt))
+        if store is not None or job.placement.is_multiprocess:
+            stack.enter_context(job.placement.deferring_ctrl_c(control.interrupt))
         stack.enter_context(errors.translated())
         stack.callback(lambda: save(is_cut_short))
         each = inherited(lambda worker: work(devices[worker]))
         pending = stack.enter_context(threads.running(each, len(devices)))
         stack.callback(control.stop.set)  # Leaving the block waits for the workers' runs.
         try:
-            while _watch(control, pending, job.team, deadline, report):
+            while _watch(control, pending, job.placement, deadline, report):
                 save()
             is_cut_short = control.stop.is_set()
         except KeyboardInterrupt:
@@ -115,9 +116,13 @@ def supervise(
 
 
 def _watch(
-    control: Control, pending: set[Any], team: Team, deadline: float, report: Callable[[int], None]
+    control: Control,
+    pending: set[Any],
+    placement: Placement,
+    deadline: float,
+    report: Callable[[int], None],
 ) -> bool:
-    """Wait a moment, agree with the other processes on a stop, and say if anyone still works."""
+    """Wait briefly, agree with the other processes on a stop, and say if any worker runs."""
     left = deadline - time.monotonic()
     wait = _POLL_SECONDS if control.stop.is_set() else min(max(left, 1e-3), _POLL_SECONDS)
     for future in concurrent.futures.wait(pending, wait)[0]:
@@ -125,7 +130,7 @@ def _watch(
         future.result()
     stops = control.stop.is_set() or (control.advanced and time.monotonic() >= deadline)
     news = [sum(list(control.ended.values())), len(pending), stops, control.interrupted]
-    ended, working, stopping, interrupted = team.gather(np.array(news, np.int64)).sum(axis=0)
+    ended, working, stopping, interrupted = placement.gather(np.array(news, np.int64)).sum(axis=0)
     report(int(ended))
     control.interrupted |= bool(interrupted)
     if stopping or interrupted:

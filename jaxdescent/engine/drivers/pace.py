@@ -1,4 +1,4 @@
-"""How much work to ask of one compiled call, so that the host looks at the clock in time."""
+"""How much work to ask of one compiled call, so that the host can check the deadline."""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""How a batch is cut into chunks. That is fixed beforehand, so who runs one changes no result."""
+"""How a batch is cut into chunks. That is fixed beforehand, so no result depends on the worker."""
 
 import math
 from typing import NamedTuple
@@ -41,7 +41,7 @@ class Plan(NamedTuple):
 
 
 def plan(program: Program, batched: Batched, task: Task, workers: int, settings: Tuning) -> Plan:
-    total, one = max(batch_size(task, batched), task.room), example(task, batched)
+    total, one = max(batch_size(task, batched), task.capacity), example(task, batched)
     workers = min(workers, total)
     sizing.require_memory(program, one, lanes=workers, runs=total)
     own = [leaf for leaf, has_axis in zip(jax.tree.leaves(one), batched, strict=True) if has_axis]

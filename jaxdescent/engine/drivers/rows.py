@@ -1,7 +1,7 @@
 """Apply a function of the objective to many rows, a block at a time, under a call's `Job`.
 
-Covariances, aux and a search's questions all run so. A block has a fixed shape, and only its first
-groups of lanes are evaluated: as many as fill a slice of time.
+Covariances, aux and a search's basin tests all use it. A block has a fixed shape, and only its
+first groups of lanes are evaluated: as many as fill a slice of time.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from jaxdescent.engine.checkpoints.folder import Checkpoint
 from jaxdescent.engine.drivers import devices, errors, uploads
 from jaxdescent.engine.drivers.job import Control, Job, supervise
 from jaxdescent.engine.drivers.pace import Pace
-from jaxdescent.engine.drivers.team import fetched
+from jaxdescent.engine.drivers.placement import fetched
 from jaxdescent.kernel import fusion
 from jaxdescent.kernel.rows import read, write
 from jaxdescent.objective.program import Params, Program
@@ -83,13 +83,13 @@ class RowMap:
         effort: Effort = Effort.SOME,
     ) -> None:
         self._function, self._program, self._effort = function, program, effort
-        self._job = dataclasses.replace(job, team=job.team.here)
+        self._job = dataclasses.replace(job, placement=job.placement.here)
         params, self._own, self._shared = fetched(data[0]), data[1], fetched(shared)
         self._params = tuple(
             np.asarray(p) if own else p for p, own in zip(params, self._own, strict=True)
         )
-        with self._job.team.active():
-            self._devices = sizing.workers(program, self._job.team.devices, job.max_lanes)
+        with self._job.placement.active():
+            self._devices = sizing.workers(program, self._job.placement.devices, job.max_lanes)
             settings = tuning.of(self._devices[0].platform)
             self._has_kernel = branches and choice.has_kernel(program, settings)
             lanes = 1 if self._has_kernel else lanes
@@ -151,7 +151,7 @@ class RowMap:
                 if store is not None and new:
                     _post(np.concatenate(new), inputs, answers)
 
-        with self._job.team.active(), devices.outside_mesh():
+        with self._job.placement.active(), devices.outside_mesh():
             try:
                 with errors.translated():  # The first block compiles, and is often the only one.
                     work(self._devices[0], once=True)

@@ -21,8 +21,8 @@ from jaxdescent.engine.backends import choice, compiler, serial, sizing, tuning
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
 from jaxdescent.engine.drivers.pace import Pace
+from jaxdescent.engine.drivers.placement import fetched
 from jaxdescent.engine.drivers.stage import Builder
-from jaxdescent.engine.drivers.team import fetched
 from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase

@@ -1,4 +1,4 @@
-"""Work off a chunk of starts a slice at a time, with one back end or several in turn."""
+"""Solve a chunk of starts a slice at a time, with one back end or several in turn."""
 
 import contextlib
 import dataclasses

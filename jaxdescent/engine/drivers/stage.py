@@ -75,7 +75,7 @@ class Builder:
     def of_lanes(self, loop: Any, view: Any, static: Any, args: Any, *how: Any) -> Compiled:
         """Given a `view` of the task, the loop does without the objective, and is shared."""
         program, task = self.program, self.task
-        # A state that is given away could not be tried again after an error, or kept on Ctrl-C.
+        # A state that is donated could not be tried again after an error, or kept on Ctrl-C.
         donated = (1,) * (len(task.x0) > 1 and not program.calls_back)
         own = view(task) if view else task
         marked = marks(view(axes(task, self.batched)), own) if view else self.batched

@@ -33,7 +33,7 @@ def running(work: Callable[[int], None], count: int) -> Iterator[set[Future[None
 
 @contextlib.contextmanager
 def own_blas() -> Iterator[None]:
-    """Keep BLAS to its caller's thread. Every core has a run, so more threads would only fight."""
+    """Keep BLAS to its caller's thread. Every core has a run, so more threads would contend."""
     global _limiting
     with _lock:
         if not _limiting:

@@ -73,7 +73,7 @@ class Run:
         store.write("run", {"engine": named(unpack(on_host(self.state))), "history": history})
 
     def _restore(self, engine: slices.Engine, part: dict[str, Any]) -> Task:
-        """A state that another version or back end has written lends only its point."""
+        """A state that another version or back end has written supplies only its point."""
         saved = part["engine"]
         stage = engine.stage(1, "pending.total" in saved)
         state: Any = stage and filled(jax.eval_shape(unpack, stage.shapes), saved)

@@ -23,13 +23,14 @@ def from_optax(transformation: Any, /, **hyperparameters: Any) -> Method:
     Args:
         transformation: An `optax.GradientTransformation`, or a function that makes one, such as
             `optax.adam`. Keep one object for repeated calls: a new one compiles again.
-        hyperparameters: Numbers for that function. New values compile nothing, and `jax.vmap` can
+        **hyperparameters: Numbers for that function. New values compile nothing, and `jax.vmap` can
             sweep them.
 
-    >>> import jaxdescent as jd, optax
-    >>> method = jd.from_optax(optax.adam, learning_rate=0.1)
-    >>> round(float(jd.minimize(lambda x: (x - 2) ** 2, 0.0, method, gtol=1e-4).x), 3)
-    2.0
+    Examples:
+        >>> import jaxdescent as jd, optax
+        >>> method = jd.from_optax(optax.adam, learning_rate=0.1)
+        >>> round(float(jd.minimize(lambda x: (x - 2) ** 2, 0.0, method, gtol=1e-4).x), 3)
+        2.0
     """
     for name, value in hyperparameters.items():
         if not isinstance(value, int | float) and not hasattr(value, "shape"):
@@ -57,7 +58,7 @@ def from_optax(transformation: Any, /, **hyperparameters: Any) -> Method:
 
 
 def _holds_tracer(update: "Update") -> bool:
-    """Trace one update of a scalar. An optimiser that needs another shape gets the benefit."""
+    """Trace one update of a scalar. One that needs another shape is assumed to hold none."""
 
     def once(update: Update, x: Scalar) -> Any:
         optimiser = update.optimiser()

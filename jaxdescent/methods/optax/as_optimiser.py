@@ -58,12 +58,13 @@ def to_optax(
         method: A method or its name.
         key: A JAX random key, for the random methods.
 
-    >>> import jax, jaxdescent as jd, optax
-    >>> f = lambda x: (x - 3) ** 2
-    >>> optimiser, x = jd.to_optax(jd.SDM()), 0.0
-    >>> updates, state = optimiser.update(jax.grad(f)(x), optimiser.init(x), x, value_fn=f)
-    >>> float(optax.apply_updates(x, updates))
-    3.0
+    Examples:
+        >>> import jax, jaxdescent as jd, optax
+        >>> f = lambda x: (x - 3) ** 2
+        >>> optimiser, x = jd.to_optax(jd.SDM()), 0.0
+        >>> updates, state = optimiser.update(jax.grad(f)(x), optimiser.init(x), x, value_fn=f)
+        >>> float(optax.apply_updates(x, updates))
+        3.0
     """
     import optax  # Slow to import, and a caller of `to_optax` has it already.
 

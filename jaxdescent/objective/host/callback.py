@@ -203,12 +203,14 @@ class _Call:
             return [value, np.full((value.size, x.size), np.nan)]
         return [value, differences.jacobian(lambda x: at(x)[0], x, value, limits)]
 
-    def bending(self, x: np.ndarray, way: np.ndarray, data: list[Any]) -> list[np.ndarray]:
+    def second_derivative(
+        self, x: np.ndarray, way: np.ndarray, data: list[Any]
+    ) -> list[np.ndarray]:
         """The change of the Jacobian along `way`: a central difference, moved inside the bounds."""
         lower, upper, typical = _array(data[0], self.types[0])
         accuracy = differences.ACCURACY if self.host.jac is None else np.finfo(float).eps
-        reach = np.max(np.abs(way) / np.maximum(np.abs(x), typical)) or 1
-        step = accuracy ** (1 / 3) / reach / 16
+        relative = np.max(np.abs(way) / np.maximum(np.abs(x), typical)) or 1
+        step = accuracy ** (1 / 3) / relative / 16
         behind = np.clip(np.clip(x + step / 2 * way, lower, upper) - step * way, lower, upper)
         ends = np.clip(behind + step * way, lower, upper), behind
         return [np.subtract(*(self.linearised(end, data)[1] for end in ends)) / step]
@@ -237,8 +239,8 @@ def _value_jvp(call: _Call, primals: Any, tangents: Any) -> tuple[jax.Array, jax
 @_linearised.defjvp
 def _linearised_jvp(call: _Call, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (x, data), found = primals, _linearised(call, *primals)
-    bending = _callback(call.bending, call.shapes()[1:], [x, tangents[0]], data)
-    return found, [found[1] @ tangents[0], *bending]
+    second = _callback(call.second_derivative, call.shapes()[1:], [x, tangents[0]], data)
+    return found, [found[1] @ tangents[0], *second]
 
 
 def _callback(method: Any, types: Any, vectors: list[Any], data: list[Any]) -> list[jax.Array]:

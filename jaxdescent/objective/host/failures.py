@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdescent.base.cache import Recent
+from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.checks import PACKAGE, warn
 
 _NEEDS_CONCRETE = (
@@ -21,7 +21,7 @@ _NEEDS_CONCRETE = (
     jax.errors.NonConcreteBooleanIndexError,
 )
 _LIBRARIES = (PACKAGE, *(os.path.dirname(module.__file__ or "") + os.sep for module in (jax, np)))
-_errors, _numbers, _announced = Recent(256), itertools.count(), Recent(4096)
+_errors, _numbers, _announced = LRUCache(256), itertools.count(), LRUCache(4096)
 
 
 class Untraced(Exception):
@@ -32,7 +32,7 @@ class Untraced(Exception):
         self.error, self.index = error, index
 
 
-def to_blame(traced: Exception, plain: Exception) -> Exception:
+def users_error(traced: Exception, plain: Exception) -> Exception:
     """Of the errors on tracers and on plain arrays, the one that shows the user's mistake."""
     is_same = _users_lines(traced) == _users_lines(plain)
     return traced if is_same and not isinstance(traced, _NEEDS_CONCRETE) else plain

@@ -21,11 +21,12 @@ class Constraint:
         lower: A number, or limits in the shape of what `fun` returns. None is no limit.
         upper: The same.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> total = jd.Constraint(jnp.sum, 1, 1)
-    >>> r = jd.minimize(lambda x: jnp.sum(x**2), jnp.zeros(2), constraints=total)
-    >>> [round(float(v), 3) for v in (*r.x, r.multipliers)]
-    [0.5, 0.5, -1.0]
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> total = jd.Constraint(jnp.sum, 1, 1)
+        >>> r = jd.minimize(lambda x: jnp.sum(x**2), jnp.zeros(2), constraints=total)
+        >>> [round(float(v), 3) for v in (*r.x, r.multipliers)]
+        [0.5, 0.5, -1.0]
     """
 
     fun: Callable[..., Any]

@@ -49,10 +49,11 @@ class LeastSquares:
         loss: ρ, as in SciPy: "linear", "soft_l1", "huber", "cauchy" or "arctan".
         f_scale: C, the size beyond which a residual counts as an outlier.
 
-    >>> import jax.numpy as jnp, jaxdescent as jd
-    >>> cost = jd.LeastSquares(lambda x, y: x - y, loss="huber")
-    >>> round(float(jd.minimize(cost, 0.0, args=(jnp.array([1.0, 1.0, 100.0]),)).x), 3)
-    1.5
+    Examples:
+        >>> import jax.numpy as jnp, jaxdescent as jd
+        >>> cost = jd.LeastSquares(lambda x, y: x - y, loss="huber")
+        >>> round(float(jd.minimize(cost, 0.0, args=(jnp.array([1.0, 1.0, 100.0]),)).x), 3)
+        1.5
     """
 
     residuals: Callable[..., Any]

@@ -6,17 +6,17 @@ from typing import Any
 
 import jax
 
-from jaxdescent.base.cache import Recent
+from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import is_inexact, is_traced, under_transform
 from jaxdescent.objective.program import Params, Program, release
 from jaxdescent.objective.tracing.signature import Signature
 
-_programs = Recent(32, release)
-_derivatives = Recent(32)
+_programs = LRUCache(32, release)
+_derivatives = LRUCache(32)
 #: The solver's compiled code, which depends on no objective.
-solvers = Recent(256)
+solvers = LRUCache(256)
 
 
 def forget() -> None:

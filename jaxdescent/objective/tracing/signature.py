@@ -179,7 +179,7 @@ def _alike(a: Any, b: Any, live: bool, depth: int) -> bool:
         return Signature.of(a) == Signature.of(b)
     if isinstance(a, Jaxpr):
         return Signature(a, ()) == Signature(b, ())
-    if isinstance(a, jax.core.Tracer):  # Left over in a closure, it can lend only its type.
+    if isinstance(a, jax.core.Tracer):  # Left over in a closure, only its type matters.
         return jax.typeof(a) == jax.typeof(b)
     if is_array(a):
         return not live and content(a) == content(b)

@@ -37,15 +37,15 @@ class Traced:
     """A program and its data: the args, then what it captures. `own` marks those of each start.
 
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
-    up to `room` starts share their compiled code. With `on_host`, the result stays in NumPy arrays.
-    `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `for_search` is as
-    in `Task`. `uploads` keeps the copies of the data on each device.
+    up to `capacity` starts share their compiled code. With `on_host`, the result stays in NumPy
+    arrays. `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `for_search`
+    is as in `Task`. `uploads` keeps the copies of the data on each device.
     """
 
     program: Program
     data: Params
     own: tuple[bool, ...]
-    room: int = 0
+    capacity: int = 0
     on_host: bool = False
     for_fit: bool = False
     for_search: bool = False
@@ -138,7 +138,7 @@ def _on_host(function: _Function, start: Start, example: Any, error: Exception) 
     try:
         found = callback.HostFunction(*function[:3], layout).tried(*example)
     except Exception as own:
-        error = failures.to_blame(error, own)
+        error = failures.users_error(error, own)
     else:
         failures.announce(function.plain, error)
         return function._replace(on_host=found)

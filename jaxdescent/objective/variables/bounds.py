@@ -14,14 +14,17 @@ from jaxdescent.objective.variables.layout import Layout
 
 @pytree
 class Bounds:
-    """Keep `lower <= x <= upper`.
+    """Keep `lower <= x <= upper`. Equal limits fix a variable.
 
-    Each side is a scalar, an array that broadcasts to x, or a pytree shaped like x (or like its
-    upper levels). `None` or an infinity means no limit, and equal limits fix a variable.
+    Args:
+        lower: A scalar, an array that broadcasts to x, or a pytree shaped like x (or like its upper
+            levels). `None` or an infinity means no limit.
+        upper: The same.
 
-    >>> import jaxdescent as jd
-    >>> float(jd.minimize(lambda x: (x - 2) ** 2, 0.5, bounds=jd.Bounds(0, 1)).x)
-    1.0
+    Examples:
+        >>> import jaxdescent as jd
+        >>> float(jd.minimize(lambda x: (x - 2) ** 2, 0.5, bounds=jd.Bounds(0, 1)).x)
+        1.0
     """
 
     lower: Any = None
@@ -50,7 +53,7 @@ class Box:
         room = jnp.where(grad > 0, x - self.lower, self.upper - x)
         return ~((room <= tolerance) & (jnp.abs(grad) > 0)) & (self.lower < self.upper)
 
-    def reach(self, x: Vector, direction: Vector) -> Scalar:
+    def max_step(self, x: Vector, direction: Vector) -> Scalar:
         """The step length at which the first variable meets a bound."""
         room = jnp.where(direction < 0, self.lower, self.upper) - x
         return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction))

@@ -1,4 +1,4 @@
-"""Sort the leaves of x0 into variables, arrays that are held, and things that only ride along."""
+"""Sort the leaves of x0 into variables, arrays that are held, and leaves that are not numbers."""
 
 import dataclasses
 import numbers

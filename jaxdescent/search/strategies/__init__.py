@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from jaxdescent.search.ground import Ground
+from jaxdescent.search.context import SearchContext
 from jaxdescent.search.population import Ends
 
 
@@ -13,5 +13,5 @@ class Strategy(Protocol):
     of them is a checkpoint.
     """
 
-    def step(self, ground: Ground) -> Ends | None:
+    def step(self, context: SearchContext) -> Ends | None:
         """Do one round of work. If that ends an attempt, return its best minimum."""

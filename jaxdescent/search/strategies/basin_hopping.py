@@ -1,24 +1,24 @@
 """Evolve a population of local minima: propose starts from them, descend, and keep the better.
 
-A child replaces only its own parent. So where mixing the members does not pay, each follows a
-funnel of its own, as in monotonic basin hopping (Leary, 2000), and the widest cannot take them all.
+A child replaces only its own parent. So where recombination does not help, each member follows its
+own funnel, as in monotonic basin hopping (Leary, 2000), and they do not all enter the widest.
 """
 
 from typing import Any
 
 import numpy as np
 
-from jaxdescent.search.ground import Ground
+from jaxdescent.search.context import SearchContext
 from jaxdescent.search.population import Ends, Population
-from jaxdescent.search.strategies.moves import MOVES, Stock, hop, propose
+from jaxdescent.search.strategies.moves import MOVES, MoveInputs, hop, propose
 
 _IDLE_ROUNDS = 8  # An attempt ends after so many with no better minimum, or a third of its age.
 _STALE_ROUNDS = 5  # Any member but the best starts afresh after so many.
-_MEMORY = 0.7  # Of what each move has earned.
+_MEMORY = 0.7  # The decay, in each round, of each move's rewards and evaluations.
 _RETURNS = 0.55  # The share of hops that should fall back into their parent's basin.
 
 
-class Hopping:
+class BasinHopping:
     """`seeds` are the points to try before any is drawn."""
 
     def __init__(self, seeds: np.ndarray) -> None:
@@ -32,11 +32,11 @@ class Hopping:
         self.stale: Any = None if costs is None else np.zeros(len(costs), int)
         self.earned, self.tried = self.earned / self.tried, np.ones(len(MOVES))
 
-    def step(self, ground: Ground) -> Ends | None:
+    def step(self, context: SearchContext) -> Ends | None:
         if len(self.seeds) or self.costs is None or np.isinf(self.costs[0]):
-            gains = self._draw(ground)
+            gains = self._draw(context)
         else:
-            gains = self._breed(ground)
+            gains = self._next_generation(context)
         self.idle = 0 if gains or len(self.seeds) else self.idle + 1
         self.age += 1
         if self.idle < max(_IDLE_ROUNDS, self.age / 3):
@@ -45,34 +45,34 @@ class Hopping:
         self.begin(None, None)
         return winner
 
-    def _draw(self, ground: Ground) -> bool:
+    def _draw(self, context: SearchContext) -> bool:
         """Keep the best ends from the seeds and from uniform starts. Say if one is a new best."""
-        current = Population(ground.size, ground.likeness)
+        current = Population(context.size, context.equivalence)
         current.members = None if self.costs is None else Ends(self.points, self.costs)
-        seeds, self.seeds = np.split(self.seeds, [ground.batch])
-        drawn = ground.rng.random((ground.batch - len(seeds), ground.n))
-        ranks = current.admit(ground.descend(np.vstack([seeds, drawn]))[0])
+        seeds, self.seeds = np.split(self.seeds, [context.batch])
+        drawn = context.rng.random((context.batch - len(seeds), context.n))
+        ranks = current.admit(context.descend(np.vstack([seeds, drawn]))[0])
         self.points, self.costs = current.members[:2]
         self.stale = np.zeros(len(self.costs), int)
         return bool(ranks.min() == 0)
 
-    def _breed(self, ground: Ground) -> bool:
-        """Give every member a brood, or fresh starts if it is stale. Say if there is a new best."""
+    def _next_generation(self, context: SearchContext) -> bool:
+        """Descend from each member's children (random starts, if stale). True if improved."""
         members, known = Ends(self.points, self.costs), len(self.costs)
-        points, costs, stale = self._places(ground.size)
-        parent = np.arange(ground.batch) % ground.size
-        stock = Stock(self.points[np.isfinite(self.costs)], self.stride, ground.rng)
-        starts, used = propose(points[parent], stock, self.earned / self.tried)
-        bred = np.isfinite(costs[parent])
-        ends, work = ground.descend(
-            np.where(bred[:, None], starts, ground.rng.random(starts.shape))
+        points, costs, stale = self._places(context.size)
+        parent = np.arange(context.batch) % context.size
+        inputs = MoveInputs(self.points[np.isfinite(self.costs)], self.stride, context.rng)
+        starts, used = propose(points[parent], inputs, self.earned / self.tried)
+        has_parent = np.isfinite(costs[parent])
+        ends, work = context.descend(
+            np.where(has_parent[:, None], starts, context.rng.random(starts.shape))
         )
 
-        order, head = ground.likeness.group(members.join(ends))
+        order, head = context.equivalence.group(members.join(ends))
         basin = head[np.argsort(order)]
-        hops = bred & (used == MOVES.index(hop))
+        hops = has_parent & (used == MOVES.index(hop))
         self._tune_stride(basin[known:][hops] == basin[parent[hops]])
-        taken, won = set(basin[:known]), np.zeros(ground.batch, bool)
+        taken, won = set(basin[:known]), np.zeros(context.batch, bool)
         for child in order[order >= known] - known:
             place, cost = parent[child], ends.costs[child]
             if cost < costs[place] and basin[known + child] not in taken:
@@ -80,14 +80,14 @@ class Hopping:
                 points[place], costs[place], stale[place] = ends.points[child], cost, 0
                 won[child] = True
         ranks = np.searchsorted(self.costs, ends.costs)
-        merits = won * np.maximum(np.log((ground.size / 2 + 1) / (ranks + 1)), 0)
-        self._credit(used[bred], merits[bred], work[bred] / work.mean())
+        rewards = won * np.maximum(np.log((context.size / 2 + 1) / (ranks + 1)), 0)
+        self._reward(used[has_parent], rewards[has_parent], work[has_parent] / work.mean())
         order = np.argsort(costs, kind="stable")
         self.points, self.costs, self.stale = points[order], costs[order], stale[order]
         return bool(self.costs[0] < members.costs[0])
 
     def _places(self, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The members, a round staler. The cost is infinite where a fresh one is wanted."""
+        """The members, aged by a round. The cost is infinite for one that is to be replaced."""
         places = np.arange(size)
         held = np.minimum(places, len(self.costs) - 1)
         vacant = (places > held) | ((self.stale[held] >= _STALE_ROUNDS) & (places > 0))
@@ -97,6 +97,6 @@ class Hopping:
         change = np.exp(0.3 * np.sum(returned - _RETURNS) / max(len(returned), 8))
         self.stride = float(np.clip(self.stride * change, 1e-3, 0.3))
 
-    def _credit(self, moves: np.ndarray, merits: np.ndarray, work: np.ndarray) -> None:
-        self.earned = _MEMORY * self.earned + np.bincount(moves, merits, len(MOVES))
+    def _reward(self, moves: np.ndarray, rewards: np.ndarray, work: np.ndarray) -> None:
+        self.earned = _MEMORY * self.earned + np.bincount(moves, rewards, len(MOVES))
         self.tried = _MEMORY * self.tried + np.bincount(moves, work, len(MOVES))

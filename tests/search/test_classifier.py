@@ -35,26 +35,26 @@ def test_himmelblau_has_four_minima_of_equal_value(dtype):
     )
 
 
-def test_the_six_hump_camel_has_six(float32):
+def test_the_six_hump_camel_has_six(dtype):
     survey = survey_of("six_hump_camel", 1024, box=[(-3, 3), (-2, 2)])
     assert_allclose(survey.minima.fun, np.repeat([-1.031628, -0.215464, 2.10425], 2), atol=1e-5)
     assert len(survey.group_by_value().minima) == 3
 
 
-def test_styblinski_tang_has_thirty_two(float32):
+def test_styblinski_tang_has_thirty_two(dtype):
     survey = survey_of("styblinski_tang", 2048, 5)
     assert len(survey.minima) == len(np.unique(np.sign(survey.minima.x), axis=0)) == 32
 
 
 @pytest.mark.parametrize("rule", [{}, {"gtol": 1e-4}])
-def test_a_start_on_the_maximum_adds_no_minimum(float32, rule):
+def test_a_start_on_the_maximum_adds_no_minimum(dtype, rule):
     starts = np.linspace(-2, 2, 9)
     survey = jd.multistart(lambda x: (x**2 - 1) ** 2, jd.Bounds(-2, 2), starts=starts, **rule)
     assert rows(survey.minima.x) == [-1, 1]
     assert (survey.labels[4] == -2) == bool(rule)
 
 
-def test_powell_is_one_flat_minimum(float32):
+def test_powell_is_one_flat_minimum(dtype):
     assert survey_of("powell", 256).minima.count.tolist() == [256]
 
 

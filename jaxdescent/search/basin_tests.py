@@ -1,4 +1,4 @@
-"""Questions about the ends of runs that only the objective can answer."""
+"""Tests of the ends of runs that evaluate the objective: same basin, saddle, plateau."""
 
 import dataclasses
 import functools
@@ -23,13 +23,13 @@ from jaxdescent.verdict.curvature import Model
 
 # Where a segment is sampled. The shares are irregular, so that they miss the minima of a lattice.
 _SHARES = (0.0, 0.002, 0.006, 0.11, 0.382, 0.83, 0.994, 0.998, 1.0)
-_STRIDE = 0.1  # In widths: a variable that can move so far and leave f as it is has no say.
+_LONG_MOVE = 0.1  # In widths: a variable is idle if so long a move leaves f unchanged.
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**11, 2**8
 _BRANCHING_LANES = 16  # Each waits for the slowest.
 
 
 @dataclasses.dataclass(frozen=True)
-class Terrain:
+class BasinTests:
     """The objective of a batch of runs. `own` marks the `params` that have a row for each run."""
 
     program: Program
@@ -39,7 +39,7 @@ class Terrain:
     job: Job
     multipliers: Any = None
 
-    def of_lagrangians(self, multipliers: Any, runs: np.ndarray) -> "Terrain":
+    def of_lagrangians(self, multipliers: Any, runs: np.ndarray) -> "BasinTests":
         """Under constraints, make f the Lagrangian of each of `runs`."""
         if multipliers is None:
             return self
@@ -49,7 +49,7 @@ class Terrain:
     def compare(
         self, runs: np.ndarray, worse: np.ndarray, better: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Whether each pair of points shares a bowl, and whether each is in a bowl of its own."""
+        """Whether each pair of points shares a basin, and whether each is in a basin of its own."""
         if self._differ:  # The two ends may belong to different objectives.
             return np.zeros(len(worse), bool), np.zeros(len(worse), bool)
         joined, apart = self._ask(_compare, 2, runs, worse, better).T
@@ -65,7 +65,7 @@ class Terrain:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Whether each point, the ends of `runs`, is a saddle or the like, and whether a plateau.
 
-        On a plateau, variables that have a say at the first point have lost it.
+        On a plateau, variables that affect f at the first point no longer do.
         """
         widths, size = np.broadcast_to(width, x.shape), 2 + x.shape[1]
         idle = self._ask(_inspect, size, runs[:1], x[:1], widths[:1], np.zeros_like(x[:1]))[:, 2:]
@@ -127,29 +127,31 @@ def _compare(objective: Objective, worse: Vector, better: Vector) -> Vector:
     by_values = jnp.all(rise <= noise) & jnp.all(rise >= -4 * jnp.abs(slopes[0]) - noise)
     by_slopes = jnp.all(jnp.diff(slopes) >= 0) & (slopes[-1] > slopes[0])
     ends = jnp.stack([slopes[:3], -slopes[:-4:-1]])
-    growth = (ends[:, 2] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])  # It is 3 in a bowl.
+    growth = (ends[:, 2] - ends[:, 0]) / (ends[:, 1] - ends[:, 0])  # It is 3 for a quadratic.
     apart = jnp.all((ends[:, 2] > 2 * jnp.abs(ends[:, 0])) & (growth > 2) & (growth < 4))
     return jnp.stack([by_values | (by_slopes & jnp.all(jnp.isfinite(values))), apart])
 
 
-def _inspect(objective: Objective, x: Vector, width: Vector, spared: Vector) -> Vector:
+def _inspect(objective: Objective, x: Vector, width: Vector, ignored: Vector) -> Vector:
     """Whether the audit finds f much lower than a minimum near x would allow.
 
     Beside a minimum, however flat, f can fall by at most twice the gain that the Hessian predicts.
 
-    The second answer is whether idle variables, the `spared` aside, leave f level on one side. The
+    The second answer is whether idle variables, the `ignored` aside, leave f level on one side. The
     rest are which variables are idle.
     """
     (fun, grad), box, eps = objective.value_and_grad(x), objective.box, objective.eps
-    point = Candidate.of(objective.program, box, x, fun, grad, _STRIDE / probes.FAR * width, fun)
+    point = Candidate.of(objective.program, box, x, fun, grad, _LONG_MOVE / probes.FAR * width, fun)
     model = Model.of(point, curvature.exact(objective, point, x.size <= curvature.MAX_DENSE)[0])
     noise = 8 * eps * jnp.abs(fun) + 4 * model.cost(eps * jnp.where(point.free, x, 0))
     gain = finite_or(dot(model.gains, model.hessian.curvatures > 8 * eps), 0)
     falls = probes.run(objective, model._replace(floor=16 * (gain + noise)))[0].fun < fun
-    # Far from a tail's own scale, its derivatives overstate what a stride would change.
+    # In an exponential tail, the derivatives overstate the change of f over a long move.
     effect = jnp.abs(grad) * width + model.hessian.diagonal * width * width
     idle = (effect <= eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)
-    stride = jnp.where(idle & (spared == 0), jnp.where(grad > 0, -_STRIDE, _STRIDE) * width, 0)
+    stride = jnp.where(
+        idle & (ignored == 0), jnp.where(grad > 0, -_LONG_MOVE, _LONG_MOVE) * width, 0
+    )
     ends = jax.lax.map(
         lambda move: objective.value(point.moved(move)), jnp.stack([stride, -stride])
     )

@@ -1,4 +1,4 @@
-"""What the strategies of a global search share: the objective, the best points and the bill."""
+"""What the strategies of a global search share: the objective, the best points and the work."""
 
 import dataclasses
 from typing import Any
@@ -12,56 +12,67 @@ from jaxdescent.objective.tracing.trace import Traced
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
-from jaxdescent.search.census import Census
+from jaxdescent.search.classifier import Classifier
 from jaxdescent.search.options import has_rule
-from jaxdescent.search.population import Ends, Likeness, Population
+from jaxdescent.search.population import Ends, Equivalence, Population
 from jaxdescent.search.sampler import Sampler
 from jaxdescent.search.survey import Effort
 
 GRACE_SECONDS = 10.0  # What the first round and the last descent may take beyond a deadline.
 _EXPLORING_STEPS = 1000
-# The bill is in plain values, and not in seconds, so that the same key gives the same search.
-_GRADIENT_PRICE, _CALL_PRICE = 4, 100
+# Work is counted in values of f, and not in seconds, so that the same key gives the same search.
+_GRADIENT_COST, _CALL_COST = 4, 100
 
 
 class OutOfTimeError(Exception):
     """The deadline has cut a round short."""
 
 
-class Ground:
+class SearchContext:
     """One objective in one box. Points are rows in the unit cube.
 
     Attributes:
         batch: The number of runs in a full round.
         records: What the survey will list: the best values, and the best places even if they tie.
         sample: The best point that has only been sampled.
-        bill: The price of all the work so far.
+        work: The cost so far, in values of f.
         job: Has the search's deadline.
     """
 
     def __init__(
-        self, census: Census, size: int, batch: int, rng: np.random.Generator, options: Any
+        self, classifier: Classifier, size: int, batch: int, rng: np.random.Generator, options: Any
     ) -> None:
-        self.census, self.region, self.size, self.batch = census, census.region, size, batch
-        self.rng, self.n, self.eps = rng, census.region.layout.size, census.terrain.program.eps
+        self.classifier, self.region, self.size, self.batch = (
+            classifier,
+            classifier.region,
+            size,
+            batch,
+        )
+        self.rng, self.n, self.eps = (
+            rng,
+            classifier.region.layout.size,
+            classifier.objective.program.eps,
+        )
         # Cells are wide, or the scattered ends at one minimum could fill a whole population.
-        self.likeness = Likeness(max(1e-6, 16 * census.tolerance), tie=max(1e-8, 32 * self.eps))
-        self.same_place = self.likeness._replace(tie=0)
+        self.equivalence = Equivalence(
+            max(1e-6, 16 * classifier.tolerance), tie=max(1e-8, 32 * self.eps)
+        )
+        self.same_place = self.equivalence._replace(tie=0)
         self.options = {"max_steps": _EXPLORING_STEPS} | options | {"history": False}
         if not has_rule(options):  # The default rule's Hessian can cost more than the descent.
-            short = 1e-3 * max(1e-6, census.tolerance) * float(self.region.width.min())
+            short = 1e-3 * max(1e-6, classifier.tolerance) * float(self.region.width.min())
             self.options |= {"ftol": max(1e-11, 2 * self.eps), "xtol": short}
-        self._sampler = Sampler(census.terrain)
-        self.records = [Population(size, self.likeness), Population(size, self.same_place)]
+        self._sampler = Sampler(classifier.tests)
+        self.records = [Population(size, self.equivalence), Population(size, self.same_place)]
         self.sample = Ends(np.zeros((1, self.n)), np.full(1, np.inf))
-        self.effort, self.bill = Effort("interrupted", rounds=0, runs=0, nfev=0), 0
-        self.job = census.terrain.job
+        self.effort, self.work = Effort("interrupted", rounds=0, runs=0, nfev=0), 0
+        self.job = classifier.tests.job
         self.store: Any = None
 
     @property
     def objective(self) -> Traced:
         return dataclasses.replace(
-            self.census.objective, room=self.batch, on_host=True, for_search=True
+            self.classifier.objective, capacity=self.batch, on_host=True, for_search=True
         )
 
     @property
@@ -81,7 +92,7 @@ class Ground:
         if costs[best := np.argmin(costs)] < self.sample.costs[0]:
             self.sample = Ends(points[best][None], costs[best][None])
         self.effort = dataclasses.replace(spent, nfev=spent.nfev + len(costs))
-        self.bill += round(len(costs) * (1 + (self.n / 32) ** 2)) + _CALL_PRICE  # With its matrix.
+        self.work += round(len(costs) * (1 + (self.n / 32) ** 2)) + _CALL_COST  # With its matrix.
         return costs
 
     def descend(self, points: np.ndarray) -> tuple[Ends, np.ndarray]:
@@ -105,7 +116,7 @@ class Ground:
     def _record(self, runs: Result, starts: Any, finished: np.ndarray) -> Ends:
         runs, spent = on_host(runs), self.effort
         data = runs, map_arrays(lambda leaf: leaf[finished], starts), spent.runs + finished
-        ends = Ends(self.region.to_unit(self.region.flatten(runs.x)), self.census.costs(runs))
+        ends = Ends(self.region.to_unit(self.region.flatten(runs.x)), self.classifier.costs(runs))
         for record in self.records:
             record.admit(ends._replace(data=data))
         nfev = int(runs.nfev.sum())
@@ -113,8 +124,8 @@ class Ground:
             spent.reason, spent.rounds + 1, spent.runs + len(finished), spent.nfev + nfev
         )
         # An accelerator's wide round takes about as long as the narrow one of a CPU.
-        share = min(1, tuning.CPU.brood * self.size / len(finished))
-        self.bill += round(share * _GRADIENT_PRICE * nfev) + 10 * _CALL_PRICE
+        share = min(1, tuning.CPU.runs_per_member * self.size / len(finished))
+        self.work += round(share * _GRADIENT_COST * nfev) + 10 * _CALL_COST
         return ends
 
     def best(self) -> Ends:

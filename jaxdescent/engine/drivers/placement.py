@@ -19,19 +19,19 @@ from jaxdescent.engine.backends import sizing
 
 
 @dataclasses.dataclass(frozen=True)
-class Team:
-    """Who works on a batch.
+class Placement:
+    """The devices that run a batch, and where its results go.
 
     Attributes:
         devices: The device of each worker, in every process. A CPU is listed once for each core.
-        home: Where the results go: a mesh, a device, or None for JAX's default.
+        destination: Where the results go: a mesh, a device, or None for JAX's default.
     """
 
     devices: tuple[Any, ...]
-    home: Any
+    destination: Any
 
     @classmethod
-    def of(cls, mesh: Mesh | None, inputs: Any) -> "Team":
+    def of(cls, mesh: Mesh | None, inputs: Any) -> "Placement":
         """The mesh, or the devices to which `inputs` are committed, or else all the local ones."""
         if mesh is not None:
             return cls(tuple(mesh.devices.flat), mesh)
@@ -40,10 +40,10 @@ class Team:
         widest: Any = max(places, key=lambda place: place.num_devices, default=None)
         if hasattr(widest, "mesh") and widest.num_devices > 1:
             return cls.of(widest.mesh, ())
-        home = widest and min(widest.device_set, key=lambda device: device.id)
-        devices = [home] if home else platforms.defaults()
+        destination = widest and min(widest.device_set, key=lambda device: device.id)
+        devices = [destination] if destination else platforms.defaults()
         on_cpu = devices[0].platform == "cpu"
-        return cls((devices[0],) * sizing.cores() if on_cpu else tuple(devices), home)
+        return cls((devices[0],) * sizing.cores() if on_cpu else tuple(devices), destination)
 
     @functools.cached_property
     def processes(self) -> list[int]:
@@ -52,10 +52,10 @@ class Team:
     @functools.cached_property
     def rank(self) -> int:
         """This process's place among them."""
-        return self.processes.index(jax.process_index()) if self.is_spread else 0
+        return self.processes.index(jax.process_index()) if self.is_multiprocess else 0
 
     @property
-    def is_spread(self) -> bool:
+    def is_multiprocess(self) -> bool:
         return len(self.processes) > 1
 
     @functools.cached_property
@@ -63,9 +63,9 @@ class Team:
         return tuple(d for d in self.devices if d.process_index == self.processes[self.rank])
 
     @property
-    def here(self) -> "Team":
+    def here(self) -> "Placement":
         """This process's share of it."""
-        return Team(self.local, None) if self.is_spread else self
+        return Placement(self.local, None) if self.is_multiprocess else self
 
     def active(self) -> contextlib.AbstractContextManager[Any]:
         """Make the settings follow these devices, if JAX's default is of another kind."""
@@ -78,7 +78,7 @@ class Team:
 
     def gather(self, mine: np.ndarray) -> np.ndarray:
         """Return each process's array along a new first axis. They must all call it."""
-        if not self.is_spread:
+        if not self.is_multiprocess:
             return mine[None]
         leads = tuple(next(d for d in self.devices if d.process_index == p) for p in self.processes)
         apart, exchange = _exchange(leads)
@@ -87,11 +87,11 @@ class Team:
         return np.asarray(exchange(shares)).view(mine.dtype).reshape(len(leads), *mine.shape)
 
     def deliver(self, tree: Any, recurs: bool = False) -> Any:
-        """Put the arrays of a result at home. On a mesh, every device has all of them."""
-        if not isinstance(self.home, Mesh):
-            place = functools.partial(jax.device_put, device=self.home)
-            return on_device(tree, recurs) if self.home is None else map_arrays(place, tree)
-        whole = NamedSharding(self.home, PartitionSpec())
+        """Put a result's arrays at the `destination`. On a mesh, every device has all of them."""
+        if not isinstance(self.destination, Mesh):
+            place = functools.partial(jax.device_put, device=self.destination)
+            return on_device(tree, recurs) if self.destination is None else map_arrays(place, tree)
+        whole = NamedSharding(self.destination, PartitionSpec())
 
         def everywhere(leaf: Any) -> jax.Array:
             return jax.make_array_from_callback(leaf.shape, whole, lambda _: leaf)
@@ -99,18 +99,18 @@ class Team:
         return map_arrays(everywhere, fetched(tree))
 
     @contextlib.contextmanager
-    def heeding(self, on_ctrl_c: Callable[[], None]) -> Iterator[None]:
-        """Turn Ctrl-C into a call, so that it cannot tear an exchange or a save in two."""
+    def deferring_ctrl_c(self, on_ctrl_c: Callable[[], None]) -> Iterator[None]:
+        """Turn Ctrl-C into a call, so that it cannot interrupt an exchange or a save."""
         is_main = threading.current_thread() is threading.main_thread()
         if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
             yield
             return
 
-        def heed(*_: Any) -> None:
-            signal.signal(signal.SIGINT, signal.default_int_handler)  # A second one is not put off.
+        def defer(*_: Any) -> None:
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # A second one acts at once.
             on_ctrl_c()
 
-        signal.signal(signal.SIGINT, heed)
+        signal.signal(signal.SIGINT, defer)
         try:
             yield
         finally:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.engine.drivers.job import Job
-from jaxdescent.fit.gram import Spread
+from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Program
@@ -24,11 +24,11 @@ _FAR = 1e6  # In first steps. A profile that is still low there has no end but i
 
 
 @dataclasses.dataclass
-class Slicer:
+class ProfileSolver:
     """Minimises with one variable pinned. Arrays of 2n entries hold every left side, then right.
 
     Attributes:
-        room: The most problems in a batch. All batches share the code for so many.
+        capacity: The most problems in a batch. All batches share the code for so many.
         is_cut_short: Whether the deadline or Ctrl-C has left some solve unfinished.
     """
 
@@ -41,7 +41,7 @@ class Slicer:
     upper: np.ndarray
     job: Job
     progress: bool | None
-    room: int
+    capacity: int
     batches: int = 0
     is_cut_short: bool = False
     interrupted: bool = False
@@ -72,7 +72,7 @@ class Slicer:
         objective = self._traced = self._traced or self._trace(starts, own)
         objective = dataclasses.replace(objective, data=(*own, *objective.data[len(own) :]))
         job, store, self.batches = self.job, self.job.checkpoint, self.batches + 1
-        # Batches that a checkpoint holds take no time, so the first that is new gets a moment.
+        # Batches that a checkpoint holds take no time, so the first new one gets a minimum time.
         is_first = (
             not any(name.startswith("chunk") for name in store.written)
             if store
@@ -81,7 +81,9 @@ class Slicer:
         is_late = time.monotonic() >= job.began + job.seconds
         try:
             runs = minimize_batch(
-                dataclasses.replace(objective, room=self.room, on_host=True, uploads=job.uploads),
+                dataclasses.replace(
+                    objective, capacity=self.capacity, on_host=True, uploads=job.uploads
+                ),
                 starts,
                 bounds=Bounds(self.lower, self.upper) if bounded else None,
                 progress=self.progress,
@@ -103,17 +105,17 @@ class Slicer:
         program = self.program
 
         def pinned(z: jax.Array, mask: Any, value: Any, scale: Any, noise: Any, params: Any) -> Any:
-            # A spring holds the unused entry of z, so that the minimum stays isolated.
-            x, spring = jnp.where(mask, value, z), jnp.sum(jnp.where(mask, z - value, 0)) / scale
+            # A quadratic term holds the unused entry of z, so that the minimum stays isolated.
+            x, residual = jnp.where(mask, value, z), jnp.sum(jnp.where(mask, z - value, 0)) / scale
             if program.is_squares:
-                return program.residuals(x, params) / noise, spring
-            return program.value(x, params) + spring**2 / 2
+                return program.residuals(x, params) / noise, residual
+            return program.value(x, params) + residual**2 / 2
 
         args = Arguments.of((*own, self.noise, self.params), (0, 0, 0, None, None), len(starts))
         fun = LeastSquares(pinned) if program.is_squares else pinned
         return trace(fun, Start.of(starts, "starts", batch=True), args, False, False)
 
-    def ends(self, spread: Spread, sigma: float) -> tuple[np.ndarray, ...]:
+    def ends(self, spread: ScaledCovariance, sigma: float) -> tuple[np.ndarray, ...]:
         """Return where each profile reaches sigma²/2, or a bound before that, and which of the two.
 
         Also returns a finite move and a point that far. √(2·rise) is nearly linear in the distance,
@@ -123,13 +125,15 @@ class Slicer:
         with np.errstate(all="ignore"):
             error, guess = spread.stderr, np.where(x == 0, 1, abs(x)) / 10
             first = np.where((error > 0) & (error < np.inf), sigma * error, guess)[which]
-            lean = spread.shape / np.diag(spread.shape)[:, None]
-            lean = np.nan_to_num(lean * spread.unit / spread.unit[:, None], False, 0, 0, 0)[which]
+            tangents = spread.shape / np.diag(spread.shape)[:, None]
+            tangents = np.nan_to_num(tangents * spread.unit / spread.unit[:, None], False, 0, 0, 0)[
+                which
+            ]
         bounds = np.concatenate([self.lower, self.upper])
         room, cut = np.abs(bounds.astype(float) - x[which]), np.zeros(len(which), bool)
         low, high = np.zeros((2, len(which))), np.full((2, len(which)), np.inf)  # Distance, root.
         distance, found = np.minimum(first, room), np.full(len(which), np.nan)
-        starts, paths = x + (signs * distance)[:, None] * lean, np.tile(x, (len(which), 1))
+        starts, paths = x + (signs * distance)[:, None] * tangents, np.tile(x, (len(which), 1))
         tolerance = sigma * max(1e-6, 8 * self.program.eps * abs(self.least))
         rise, points = np.zeros(len(which)), np.zeros(starts.shape)
         for round_ in range(_ROUNDS):
