@@ -113,9 +113,12 @@ def uphill(model: Model, rise: Scalar, least: Any = 0) -> Vector:
 
 
 def follows_curvature(model: Model, steps: Vector, slopes: Vector) -> jax.Array:
-    """Along which directions the slope has grown as the model says, to a factor of 2."""
+    """Along which directions the slope has grown as the model says, to a factor of about 2.
+
+    Over four Newton steps from beside the inflection of x³ the ratio is exactly 2, which must fail.
+    """
     ratio = (slopes - model.slopes) / (model.hessian.curvatures * steps)
-    return (ratio > 0.5) & (ratio < 2) & is_curved(model)
+    return (ratio > 0.5) & (ratio < 1.9) & is_curved(model)
 
 
 def is_curved(model: Model) -> jax.Array:

@@ -46,6 +46,7 @@ def test_styblinski_tang_has_thirty_two(dtype):
     assert len(survey.minima) == len(np.unique(np.sign(survey.minima.x), axis=0)) == 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [{}, {"gtol": 1e-4}])
 def test_a_start_on_the_maximum_adds_no_minimum(dtype, rule):
     starts = np.linspace(-2, 2, 9)
@@ -54,6 +55,7 @@ def test_a_start_on_the_maximum_adds_no_minimum(dtype, rule):
     assert (survey.labels[4] == -2) == bool(rule)
 
 
+@pytest.mark.slow
 def test_powell_is_one_flat_minimum(dtype):
     assert survey_of("powell", 256).minima.count.tolist() == [256]
 
@@ -90,11 +92,16 @@ def test_close_minima_with_a_low_barrier_stay_apart():
         ((0, 1, 0, 0), (1e-3, 0)),
     ],
 )
-def test_saddles_and_ledges_are_no_success(c, start):
+def test_saddles_and_inflections_are_no_success(c, start):
     survey = survey_polynomial(c, start)
     assert survey.runs.success.all()
     assert (survey.success, len(survey.minima), set(survey.labels.tolist())) == (False, 0, {-2})
     assert "saddle" in repr(survey)
+
+
+def test_no_end_beside_an_inflection_is_a_minimum(dtype):
+    for x in np.geomspace(1e-5, 1.8e-3, 24):
+        assert not survey_polynomial((0, 1, 0, 0), (x, 0)).success
 
 
 def test_curvature_across_an_active_bound_does_not_count():
@@ -147,6 +154,7 @@ def test_a_wide_box_does_not_merge_minima(tilt):
     np.testing.assert_allclose(np.sort(s.minima.x), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_plateau_is_not_listed(dtype):
     def well(x):
         return 1 - jnp.exp(-jnp.sum((x - 1) ** 2))
@@ -156,6 +164,7 @@ def test_a_plateau_is_not_listed(dtype):
     np.testing.assert_array_equal(s.labels == -3, s.runs.fun > 0.5)
 
 
+@pytest.mark.slow
 def test_higher_minima_with_a_symmetry_are_listed():
     def rings(x):  # The third variable is unused.
         return jnp.cos(x[0] ** 2 + x[1] ** 2) + 0.01 * (x[0] ** 2 + x[1] ** 2)
