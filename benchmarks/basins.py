@@ -1,4 +1,4 @@
-"""Draw the README's picture: `python -m benchmarks.basins` writes docs/images/basins.png."""
+"""Draw the basins of two functions: `python -m benchmarks.basins` writes docs/images/basins.png."""
 
 from pathlib import Path
 

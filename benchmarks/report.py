@@ -1,24 +1,96 @@
-"""Write benchmark results into the documentation."""
+"""Tables of results, and the CSV files in `results/` that hold them."""
 
 import argparse
+import csv
 import os
 import platform
-from collections.abc import Callable, Iterable, Sequence
+import subprocess
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
-DOCS = Path(__file__).resolve().parent.parent / "docs"
+ROOT = Path(__file__).resolve().parent.parent
+DOCS, RESULTS = ROOT / "docs", ROOT / "benchmarks" / "results"
 
 
-def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> str:
-    """Return a Markdown table. Cells go through `str`, so format numbers first."""
-    titles = list(header)
-    lines = [titles, ["---"] * len(titles), *rows]
-    return "\n".join(
-        "| " + " | ".join(str(cell).replace("|", r"\|") for cell in line) + " |" for line in lines
-    )
+class Table(NamedTuple):
+    """It prints as Markdown."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+    def column(self, title: str) -> list[str]:
+        return [row[self.header.index(title)] for row in self.rows]
+
+    def __str__(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        return "\n".join(
+            "| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines
+        )
+
+
+#: The tables of one part of a benchmark, by the names of their files.
+Findings = dict[str, Table]
+
+
+def table(header: Iterable[object], rows: Iterable[Iterable[object]]) -> Table:
+    """Cells go through `str`, so format numbers first."""
+    return Table(list(map(str, header)), [list(map(str, row)) for row in rows])
+
+
+def path(name: str, suffix: str = ".csv") -> Path:
+    """Return the file for a name such as "speed/cores", in a folder that exists."""
+    file = RESULTS / f"{name}{suffix}"
+    file.parent.mkdir(parents=True, exist_ok=True)
+    return file
+
+
+def read(name: str) -> Table:
+    with path(name).open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    return Table(header, rows)
+
+
+def save(benchmark: str, findings: Findings, *packages: str, merge: bool = False) -> None:
+    """Write each table, and record its commit, machine and `packages` in `provenance.csv`.
+
+    With `merge`, the file keeps those of its rows whose first cell is not among the new ones.
+    """
+    for name, found in findings.items():
+        _write(f"{benchmark}/{name}", found, merge)
+    origin = _commit(), environment(*packages)
+    rows = [[f"{benchmark}/{name}.csv", *origin] for name in findings]
+    _write("provenance", table(["File", "Commit of the library", "Machine"], rows), merge=True)
+
+
+def show(findings: Findings) -> None:
+    for name, found in findings.items():
+        print(f"\n## {name}\n\n{found}", flush=True)
+
+
+def _write(name: str, new: Table, merge: bool) -> None:
+    rows = new.rows
+    if merge and path(name).exists() and (old := read(name)).header == new.header:
+        rows = list({row[0]: row for row in old.rows + rows}.values())
+    with path(name).open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([new.header, *rows])
+
+
+def _commit() -> str:
+    """The last commit that changed the library."""
+
+    def git(*words: str) -> str:
+        command = ["git", *words, "--", "jaxdescent"]
+        return subprocess.check_output(command, cwd=ROOT, text=True, stderr=subprocess.DEVNULL)
+
+    try:
+        changed = bool(git("status", "--porcelain"))
+        return git("log", "-1", "--format=%h").strip() + " with changes" * changed
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
 
 
 def usable_cores() -> int:
@@ -40,22 +112,6 @@ def environment(*packages: str) -> str:
     )
 
 
-def write_section(doc: Path, name: str, text: str) -> None:
-    """Replace what stands between `<!-- name -->` and `<!-- /name -->` in the page `doc`."""
-    before, _, after = _split(doc, name)
-    doc.write_text(f"{before}\n\n{text.strip()}\n\n{after}", encoding="utf-8")
-
-
-def update_rows(
-    doc: Path, name: str, header: Iterable[object], rows: Iterable[Sequence[object]]
-) -> None:
-    """In the table that fills a section, replace or add `rows`, matched by their first cell."""
-    old, new = _split(doc, name)[1].strip().splitlines(), table(header, rows).splitlines()
-    kept = old[2:] if old[:1] == new[:1] else []
-    merged = {line.partition(" | ")[0]: line for line in kept + new[2:]}
-    write_section(doc, name, "\n".join([*new[:2], *merged.values()]))
-
-
 def choices(known: Iterable[str]) -> Callable[[str], list[str]]:
     """Return an argparse type that reads "a,b" as a subset of `known`, in the order of `known`."""
     names = list(known)
@@ -69,15 +125,6 @@ def choices(known: Iterable[str]) -> Callable[[str], list[str]]:
         return [name for name in names if name in given]
 
     return parse
-
-
-def _split(doc: Path, name: str) -> tuple[str, str, str]:
-    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, _, rest = doc.read_text(encoding="utf-8").partition(start)
-    inside, found, after = rest.partition(end)
-    if not found:
-        raise ValueError(f"{doc.name} needs the marker {start} followed by {end}.")
-    return before + start, inside, end + after
 
 
 def _cpu_model() -> str:

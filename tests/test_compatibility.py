@@ -82,6 +82,7 @@ def test_stored_methods_and_bounds_can_be_used():
         assert_allclose([r.x["a"], *r.x["b"]], [np.roots([4, 0, -4, 0.5]).max(), 1.5, 1.5], 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", write_checkpoints1.CALLS)
 def test_a_checkpoint_of_release_1692a8f_keeps_its_finished_runs(name, tmp_path):
     shutil.copytree(write_checkpoints1.FOLDER / name, tmp_path / name)

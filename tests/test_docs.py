@@ -4,10 +4,8 @@ The Python blocks of a page share a namespace. A block that cannot run here has 
 `<!-- not run: the reason -->` above it, and is only parsed.
 """
 
-import dataclasses
 import doctest
 import importlib
-import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -18,17 +16,24 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxdescent as jd
+from benchmarks import summary
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    page for folder in (".", "docs", "benchmarks") for page in sorted((ROOT / folder).glob("*.md"))
+]
 BLOCK = re.compile(r"^(<!-- not run: .+ -->\n+)?```python\n((?s:.*?))^```", re.MULTILINE)
-API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 
 
 def blocks(page):
     """Each block's code, padded so that a traceback has the page's line numbers, and its marker."""
     text = page.read_text(encoding="utf-8")
     return [("\n" * text.count("\n", 0, m.start(2)) + m[2], m[1]) for m in BLOCK.finditer(text)]
+
+
+def case(page):
+    is_first = page.name in ("README.md", "tutorial.md")
+    return pytest.param(page, id=page.name, marks=() if is_first else pytest.mark.slow)
 
 
 def docstrings():
@@ -49,7 +54,8 @@ def as_a_user(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
 def test_a_page_runs(page, as_a_user):
     namespace = {"__name__": "__main__"}
     for source, not_run in blocks(page):
@@ -75,24 +81,10 @@ def test_links_between_pages_lead_somewhere():
     assert not broken
 
 
-def public():
-    """Every exported name, with its object."""
-    for name in jd.__all__:
-        item = getattr(jd, name)
-        yield name, item
-        if inspect.ismodule(item):
-            yield from ((member, getattr(item, member)) for member in item.__all__)
+def test_the_summary_is_that_of_the_data_files():
+    assert summary.page() == summary.PAGE.read_text(encoding="utf-8")
 
 
-def test_the_reference_has_every_public_name():
-    assert not [name for name, _ in public() if not re.search(rf"`(\w+\.)?{name}[`(]", API)]
-
-
-def test_the_reference_has_every_argument_and_field():
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", API))))
-    internal = (jd.directions.Point, jd.steps.Line, jd.steps.Trial)  # Told in their docstrings.
-    missing = [status.name for status in jd.Status if status.name not in words]
-    for name, item in public():
-        if inspect.isfunction(item) or (dataclasses.is_dataclass(item) and item not in internal):
-            missing += [f"{name}.{p}" for p in inspect.signature(item).parameters if p not in words]
-    assert not missing
+def test_every_status_that_is_a_failure_has_its_remedy():
+    page = (ROOT / "docs" / "failures.md").read_text(encoding="utf-8")
+    assert not [s for s in jd.Status if s > jd.Status.F_TARGET and f"| `{s.name}` |" not in page]

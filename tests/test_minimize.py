@@ -62,6 +62,7 @@ def test_a_trial_outside_the_domain_shortens_the_step(dtype):
         assert_allclose(r.x, 10, rtol=close(dtype))
 
 
+@pytest.mark.slow
 def test_nan_ends_a_lane_at_once_and_touches_no_other(dtype):
     r = jd.minimize(lambda x: x * jnp.nan, 1.0)
     assert r.status == Status.NONFINITE and r.nfev == 1 and r.x == 1
@@ -70,6 +71,7 @@ def test_nan_ends_a_lane_at_once_and_touches_no_other(dtype):
     assert abs(r.x[0]) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [lambda x: -x, lambda x: -jnp.exp(x), lambda x: -jnp.sqrt(x)])
 def test_an_objective_with_no_minimum_diverges_early(dtype, fun):
     r = jd.minimize(fun, 1.0)
@@ -77,6 +79,7 @@ def test_an_objective_with_no_minimum_diverges_early(dtype, fun):
     assert np.isfinite(r.fun)
 
 
+@pytest.mark.slow
 def test_parameters_of_very_different_size(dtype):
     t = jnp.linspace(50, 800, 14)
     observed = 500 * -jnp.expm1(-1e-4 * t * 5)
@@ -90,6 +93,7 @@ def test_parameters_of_very_different_size(dtype):
         assert_allclose(r.x, [500, 1e-4], rtol=5 * close(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 200])
 def test_scales_that_the_start_does_not_reveal(dtype, n):
     size = jnp.logspace(-6, 6, n)
@@ -98,6 +102,7 @@ def test_scales_that_the_start_does_not_reveal(dtype, n):
     assert_allclose(r.x, size, rtol=10 * close(dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "x0", "minimum"),
     [
@@ -117,6 +122,7 @@ def test_degenerate_minima_are_found_and_recognised(dtype, fun, x0, minimum):
     assert_allclose(r.fun, minimum, atol=1e-6 if dtype == "float32" else 1e-14)
 
 
+@pytest.mark.slow
 def test_a_kinked_ridge_is_followed_and_a_stall_on_it_is_not_success(dtype):
     def ridge(x):
         return 100 * jnp.abs(x[1] - x[0] ** 2) + (1 - x[0]) ** 2
@@ -198,6 +204,7 @@ def opaque_forward(x):
 opaque.defvjp(opaque_forward, lambda grad, bar: (bar * grad,))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, "msdm"])
 @pytest.mark.parametrize("fun", [reverse_only, forward_only, opaque])
 def test_objectives_with_one_mode_of_differentiation(fun, method):
@@ -244,6 +251,7 @@ class Model:
         return jnp.sum((x - CENTRE - self.shift) ** 2)
 
 
+@pytest.mark.slow
 def test_changed_captured_data_is_noticed(monkeypatch):
     model = Model()
 
@@ -312,6 +320,7 @@ def test_aux_and_maximize():
     assert r.aux["double"].shape == (3, 2)
 
 
+@pytest.mark.slow
 def test_lbfgs_takes_over_and_stays_linear_in_n():
     n = 100_000
     weights = jnp.linspace(1, 10, n)

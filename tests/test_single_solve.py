@@ -13,6 +13,7 @@ def rosenbrock(x):
 X0 = np.full(80, -1.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "newton-cg"])
 def test_a_stopped_run_goes_on_from_its_checkpoint_to_the_same_bits(method, tmp_path):
     seen = []
@@ -42,6 +43,7 @@ def test_a_stopped_run_goes_on_from_its_checkpoint_to_the_same_bits(method, tmp_
         jd.minimize(rosenbrock, 2 * X0, method, checkpoint=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_large_history_has_the_rows_of_its_steps_alone(capsys):
     x0, options = np.full(16_384, -1.2), {"gtol": 0, "max_steps": 100, "method": "lbfgs"}
     r = jd.minimize(rosenbrock, x0, history=True, progress=True, **options)
@@ -53,6 +55,7 @@ def test_a_large_history_has_the_rows_of_its_steps_alone(capsys):
     np.testing.assert_allclose(bare.history.fun[:20], r.history.fun[:20], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_repeats_the_runs_that_outgrow_their_first_rows(monkeypatch):
     monkeypatch.setattr(jd.engine.drivers.histories, "_RING", (1, 2))
     starts = np.linspace([1, 1], [-30, 2], 12)

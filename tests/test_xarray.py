@@ -30,6 +30,7 @@ def test_a_stack_gives_the_maps_of_xarrays_own_fit(stack):
     assert maps.y.attrs == {"units": "mm"} and maps.scan == 3 and maps.rate.dims == ("y", "x")
 
 
+@pytest.mark.slow
 def test_chunks_stay_lazy_and_share_their_code(stack, compilations):
     upper = xr.DataArray(np.linspace(1, 2, 5), dims="x")
     options = {"p0": [9, 0.7], "bounds": {"rate": (0, upper)}, "sigma": 1 + stack.time}
@@ -43,6 +44,7 @@ def test_chunks_stay_lazy_and_share_their_code(stack, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_cluster_works_in_the_callers_precision(stack):
     distributed = pytest.importorskip("distributed")
     model = lambda t, height, rate: height * jnp.exp(-rate * t)  # noqa: E731

@@ -1,4 +1,4 @@
-"""Run BBOB and write its results into docs/global-benchmark.md."""
+"""Run the 24 noiseless functions of BBOB."""
 
 import argparse
 import json

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.bbob.trial import FUNCTIONS, OURS, TARGETS
-from benchmarks.report import DOCS, environment, table, write_section
+from benchmarks.report import path, save, show, table
 
 Records = dict[str, list[dict[str, Any]]]  # By solver.
 
@@ -34,11 +34,9 @@ def publish(results: Records) -> None:
             if wins[0] < len(seeds):
                 misses.append([n, name, *wins])
     header = ["n", "Solver", "Solved of 24 (each instance)", "Time ÷ ours", "Evaluations ÷ ours"]
-    page = DOCS / "global-benchmark.md"
-    write_section(page, "bbob", text := table(header, rows))
-    write_section(page, "bbob-misses", table(["n", "Function", *results], misses))
-    write_section(page, "bbob-environment", environment("scipy", "cma", "bbobax"))
-    print(text)
+    findings = {"solved": table(header, rows), "misses": table(["n", "Function", *results], misses)}
+    show(findings)
+    save("bbob", findings, "scipy", "cma", "bbobax")
     _draw(results, sizes)
 
 
@@ -59,4 +57,4 @@ def _draw(results: Records, sizes: list[int]) -> None:
             ax.grid(alpha=0.3)
             grid[row, 0].set_ylabel("share of targets reached")
     grid[0, 0].legend(loc="upper left")
-    figure.savefig(DOCS / "images" / "bbob.png", dpi=100)
+    figure.savefig(path("bbob/targets", ".png"), dpi=100)

@@ -1,4 +1,4 @@
-"""Run the CUTEst benchmark and write its results into docs/reliability.md."""
+"""Run the CUTEst problems."""
 
 import argparse
 
@@ -19,7 +19,7 @@ def main() -> None:
         "--solvers",
         type=choices(SOLVERS),
         default=list(SOLVERS),
-        help=f"run only these and take the rest from the cache: any of {','.join(SOLVERS)}",
+        help=f"run only these and take the rest from their files: any of {','.join(SOLVERS)}",
     )
     parser.add_argument(
         "--kinds", type=choices(KINDS), default=KINDS, help=f"run only these: {','.join(KINDS)}"
@@ -27,7 +27,7 @@ def main() -> None:
     parser.add_argument(
         "--problems",
         type=_names,
-        help="run only these, as A,B, and print every run; leaves the cache and the docs alone",
+        help="run only these, as A,B, and print every run; saves nothing",
     )
     parser.add_argument("--workers", type=int, default=2, help="processes (default: 2)")
     parser.add_argument(
@@ -49,9 +49,7 @@ def main() -> None:
     }
     fresh = run_all(plan, options.workers, options.time_limit)
     results = {
-        solver: found
-        for solver in SOLVERS
-        if (found := runs.cached(solver) | fresh.get(solver, {}))
+        solver: found for solver in SOLVERS if (found := runs.saved(solver) | fresh.get(solver, {}))
     }
     if options.problems is not None:
         print(tables.details(results, kinds))
@@ -73,9 +71,9 @@ def main() -> None:
             for name, kind in kinds.items()
         )
     ]:
-        print(f"\nThe docs are unchanged: there are no results yet for {', '.join(absent)}.")
+        print(f"\nThe tables are unchanged: there are no results yet for {', '.join(absent)}.")
     else:
-        tables.write_docs(results, kinds)
+        tables.publish(results, kinds)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""The record of one solve, its judgement, and the cache of records."""
+"""The record of one solve, its judgement, and the files of records."""
 
-import json
 import math
-from pathlib import Path
 from typing import NamedTuple
 
-CACHE = Path(__file__).resolve().parent.parent / ".cache" / "cutest"
+from benchmarks import report
+
+PACKAGES = "scipy", "optax", "optimistix", "sif2jax"
 TIME_LIMIT = "time limit"
 
 
@@ -44,14 +44,19 @@ def best_value(results: Results, problem: str) -> float:
 
 
 def save(solver: str, runs: dict[str, Run]) -> None:
-    CACHE.mkdir(parents=True, exist_ok=True)
-    records = {name: run._asdict() for name, run in sorted((cached(solver) | runs).items())}
-    (CACHE / f"{solver}.json").write_text(json.dumps(records, indent=1))
+    rows = [
+        [name, *run._replace(seconds=round(run.seconds, 2))] for name, run in sorted(runs.items())
+    ]
+    found = {f"runs/{solver}": report.table(["problem", *Run._fields], rows)}
+    report.save("cutest", found, *PACKAGES, merge=True)
 
 
-def cached(solver: str) -> dict[str, Run]:
+def saved(solver: str) -> dict[str, Run]:
     """Return the solver's last run on each problem."""
-    path = CACHE / f"{solver}.json"
-    if not path.exists():
+    if not report.path(name := f"cutest/runs/{solver}").exists():
         return {}
-    return {name: Run(**record) for name, record in json.loads(path.read_text()).items()}
+    parsers = [{bool: "True".__eq__}.get(kind, kind) for kind in Run.__annotations__.values()]
+    return {
+        problem: Run(*(parse(cell) for parse, cell in zip(parsers, cells, strict=True)))
+        for problem, *cells in report.read(name).rows
+    }

@@ -4,9 +4,9 @@ import math
 from collections import Counter
 
 from benchmarks.cutest.problems import KINDS, MOVED
-from benchmarks.cutest.runs import TIME_LIMIT, Results, Run, best_value
+from benchmarks.cutest.runs import PACKAGES, TIME_LIMIT, Results, Run, best_value
 from benchmarks.cutest.solvers import OURS, SOLVERS
-from benchmarks.report import DOCS, environment, table, write_section
+from benchmarks.report import Table, path, save, table
 
 _UNBOUNDED = -1e20  # A feasible f below this shows that the problem has no minimum.
 
@@ -18,27 +18,22 @@ def starts(results: Results, kinds: dict[str, str]) -> dict[str, dict[str, str]]
     return {"standard": standard, "moved": {n + MOVED: kind for n, kind in standard.items()}}
 
 
-def summary(results: Results, kinds: dict[str, str], kind: str) -> str:
+def summary(results: Results, kinds: dict[str, str], kind: str) -> Table:
     """Count each solver's verdicts on the problems of one kind."""
-    rows, notes = [], []
+    rows = []
     for start, problems in starts(results, kinds).items():
         for label, runs in _by_label(results, problems, kind).items():
             count = Counter(run.verdict(best_value(results, name)) for name, run in runs.items())
             wrong = count["false success"], count["false failure"]
             solved = count["solved"] + count["false failure"]
             outside = sum(run.success and not run.feasible for run in runs.values())
-            rows.append([start, label, f"{solved} of {len(runs)}", *wrong, sum(wrong), outside])
-            for name, run in runs.items():
-                if run.status.startswith((TIME_LIMIT, "error")):
-                    notes.append(f"- {label} gave no answer on {name} ({run.status}).")
-    header = ["Start", "Solver", "Solved", "False successes", "False failures", "Wrong verdicts"]
-    header.append("Successes at an infeasible point")
-    if kind == "unconstrained":
-        header, rows = header[:-1], [row[:-1] for row in rows]
-    return "\n".join([table(header, rows), "", *notes]).strip()
+            silent = sum(run.status.startswith((TIME_LIMIT, "error")) for run in runs.values())
+            rows.append([start, label, f"{solved} of {len(runs)}", *wrong, outside, silent])
+    header = ["Start", "Solver", "Solved", "False successes", "False failures"]
+    return table([*header, "Successes at an infeasible point", "No answer"], rows)
 
 
-def misses(results: Results, kinds: dict[str, str]) -> str:
+def misses(results: Results, kinds: dict[str, str]) -> Table:
     """List the problems that jaxdescent misses or misjudges."""
     rows, parts = [], starts(results, kinds)
     kinds = dict(sorted((parts["standard"] | parts["moved"]).items()))
@@ -50,7 +45,7 @@ def misses(results: Results, kinds: dict[str, str]) -> str:
     return table(["Problem", "Set", "Outcome", "Our f", "Best f", "Status"], rows)
 
 
-def details(results: Results, kinds: dict[str, str]) -> str:
+def details(results: Results, kinds: dict[str, str]) -> Table:
     """Give one row for every run."""
     rows = []
     for name in kinds:
@@ -62,14 +57,9 @@ def details(results: Results, kinds: dict[str, str]) -> str:
     return table(["Problem", "Solver", "Outcome", "f", "nit", "nfev", "Seconds", "Status"], rows)
 
 
-def write_docs(results: Results, kinds: dict[str, str]) -> None:
-    page = DOCS / "reliability.md"
-    for kind in KINDS:
-        write_section(page, f"cutest-{kind}", summary(results, kinds, kind))
-    write_section(page, "cutest-misses", misses(results, kinds))
-    write_section(
-        page, "cutest-environment", environment("scipy", "optax", "optimistix", "sif2jax")
-    )
+def publish(results: Results, kinds: dict[str, str]) -> None:
+    findings = {kind: summary(results, kinds, kind) for kind in KINDS}
+    save("cutest", findings | {"misses": misses(results, kinds)}, *PACKAGES)
     _draw_profile(results, starts(results, kinds)["standard"])
 
 
@@ -93,8 +83,7 @@ def _draw_profile(results: Results, kinds: dict[str, str]) -> None:
         performance_profile(costs, ax=ax)
         ax.set_title(f"{Counter(kinds.values())[kind]} {kind} problems")
         ax.set_xlabel("function evaluations relative to the best solver, τ")
-    (DOCS / "images").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "images" / "cutest-profile.png", dpi=130)
+    figure.savefig(path("cutest/profile", ".png"), dpi=130)
 
 
 def _by_label(results: Results, kinds: dict[str, str], kind: str) -> dict[str, dict[str, Run]]:

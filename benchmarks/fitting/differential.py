@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import jaxdescent as jd
 from benchmarks.fitting.catalogue import MODELS, Model
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 
 FITS = 50  # Of each model.
 DECADES = {"x": 10, "y": 22}  # Half of the fits have units drawn from 10 to ± these powers.
@@ -89,16 +89,19 @@ def outcomes(model: Model, seed: int) -> dict[str, list[str]]:
     return {dtype: run(dtype) for dtype in ("float32", "float64")}
 
 
-def compare() -> dict[str, str]:
+def compare() -> Findings:
     jax.config.update("jax_enable_x64", True)
     totals: dict[str, Counter[str]] = {"float32": Counter(), "float64": Counter()}
     misses = []
     for seed, (name, model) in enumerate(tqdm(MODELS.items(), desc="models", disable=None)):
         for dtype, verdicts in outcomes(model, seed).items():
             totals[dtype] += (count := Counter(verdicts))
-            misses += [f"- {name}, {dtype}: {count[k]} × {k}" for k in OUTCOMES[1:] if count[k]]
+            misses += [[name, dtype, k, count[k]] for k in OUTCOMES[1:] if count[k]]
     rows = [
         [dtype, count.total(), *(count[k] for k in OUTCOMES)] for dtype, count in totals.items()
     ]
     header = ["Precision", "Fits", *map(str.capitalize, OUTCOMES)]
-    return {"differential": "\n".join([table(header, rows), "", *misses])}
+    return {
+        "differential": table(header, rows),
+        "differential-misses": table(["Model", "Precision", "Outcome", "Fits"], misses),
+    }

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import jaxdescent as jd
 from benchmarks.fitting.problems import PROBLEMS
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 
 OURS = "jaxdescent"
 Solve = Callable[[np.ndarray], tuple[Any, Any]]
@@ -53,7 +53,7 @@ def _solvers(residuals: Callable[[Any], Any]) -> dict[str, Solve]:
     }
 
 
-def compare() -> dict[str, str]:
+def compare() -> Findings:
     jax.config.update("jax_enable_x64", True)
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     misses = []

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from benchmarks.report import table
+from benchmarks.report import Findings, Table, table
 from benchmarks.speed.measurement import duration, rounded
 from benchmarks.speed.scaling import peak_bytes
 from benchmarks.speed.timing import in_fresh_process, median_time, timed
@@ -53,7 +53,7 @@ def _ours(starts: np.ndarray, images: np.ndarray) -> dict[str, Callable[[], Any]
     }
 
 
-def _rates() -> str:
+def _rates() -> Table:
     import optimistix
 
     starts, images = simulate(COUNT)
@@ -107,7 +107,7 @@ def _scaling(count: int) -> list[str]:
     ]
 
 
-def compare() -> dict[str, str]:
+def compare() -> Findings:
     header = ["Fits", "Time", "Inputs and outputs", "Peak memory beyond them"]
     sizes = [in_fresh_process(_scaling, count) for count in (COUNT, 10 * COUNT)]
     return {"spots": in_fresh_process(_rates), "spots-scaling": table(header, sizes)}

@@ -14,7 +14,7 @@ import scipy.sparse
 import scipy.special
 
 import jaxdescent as jd
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 from benchmarks.speed.measurement import duration
 from benchmarks.speed.timing import in_fresh_process, median_time, timed, warm_time
 
@@ -123,7 +123,7 @@ def _on_host(name: str) -> list[str]:
     return row
 
 
-def compare() -> dict[str, str]:
+def compare() -> Findings:
     rows = [in_fresh_process(_shared, count) for count in (2_000, 10_000, 100_000)]
     rows += [in_fresh_process(_stack), *(in_fresh_process(_on_host, name) for name in ON_HOST)]
     return {"workflows": table(["Fit", "First call", "Warm", "Peer", "Warm speed"], rows)}

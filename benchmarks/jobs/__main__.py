@@ -1,4 +1,4 @@
-"""Time whole jobs, and write the results into docs/performance.md."""
+"""Time whole jobs, from the call to the answer in a new process."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ import jax
 
 from benchmarks.jobs import compiling, whole
 from benchmarks.jobs.models import JOBS
-from benchmarks.report import DOCS, choices, environment, write_section
+from benchmarks.report import choices, save, show
 
 PARTS = ("jobs", "compiling")
 
@@ -17,7 +17,7 @@ def main() -> None:
     parser.add_argument("--parts", type=choices(PARTS), default=PARTS, help=",".join(PARTS))
     parser.add_argument("--jobs", type=choices(JOBS), help=f"only print these: {','.join(JOBS)}")
     parser.add_argument("--repeats", type=int, default=3, help="processes for each (default: 3)")
-    parser.add_argument("--no-docs", action="store_true", help="only print the results")
+    parser.add_argument("--no-save", action="store_true", help="only print the results")
     options = parser.parse_args()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     found = {}
@@ -26,11 +26,9 @@ def main() -> None:
     if "compiling" in options.parts and not options.jobs:
         found |= compiling.compare(options.repeats)
     version = ".".join(jax.__version__.split(".")[:2])
-    for name, text in found.items():
-        text = f"{environment('scipy')}\n\n{text}"
-        print(f"\n{text}")
-        if not (options.no_docs or options.jobs):
-            write_section(DOCS / "performance.md", f"{name}-{version}", text)
+    show(found)
+    if not (options.no_save or options.jobs):
+        save("jobs", {f"{name}-{version}": each for name, each in found.items()}, "scipy")
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.jobs import models, solvers
-from benchmarks.report import table
-from benchmarks.speed.measurement import Findings, duration, geometric_mean
+from benchmarks.report import Findings, table
+from benchmarks.speed.measurement import duration, geometric_mean
 from benchmarks.speed.timing import in_fresh_process, median_time, timed
 
 SOLVERS = {"jaxdescent": solvers.ours, "SciPy loop": solvers.scipy_loop}
@@ -45,11 +45,6 @@ def compare(names: list[str], repeats: int) -> Findings:
         first, warm = (f"{gain:.2f}×" for gain in gains[-1])
         rows.append([models.JOBS[name].__doc__, *cells, first, duration(times[0, 1]), warm])
 
-    def means(label: str, gains: list[np.ndarray], mark: str = "") -> list[str]:
-        first, warm = (f"{mark}{geometric_mean(g):.2f}×{mark}" for g in zip(*gains, strict=True))
-        return [label, "", "", first, "", warm]
-
-    rows.append(means("Geometric mean", gains, "**"))
-    if batches := [g for g, n in zip(gains, names, strict=True) if not n.startswith("one_")]:
-        rows.append(means("The same without single starts", batches))
+    first, warm = (f"{geometric_mean(g):.2f}×" for g in zip(*gains, strict=True))
+    rows.append(["Geometric mean", "", "", first, "", warm])
     return {"jobs": table(["Job", *SOLVERS, "Gain", "Warm", "Gain, warm"], rows)}

@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxdescent as jd
 from benchmarks.kinks.problems import Case, convex, nonconvex
-from benchmarks.report import DOCS, table, write_section
+from benchmarks.report import save, table
 from benchmarks.speed.measurement import duration
 from benchmarks.speed.timing import timed
 
@@ -35,7 +35,7 @@ def main() -> None:
         rows.append([case.name, *_cells(case, "float64"), *_cells(case, "float32")])
         print(*rows[-1], sep=" | ", flush=True)
     header = ["Problem", "Evaluations", "First call", "Warm", "float64", "float32"]
-    write_section(DOCS / "reliability.md", "kinks", table(header, rows))
+    save("kinks", {"successes": table(header, rows)})
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Run the global benchmark and write its results into docs/global-benchmark.md."""
+"""Count how often each solver finds the global minimum in the same time."""
 
 import argparse
 import math
@@ -14,14 +14,7 @@ import jaxdescent as jd
 from benchmarks.landscape.cases import CASES, Case
 from benchmarks.landscape.rivals import RIVALS
 from benchmarks.landscape.trial import Trial
-from benchmarks.report import (
-    DOCS,
-    choices,
-    environment,
-    table,
-    update_rows,
-    write_section,
-)
+from benchmarks.report import choices, save, table
 
 OURS = "global_minimize"
 SOLVERS = [OURS, *RIVALS]
@@ -106,7 +99,6 @@ def main() -> None:
     options = parse_options()
     jax.config.update("jax_enable_x64", True)
     publish = (options.solvers, options.seeds, options.seconds) == (SOLVERS, SEEDS, None)
-    page = DOCS / "global-benchmark.md"
     successes = []
     for case in (CASES[name] for name in options.problems):
         scores: dict[str, Score] = {}
@@ -124,10 +116,9 @@ def main() -> None:
         rows = tables(case, scores)
         successes.append(rows["successes"])
         if publish:
-            for title, row in rows.items():
-                update_rows(page, title, row, [list(row.values())])
-            write_section(page, "environment", environment("scipy", "evosax"))
-    print("\n" + table(successes[0], [row.values() for row in successes]))
+            found = {title: table(row, [row.values()]) for title, row in rows.items()}
+            save("landscape", found, "scipy", "evosax", merge=True)
+    print(f"\n{table(successes[0], [row.values() for row in successes])}")
 
 
 if __name__ == "__main__":

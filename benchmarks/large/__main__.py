@@ -1,10 +1,10 @@
-"""Run the benchmark of large problems, and write its table into the docs."""
+"""Time single problems of up to a million variables."""
 
 import argparse
 
 from benchmarks.large import timing
 from benchmarks.large.problems import CASES
-from benchmarks.report import DOCS, choices, update_rows
+from benchmarks.report import choices, save, table
 from benchmarks.speed.timing import in_fresh_process
 
 
@@ -13,7 +13,7 @@ def main() -> None:
     parser.add_argument("--problems", type=choices(CASES), default=list(CASES))
     for name in parser.parse_args().problems:
         print(*(row := in_fresh_process(timing.row, name)), sep=" | ", flush=True)
-        update_rows(DOCS / "performance.md", "large", timing.HEADER, [row])
+        save("large", {"times": table(timing.HEADER, [row])}, "scipy", "optax", merge=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Rerun the tables of the five papers and write them into docs/papers.md."""
+"""Rerun the tables of the five papers."""
 
 import argparse
 import time
@@ -7,7 +7,7 @@ from functools import partial
 import jax
 
 from benchmarks.papers import curvature, population, random_steps, scaled_gradients
-from benchmarks.report import DOCS, choices, environment, write_section
+from benchmarks.report import choices, save, show
 
 PAPERS = {
     "liu2015": partial(curvature.section, "liu-2015", curvature.ROWS_2015),
@@ -27,15 +27,12 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     papers = PAPERS | {"jabeen": partial(population.sections, options.all_trials)}
-    page = DOCS / "papers.md"
     for paper in options.papers or papers:
         began, used = time.perf_counter(), time.process_time()
-        for name, text in papers[paper]().items():
-            write_section(page, name, text)
-            print(text, end="\n\n")
+        show(findings := papers[paper]())
+        save("papers", findings)
         seconds, cpu = time.perf_counter() - began, time.process_time() - used
         print(f"{paper}: {seconds:.0f} s, {cpu:.0f} s of CPU\n", flush=True)
-    write_section(page, "environment", environment())
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxdescent as jd
 from benchmarks.papers.runs import each, perturbed, spread
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 
 CAP, DIVERGES = "cap", "diverges"
 _LONG = 5000  # Rows with more steps than this get fewer perturbed starts.
@@ -150,7 +150,7 @@ def verdict(row: Row, runs: jd.Result) -> str:
         agrees = "cap agrees" if np.all(runs.status == jd.Status.MAX_STEPS) else ""
         if agrees and row.final is not None:
             same = abs(runs.fun[0] / row.final - 1) < 0.02
-            agrees = "cap and f agree" if same else "cap agrees, **f does not**"
+            agrees = "cap and f agree" if same else "cap agrees, f does not"
     else:
         counts, steps = runs.nit[good], row.paper - 1
         if good.all() and counts[0] == steps and np.all(np.abs(counts - steps) <= 2):
@@ -158,10 +158,10 @@ def verdict(row: Row, runs: jd.Result) -> str:
         agrees = "inside the spread" if good.any() and counts.min() <= steps <= counts.max() else ""
         if not agrees and good.all() and np.all(np.abs(counts / steps - 1) < 0.01):
             agrees = "within 1%"
-    return agrees or "**not reproduced**"
+    return agrees or "not reproduced"
 
 
-def section(name: str, rows: Sequence[Row]) -> dict[str, str]:
+def section(name: str, rows: Sequence[Row]) -> Findings:
     header = [
         "Example",
         "Problem (n)",

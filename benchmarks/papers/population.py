@@ -9,7 +9,7 @@ from scipy.stats import fisher_exact
 
 import jaxdescent as jd
 from benchmarks.papers.runs import each
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 
 TRIALS = 15
 SOLVED = 1e-6
@@ -77,10 +77,10 @@ def verdict(successes: int, trials: int, paper: int) -> str:
     if successes / trials >= paper / TRIALS:
         return "reached"
     counts = [[successes, trials - successes], [paper, TRIALS - paper]]
-    return "lower, within chance" if fisher_exact(counts).pvalue >= 0.05 else "**lower**"
+    return "lower, within chance" if fisher_exact(counts).pvalue >= 0.05 else "lower"
 
 
-def sections(all_trials: bool = False) -> dict[str, str]:
+def sections(all_trials: bool = False) -> Findings:
     gasdm, psdm, armijo, quoted = [], [], [], []
     for case in CASES:
         runs = run(case, jd.GASDM(case.gasdm.individuals, safeguard=False))
@@ -128,5 +128,5 @@ def _compare(case: Case, paper: Published, finals: np.ndarray, counts: Sequence[
         f"{finals.max():.2g}",
         f"{paper.evaluations:,}",
         f"{np.mean(counts):,.0f}",
-        "reached" if ratio <= 1 else f"**{ratio:.1f}× as many**",
+        "reached" if ratio <= 1 else f"{ratio:.1f}× as many",
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxdescent as jd
 from benchmarks.papers.runs import each, one_of, spread
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 
 NAMES = (
     "tilted_quadratic",
@@ -44,7 +44,7 @@ def evaluations(runs: jd.Result) -> np.ndarray:
     return 1 + RANDOM.candidates * (runs.njev - 1 - fallbacks) + fallbacks
 
 
-def sections() -> dict[str, str]:
+def sections() -> Findings:
     # A run on a kink spends 100 rounds on nearly every one of its 1000 steps.
     random = {n: run(n, RANDOM, 100 if jd.problems.get(n).smooth else 10) for n in NAMES}
     exact = {name: run(name, EXACT)[0] for name in NAMES}
@@ -98,4 +98,4 @@ def _claims(random: dict[str, jd.Result], exact: dict[str, jd.Result]) -> list[l
 def _verdict(ratio: float) -> str:
     if ratio == 1:
         return "equal"
-    return "within 25%" if abs(ratio - 1) <= 0.25 else "**not reproduced**"
+    return "within 25%" if abs(ratio - 1) <= 0.25 else "not reproduced"

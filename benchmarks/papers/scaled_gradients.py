@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxdescent as jd
 from benchmarks.papers.runs import each, one_of, perturbed
-from benchmarks.report import DOCS, table
+from benchmarks.report import Findings, Table, path, table
 
 METHODS = {"SD": jd.SD, "ZMRI": jd.ZMRI, "RRM": jd.RRM}
 PERTURBATIONS = 8
@@ -59,7 +59,7 @@ def run(
     return np.where(runs.success, runs.nit.astype(str), failures).tolist()
 
 
-def sections() -> dict[str, str]:
+def sections() -> Findings:
     paper, ours = [cell.paper for cell in CELLS], run(CELLS)
     nearby = [
         cell._replace(start=tuple(start))
@@ -70,22 +70,20 @@ def sections() -> dict[str, str]:
     verdicts = [verdict(*pair) for pair in zip(paper, spreads, strict=True)]
     readings = {
         "The paper": paper,
-        "**Best minimiser on the ray, `gtol=1e-5`**": ours,
+        "Best minimiser on the ray, `gtol=1e-5`": ours,
         "The same with `safeguard=True`": run(CELLS, safeguard=True),
         "Nearest minimiser, `first=True`": run(CELLS, first=True),
         "Best minimiser, the paper's stated `gtol=1e-6`": run(CELLS, gtol=1e-6),
     }
     _draw_profiles({"The paper's counts": paper, "Our counts": ours})
     stable = [got == cell.reference for cell, got in zip(CELLS, ours, strict=True) if cell.stable]
-    tally = ", ".join(f"{n} {word}" for word, n in collections.Counter(verdicts).most_common())
+    tally = collections.Counter(verdicts).most_common()
+    tally += [("stable in the reference program", len(stable)), ("and equal to it", sum(stable))]
     header = ["Reading", "Cells equal to the paper's", "Solved", "Fewest iterations, with ties"]
     summary = table(header, [[name, *_scores(got, paper)] for name, got in readings.items()])
     return {
-        "johari-summary": (
-            f"Of the {len(CELLS)} cells: {tally}. Ours equal the reference program's in "
-            f"{sum(stable)} of its {len(stable)} stable cells. Triples are SD / ZMRI / RRM, "
-            f"out of {len(CELLS) // len(METHODS)}.\n\n{summary}"
-        ),
+        "johari-readings": summary,
+        "johari-verdicts": table(["Verdict", "Cells"], tally),
         "johari-cells": _cells(spreads, verdicts),
     }
 
@@ -113,7 +111,7 @@ def _scores(outcomes: Sequence[str], paper: Sequence[str]) -> list[str]:
     return [" / ".join(map(str, mark.sum(axis=1))) for mark in marks]
 
 
-def _cells(spreads: Sequence[Sequence[str]], verdicts: Sequence[str]) -> str:
+def _cells(spreads: Sequence[Sequence[str]], verdicts: Sequence[str]) -> Table:
     rows: dict[Any, list[str]] = collections.defaultdict(list)
     for cell, outcomes, word in zip(CELLS, spreads, verdicts, strict=True):
         ours = outcomes[0]
@@ -121,7 +119,7 @@ def _cells(spreads: Sequence[Sequence[str]], verdicts: Sequence[str]) -> str:
             counts = sorted(int(outcome) for outcome in outcomes if outcome.isdigit())
             ends = ["–".join(map(str, dict.fromkeys(counts[:1] + counts[-1:])))] if counts else []
             ours += f" ({', '.join(ends + sorted({o for o in outcomes if not o.isdigit()}))})"
-        mark = {"equal": "=", "inside the spread": "≈", "not reproduced": "**≠**"}[word]
+        mark = {"equal": "=", "inside the spread": "≈", "not reproduced": "≠"}[word]
         rows[cell.function, cell.start].append(f"{cell.paper} {mark} {ours}")
     lines = [[f"`{name}`", f"{x:g}, {y:g}", *row] for (name, (x, y)), row in rows.items()]
     return table(["Function", "Start", *METHODS], lines)
@@ -132,5 +130,4 @@ def _draw_profiles(panels: dict[str, list[str]]) -> None:
     for ax, (title, outcomes) in zip(figure.subplots(1, 2), panels.items(), strict=True):
         costs = dict(zip(METHODS, _costs(outcomes), strict=True))
         jd.plot.performance_profile(costs, max_ratio=32, ax=ax).set_title(title)
-    (DOCS / "images").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "images" / "johari-profiles.png", dpi=110)
+    figure.savefig(path("papers/johari-profiles", ".png"), dpi=110)

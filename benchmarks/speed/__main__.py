@@ -1,4 +1,4 @@
-"""Run the speed benchmark and write its results into docs/performance.md."""
+"""Time batches beside optimistix, optax and SciPy."""
 
 import argparse
 import os
@@ -7,12 +7,7 @@ from importlib.metadata import version
 
 import jax
 
-from benchmarks.report import (
-    DOCS,
-    choices,
-    environment,
-    write_section,
-)
+from benchmarks.report import Findings, choices, environment, path, save, show
 from benchmarks.speed import (
     agreement,
     chart,
@@ -25,7 +20,6 @@ from benchmarks.speed import (
     scaling,
     throughput,
 )
-from benchmarks.speed.measurement import Findings
 from benchmarks.speed.research import JOBS
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype
 
@@ -54,17 +48,17 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument(
         "--ours-only",
         action="store_true",
-        help="leave out the peers; implies --no-docs and, unless they are given, "
+        help="leave out the peers; implies --no-save and, unless they are given, "
         "--parts throughput --dtype float64",
     )
-    parser.add_argument("--no-docs", action="store_true", help="only print the results")
+    parser.add_argument("--no-save", action="store_true", help="only print the results")
     parser.add_argument(
         "--report", action="store_true", help="print a report to send in, as from a GPU"
     )
     options = parser.parse_args()
-    options.no_docs |= options.report or jax.default_backend() != "cpu"
+    options.no_save |= options.report or jax.default_backend() != "cpu"
     options.parts = options.parts or (PORTABLE if options.report else None)
-    options.publish = not (options.ours_only or options.no_docs or options.workloads)
+    options.publish = not (options.ours_only or options.no_save or options.workloads)
     options.parts = options.parts or (["throughput"] if options.ours_only else PARTS[1:])
     options.dtype = options.dtype or (["float64"] if options.ours_only else list(GTOL))
     options.workloads = options.workloads or [*JOBS, *WORKLOADS]
@@ -83,7 +77,7 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
         rows = throughput.measure(names, dtype, options.ours_only)
         yield throughput.findings(rows, dtype)
         if options.publish and dtype == "float64":
-            chart.draw(rows, DOCS / "images" / "speed.png")
+            chart.draw(rows, path("speed/rates", ".png"))
     use_dtype("float64")
     others = {
         "constrained": constrained.compare,
@@ -104,14 +98,10 @@ def main() -> None:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     options = parse_options()
     print(f"# jaxdescent {version('jaxdescent')}\n\n{environment(*PEERS)}")
-    page = DOCS / "performance.md"
     for findings in run(options):
-        for name, text in findings.items():
-            print(f"\n## {name}\n\n{text}", flush=True)
-            if options.publish and name != "agreement":  # On a CPU it compares like with like.
-                write_section(page, name, text)
-        if options.publish:
-            write_section(page, "environment", environment(*PEERS))
+        show(findings)
+        if options.publish and "agreement" not in findings:  # On a CPU it compares like with like.
+            save("speed", findings, *PEERS)
 
 
 if __name__ == "__main__":

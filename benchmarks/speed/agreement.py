@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 from benchmarks.speed import research
-from benchmarks.speed.measurement import Findings, duration
+from benchmarks.speed.measurement import duration
 from benchmarks.speed.timing import in_fresh_process, median_time, timed
 from benchmarks.speed.workloads import GTOL, WORKLOADS, use_dtype
 

@@ -27,5 +27,4 @@ def draw(rows: dict[str, Row], path: Path) -> None:
     ax.grid(color="0.9")
     ax.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=130)

@@ -11,8 +11,7 @@ import numpy as np
 import jaxdescent as jd
 from benchmarks.cutest.constrained import slsqp
 from benchmarks.cutest.problems import Problem
-from benchmarks.report import table
-from benchmarks.speed.measurement import Findings
+from benchmarks.report import Findings, table
 from benchmarks.speed.timing import timed, warm_time
 
 STARTS, PEER_STARTS = 2048, 128

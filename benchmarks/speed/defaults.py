@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.report import table, usable_cores
+from benchmarks.report import Findings, table, usable_cores
 from benchmarks.speed import research
-from benchmarks.speed.measurement import Findings, duration, geometric_mean, rounded
+from benchmarks.speed.measurement import duration, geometric_mean, rounded
 from benchmarks.speed.research import Job
 from benchmarks.speed.timing import in_fresh_process, median_time, timed
 
@@ -135,8 +135,8 @@ def compare(names: list[str]) -> Findings:
             [label, f"{count:,}", f"{own.evaluations:.0f}", duration(bare), duration(own.warm)]
         )
     means, blank = map(geometric_mean, zip(*gains, strict=True)), [""] * len(SOLVERS)
-    warm.append(["Geometric mean", *blank, f"**{next(means):.1f}×**"])
-    first.append(["Geometric mean", *blank, f"**{next(means):.2f}×**"])
+    warm.append(["Geometric mean", *blank, f"{next(means):.1f}×"])
+    first.append(["Geometric mean", *blank, f"{next(means):.2f}×"])
     header = ["Workload", *SOLVERS, "Against the faster peer"]
     costs = ["Workload", "Starts", "Evaluations a start", "Those alone", OURS]
     return {

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.optimize
 
 import jaxdescent as jd
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 from benchmarks.speed import ours
-from benchmarks.speed.measurement import Findings, duration
+from benchmarks.speed.measurement import duration
 from benchmarks.speed.peers import for_scipy
 from benchmarks.speed.timing import in_turns
 from benchmarks.speed.workloads import WORKLOADS

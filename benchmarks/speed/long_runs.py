@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxdescent as jd
-from benchmarks.report import table
-from benchmarks.speed.measurement import Findings, duration
+from benchmarks.report import Findings, table
+from benchmarks.speed.measurement import duration
 from benchmarks.speed.scaling import peak_bytes
 from benchmarks.speed.timing import in_fresh_process
 

@@ -27,10 +27,6 @@ class Measurement(NamedTuple):
 Prepared = tuple[Measurement, Callable[[], object]]
 
 
-#: What one part of the benchmark has to say: text, by section of the page.
-Findings = dict[str, str]
-
-
 def geometric_mean(values: Iterable[float]) -> float:
     factors = list(values)
     return math.prod(factors) ** (1 / len(factors))

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 import jaxdescent as jd
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 from benchmarks.speed import numpy_psdm
-from benchmarks.speed.measurement import Findings, duration, geometric_mean
+from benchmarks.speed.measurement import duration, geometric_mean
 from benchmarks.speed.timing import in_turns
 from jaxdescent import problems
 
@@ -31,7 +31,7 @@ PROBLEMS = [
 def psdm() -> Findings:
     rows, gains = zip(*(_compare(*problem) for problem in PROBLEMS), strict=True)
     header = ["Problem", "`psdm`", "NumPy", "Gain", "Steps: ours, NumPy", "Median f: ours, NumPy"]
-    mean = ["Geometric mean", "", "", f"**{geometric_mean(gains):.1f}×**", "", ""]
+    mean = ["Geometric mean", "", "", f"{geometric_mean(gains):.1f}×", "", ""]
     return {"psdm": table(header, [*rows, mean])}
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from benchmarks.report import table, usable_cores
+from benchmarks.report import Findings, table, usable_cores
 from benchmarks.speed import ours
-from benchmarks.speed.measurement import Findings, duration
+from benchmarks.speed.measurement import duration
 from benchmarks.speed.timing import in_fresh_process, median_time, timed, warm_time
 from benchmarks.speed.workloads import WORKLOADS, use_dtype
 

@@ -5,10 +5,9 @@ from collections.abc import Callable
 
 from tqdm import tqdm
 
-from benchmarks.report import table
+from benchmarks.report import Findings, table
 from benchmarks.speed import ours, peers
 from benchmarks.speed.measurement import (
-    Findings,
     Measurement,
     duration,
     geometric_mean,
@@ -66,7 +65,7 @@ def findings(rows: dict[str, Row], dtype: str) -> Findings:
         lines = [
             [label, *(f"{g:.1f}×" for g in row)] for label, row in zip(rows, gains, strict=True)
         ]
-        lines.append(["Geometric mean", *(f"**{mean:.1f}×**" for mean in means)])
+        lines.append(["Geometric mean", *(f"{mean:.1f}×" for mean in means)])
         sections[f"gains-{dtype}"] = table(["Workload", *solvers[:3]], lines)
         sections[f"settings-{dtype}"] = by_workload(each(solvers[3:], lambda m: m.setting))
     return sections

@@ -198,9 +198,8 @@ class Projection:
                 return probe, None
         effects = reduced.lengths * sizes / reduced.shared_units
         has_no_effect = effects**2 <= self.eps**0.5 * point.chi2.sum()
-        if np.any(loose & (was_determined | has_no_effect)) and point.chi2.sum() > self._rounding(
-            point
-        ):
+        is_exact_fit = point.chi2.sum() <= self._rounding(point)
+        if np.any(loose & (was_determined | has_no_effect)) and not is_exact_fit:
             return None, (Status.STALLED, Diagnosis.PLATEAU)
         if len(weak) or point.gain > least:
             return None, (Status.STALLED, Diagnosis.NOISE)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from jaxdescent.base.jaxprs import primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
-from jaxdescent.objective.kinds.constraints import Limited
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 
@@ -71,18 +70,11 @@ class Objective:
 
     def linearised(self, x: Vector) -> tuple[Vector, Matrix]:
         """The residuals of a sum of squares, and their derivative by each variable in a row."""
-        return self._columns(self.program.residuals, x, *self._data)
 
-    def normals(self, x: Vector) -> tuple[Limited, Matrix]:
-        """The constraints, and the gradient of each in a row."""
-        limited, columns = self._columns(self.program.limited, x, self.params)
-        return limited, columns.values.T
-
-    def _columns(self, function: Callable[..., Any], x: Vector, *data: Any) -> tuple[Any, Any]:
         def both(x: Vector, *data: Any) -> Any:
-            return self.program.columns(lambda x: (function(x, *data),) * 2, x)[::-1]
+            return self.program.columns(lambda x: (self.program.residuals(x, *data),) * 2, x)[::-1]
 
-        return self.program.guarded(both, x, *data)
+        return self.program.guarded(both, x, *self._data)
 
 
 def _linearised_gradient(program: Program, x: Vector, data: Any) -> Callable[[Vector], Vector]:

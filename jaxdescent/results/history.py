@@ -11,7 +11,7 @@ from jaxdescent.results import storage
 @storage.stored
 @pytree
 class History:
-    """One row for the start, one for every `stride` steps, and the last row used is the result.
+    """The iterates of a run with `history=k`: the start, every k-th step, and the result.
 
     Rows past the end of the run have `nit` = -1 and NaN elsewhere. So have those of the steps
     between kinks. Outside `jit`, a history that would exceed 4 MB ends with the longest run.

@@ -74,6 +74,8 @@ def global_minimize(
         max_runs: The most runs, apart from the last descent.
         max_seconds: Stop exploring after this time, which includes compiling.
         starts: Your own points, as for `minimize_batch`. They are tried first.
+        progress: Whether to show a bar, as for `minimize`.
+        checkpoint: A folder from which the same call goes on after a kill.
 
     The other arguments are those of `multistart`.
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from jaxdescent.base.factorisations import normal_equations, triangle
 
 
+@pytest.mark.slow
 def test_the_triangle_is_that_of_qr_at_any_condition_and_in_any_units(dtype):
     rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
     rows = rng.normal(size=(4, 13, 40))

@@ -28,6 +28,7 @@ def bowl(x, centre):
     return jnp.sum((x - centre) ** 2) + 0.125
 
 
+@pytest.mark.slow
 def test_every_entry_point_works_in_the_strict_modes():
     key, centre, box = jax.random.key(0), jnp.ones(2), jd.Bounds(np.full(2, -2.0), 2.0)
     starts, options = jnp.zeros((3, 2)), {"args": (centre,)}

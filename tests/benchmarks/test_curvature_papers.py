@@ -11,6 +11,7 @@ from benchmarks.papers import curvature
 from benchmarks.papers.curvature import MSDM, OA, SDM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "method", "steps", "slack"),
     [

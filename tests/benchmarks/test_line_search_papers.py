@@ -7,6 +7,7 @@ import jaxdescent as jd
 from benchmarks.papers import population, random_steps, scaled_gradients
 
 
+@pytest.mark.slow
 def test_stable_cells_of_joharis_table():
     cells = [cell for cell in scaled_gradients.CELLS if cell.stable]
     outcomes = dict(zip(cells, scaled_gradients.run(cells), strict=True))
@@ -16,6 +17,7 @@ def test_stable_cells_of_joharis_table():
     assert {">1000", "Fail"} < set(outcomes.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "fewest", "most", "exact"),
     [

@@ -75,6 +75,7 @@ def test_args_closures_bounds_aux_and_maximize_together():
     assert_jacobians(solve, np.append(THETA, [0.2, 0.5]))
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     def solve(t):
         return x_and_fun(jd.minimize(coupled, jnp.zeros(2), args=(t,), gtol=1e-12))
@@ -99,6 +100,7 @@ def test_a_batch_with_shared_and_own_args():
     assert_jacobians(solve, np.array([0.7, -0.4, 0.1, 1.0, 3.0]))
 
 
+@pytest.mark.slow
 def test_complex_variables_even_exactly_at_the_zero_of_abs(dtype):
     def solve(t):
         def fun(z, c):
@@ -145,6 +147,7 @@ def from_numpy(x, theta):
 opaque.defvjp(from_numpy, lambda grads, g: (g * grads[0], g * grads[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [reverse_only, forward_only, opaque])
 def test_objectives_that_lack_a_mode(fun):
     assert_jacobians(
@@ -162,6 +165,7 @@ def test_data_that_does_not_vary_may_have_an_infinite_derivative():
     assert_allclose(jax.jit(jax.jacfwd(argmin))(1.0), 1.0)
 
 
+@pytest.mark.slow
 def test_large_badly_scaled_problems_form_no_matrix(dtype):
     n = 3000
     scale = np.geomspace(1e-3, 1e3, n).astype(dtype)
@@ -181,6 +185,7 @@ def test_large_badly_scaled_problems_form_no_matrix(dtype):
     assert_allclose(product, weights, atol=100 * np.finfo(dtype).eps ** 0.75)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 300])
 def test_a_singular_hessian_gives_a_finite_derivative_that_is_right_where_defined(n):
     weights = np.linspace(1, 2, n // 2)

@@ -56,6 +56,7 @@ def slow(monkeypatch):
     monkeypatch.setattr(Stage, "slice", slice_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["1", "0"])
 def test_a_run_in_many_pieces_has_the_bits_of_an_unbroken_one(tmp_path, monkeypatch, slow, kernel):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
@@ -136,6 +137,7 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch, slow):
     same_bits(solve(tmp_path, max_seconds=0), part)
 
 
+@pytest.mark.slow
 def test_the_searches_and_curve_fit(tmp_path):
     t, box = np.linspace(0, 1, 9), [(-2, 2)] * 2
     calls = {
@@ -199,6 +201,7 @@ def test_a_batch_resumes_on_any_number_of_cores(tmp_path, monkeypatch, slow):
     assert_allclose(centred(2).x, STARTS[::-1] + 1, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_search_gets_on_in_short_calls_on_any_number_of_cores(tmp_path, monkeypatch, slow):
     def search(**options):
         return jd.global_minimize(
@@ -215,6 +218,7 @@ def test_a_search_gets_on_in_short_calls_on_any_number_of_cores(tmp_path, monkey
     same_bits(last.runs, whole.runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
 def test_without_flock_a_killed_run_frees_its_checkpoint(tmp_path, monkeypatch, number):
     def refuse(*_):
@@ -258,6 +262,7 @@ jd.minimize_batch(problem.fun, starts, gtol=1e-8, checkpoint=sys.argv[1]).save(s
 """
 
 
+@pytest.mark.slow
 def test_a_process_that_is_killed_goes_on(tmp_path):
     folder = tmp_path / "run"
     problem, starts = (

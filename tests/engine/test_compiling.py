@@ -53,6 +53,7 @@ LIMITS = {"free": {}, "bounded": {"bounds": BOX}, "both": {"bounds": BOX, "const
 DEFAULTS = {"bfgs": (scalar, 2), "lbfgs": (scalar, 300), "lm": (jd.LeastSquares(residuals), 2)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("method", DEFAULTS)
 def test_the_objective_is_compiled_once(copies, method, limits):
@@ -62,6 +63,7 @@ def test_the_objective_is_compiled_once(copies, method, limits):
     assert copies() == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("method", DEFAULTS)
 def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
@@ -70,6 +72,7 @@ def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
     assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terms, expected", [(1, 3), (80, 1)])
 def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, terms, expected):
     def fun(x):

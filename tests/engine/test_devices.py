@@ -16,6 +16,7 @@ import jaxdescent as jd
 from jaxdescent.engine.drivers.placement import Placement
 
 
+@pytest.mark.slow
 def test_on_four_virtual_devices():
     command = [sys.executable, "-m", "pytest", __file__, "-q", "-o", "python_functions=check_*"]
     env = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "PYTEST_ADDOPTS": ""}

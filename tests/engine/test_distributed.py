@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
@@ -59,6 +60,7 @@ print("SURVIVED", flush=True)
 """
 
 
+@pytest.mark.slow
 def test_both_processes_get_the_minima_and_neither_outlives_the_other(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -44,6 +44,7 @@ def test_a_batch_agrees_with_single_solves(engine, count):
         chex.assert_trees_all_close(batch[k], jd.minimize(himmelblau, x0[k], gtol=1e-8), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_agree_with_the_host(engine):
     x0 = starts(4097)
     expected = jd.minimize_batch(himmelblau, x0, gtol=1e-8)
@@ -55,6 +56,7 @@ def test_jit_and_vmap_agree_with_the_host(engine):
         assert_allclose(r.x, expected.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_audit_ends_and_restarts_lanes_in_either_engine(engine):
     x0 = starts(300)
     x0[::3, 1] = 0  # These descend to the saddle, and the audit sends them on.
@@ -71,6 +73,7 @@ def test_the_stepped_back_end_keeps_a_history_for_each_start():
     assert_allclose(r.history.x[np.arange(20), r.nit], np.ones((20, 2)))
 
 
+@pytest.mark.slow
 def test_a_jitted_objective_has_its_reviews_history_and_aux(compilations):
     @jax.jit
     def saddle(x):
@@ -107,6 +110,7 @@ def test_each_start_has_its_own_data(engine):
     )
 
 
+@pytest.mark.slow
 def test_chunks_slices_and_cores_change_no_bit(engine, monkeypatch):
     monkeypatch.setattr(tuning, "CPU", dataclasses.replace(tuning.CPU, chunk_starts=256))
     first = jd.minimize_batch(himmelblau, starts(1500))
@@ -115,6 +119,7 @@ def test_chunks_slices_and_cores_change_no_bit(engine, monkeypatch):
     chex.assert_trees_all_equal(first, jd.minimize_batch(himmelblau, starts(1500)))
 
 
+@pytest.mark.slow
 def test_a_random_stream_depends_only_on_the_key_and_the_index(engine):
     key, x0 = jax.random.key(3), np.ones((40, 2))
     options = {"method": jd.RandomStep(high=0.02), "max_steps": 5, "gtol": 0.0}
@@ -149,6 +154,7 @@ def test_jit_can_tell_every_method_from_every_other():
         assert jax.tree.structure(a) != jax.tree.structure(b), (a, b)
 
 
+@pytest.mark.slow
 def test_lapack_is_never_given_a_batch_of_runs():
     """In jaxlib 0.10 such batches can deadlock."""
     matrix = np.eye(5) + 0.1
@@ -269,6 +275,7 @@ print(events.count("/jax/compilation_cache/cache_misses"))
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -43,6 +43,7 @@ with concurrent.futures.ThreadPoolExecutor(4) as threads:
 """
 
 
+@pytest.mark.slow
 def test_threads_that_factorise_stacks_do_not_deadlock():
     assert subprocess.check_output([sys.executable, "-c", STACKS], timeout=300) == b"True\n"
 

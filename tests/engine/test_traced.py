@@ -55,6 +55,7 @@ def test_every_method_on_the_engine(name):
     assert not faults(solve, starts(3), jax.random.key(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 300])
 def test_the_default_rule_with_bounds_a_history_and_a_derivative(n):
     def solve(centre, x):

@@ -57,6 +57,7 @@ def counts():
     )
 
 
+@pytest.mark.slow
 def test_data_goes_to_each_device_once_and_blocks_fill_it(counts):
     for name in ("fit", "multistart", "global"):
         assert counts[name]["uploads"] == [1, 1, 1], name

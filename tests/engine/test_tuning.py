@@ -31,6 +31,7 @@ def sliced(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, tmp_path):
     monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
     r = jd.minimize_batch(rosenbrock, STARTS)
@@ -46,6 +47,7 @@ def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, 
     chex.assert_trees_all_equal(again, r)
 
 
+@pytest.mark.slow
 def test_the_same_under_jit_with_no_kernel(monkeypatch):
     monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
     monkeypatch.delattr(fusion, "fused")
@@ -64,6 +66,7 @@ def solve_heavy(**options):
     return jd.minimize_batch(heavy, np.zeros((64, 64)), args=(t,), gtol=1e-6, **options)
 
 
+@pytest.mark.slow
 def test_the_width_follows_the_objective_and_the_cap(monkeypatch, sliced):
     assert solve_heavy(max_lanes=4).success.all()
     assert max(width for width, _ in sliced) * min(sizing.cores(), 4) <= 4

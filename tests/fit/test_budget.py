@@ -47,6 +47,7 @@ def blocks(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_a_fit_in_short_calls_computes_each_error_once(tmp_path, blocks):
     whole = robust_fit()
     blocks.clear()
@@ -91,6 +92,7 @@ def test_covariances_in_short_calls(tmp_path, blocks):
         jd.covariance(poisson, runs, args=(2 * CENTRES,), args_axes=0, **options)
 
 
+@pytest.mark.slow
 def test_a_profile_in_short_calls(tmp_path):
     counts = np.array([3.0, 8.0])
     run = jd.minimize(poisson, np.ones(2), args=(counts,))

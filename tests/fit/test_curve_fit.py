@@ -86,6 +86,7 @@ def test_xdata_goes_to_the_model_whole():
     assert_allclose(fit.x, [[1, 5], [2, 5], [3, 5]])
 
 
+@pytest.mark.slow
 def test_counts_are_fitted_by_their_likelihood(dtype):
     counts = np.random.default_rng(1).poisson(plain(T, 30, 1.2))
 
@@ -106,6 +107,7 @@ def test_many_starts_find_each_frequency():
     assert_allclose(fit.x[:, 0], truth)
 
 
+@pytest.mark.slow
 def test_what_the_data_leave_open_has_an_infinite_error(dtype):
     fit = jd.curve_fit(lambda t, a, b, rate: decay(t, a * b, rate), T, Y)
     assert fit.success and "determine a, b" in repr(fit)
@@ -158,6 +160,7 @@ def line(x, a, b):
     return a + b * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "held",
     [
@@ -211,6 +214,7 @@ def test_unpacking_warns_of_an_undetermined_covariance_and_of_nothing_else():
     assert len(caught) == 1 and caught[0].filename == __file__ and np.isinf(pcov).all()
 
 
+@pytest.mark.slow
 def test_a_poor_direction_leaves_the_other_errors_alone(dtype):
     b = np.array([0, 10, 20, 30, 40, 60, 80, 100, 150, 200, 300, 400, 600, 800, 1000])
     signal = [1004, 942, 956, 926, 942, 849, 838, 882, 800, 768, 647, 564, 486, 385, 318]

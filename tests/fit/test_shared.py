@@ -61,6 +61,7 @@ def test_values_and_errors_are_those_of_the_stacked_problem(options):
     np.testing.assert_allclose(fit.aic, dense.aic)
 
 
+@pytest.mark.slow
 def test_float32_finds_the_same_in_any_units(float32):
     ys = simulated()
     exact = jd.curve_fit(binding, S, ys, P0, shared="half", dtype="float64")
@@ -95,6 +96,7 @@ def test_a_shared_parameter_that_the_others_absorb_is_undetermined():
     assert np.isfinite(fit.stderr[:, 2]).all()
 
 
+@pytest.mark.slow
 def test_a_saddle_a_plateau_and_a_valley_are_no_minima():
     ys = simulated()
     squared = lambda s, top, root, base: binding(s, top, 1 + root**2, base)  # noqa: E731

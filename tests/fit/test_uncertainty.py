@@ -19,6 +19,7 @@ def normal(p, data):
     return jnp.sum(jnp.log(p["sd"]) + (data - p["mean"]) ** 2 / (2 * p["sd"] ** 2))
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_normal_sample_in_a_batch(dtype):
     options = {"args": (DATA,), "args_axes": 0}
     r = jd.minimize_batch(normal, {"mean": np.ones(3), "sd": np.ones(3)}, **options)
@@ -45,6 +46,7 @@ def test_an_undetermined_parameter_never_gets_a_small_error(dtype):
     assert_allclose(jd.covariance(ring, r).stderr, [np.inf, np.inf, 1, np.inf], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_bound_is_flagged_and_ends_an_interval():
     def fun(x):
         return (x[0] + 1) ** 2 / 2 + (x[1] - 1) ** 2 / 8 + 0 * x[2]
@@ -57,6 +59,7 @@ def test_a_bound_is_flagged_and_ends_an_interval():
     assert_allclose([p.lower, p.upper], [[0, -1, -np.inf], [2**0.5 - 1, 3, np.inf]], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_profile_intervals_are_those_of_minos(dtype):
     r = jd.minimize(normal, {"mean": 1.0, "sd": 1.0}, args=(DATA[0],))
     p = jd.profile(normal, r, args=(DATA[0],))
@@ -91,6 +94,7 @@ def test_equal_bounds_hold_a_variable_in_covariances_and_profiles():
     assert_allclose(jd.profile(cost, r, bounds=box).upper - r.x, [0, error], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_profile_that_stays_low_ends_at_its_bound_however_far(dtype):
     def fun(x):
         return (x[0] - 1) ** 2 / 2 + (1 - jnp.exp(-((x[1] - 1) ** 2))) / 4
@@ -102,6 +106,7 @@ def test_a_profile_that_stays_low_ends_at_its_bound_however_far(dtype):
     assert repr(p).count("(bound)") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "dtype", "absolute"),
     [

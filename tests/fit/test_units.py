@@ -32,6 +32,7 @@ def test_a_slope_of_any_size_from_any_start(dtype, start):
     assert_allclose(fit.stderr / units, ERROR, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_powers_of_two_only_scale_the_answer(dtype):
     def decay(t, height, tau, base):
         return height * jnp.exp(-t / tau) + base
@@ -51,6 +52,7 @@ def test_powers_of_two_only_scale_the_answer(dtype):
             assert_allclose(found, np.tile(found[0], (count, 1)), rtol=200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-20, 1e20])
 def test_a_sum_of_squares_has_its_errors_and_profile(float32, unit):
     cost, data = jd.LeastSquares(lambda a, y: a * X - y), {"args": (Y * unit,)}
@@ -61,6 +63,7 @@ def test_a_sum_of_squares_has_its_errors_and_profile(float32, unit):
     assert_allclose(found, [SLOPE, ERROR, ERROR], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_under_jit_and_from_many_starts(float32):
     error = jax.jit(lambda y: jd.curve_fit(line, X, y, [1e-20]).stderr)(Y * 1e-20)
     assert_allclose(error, ERROR * 1e-20, rtol=1e-4)

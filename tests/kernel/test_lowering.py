@@ -37,6 +37,7 @@ def products(x):
     return scanned + MATRIX[0] @ x + x @ MATRIX[1] + x @ x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [special_functions, scatters, products])
 def test_a_kernel_computes_the_same_values_and_derivatives(dtype, function):
     def both(x):
@@ -64,6 +65,7 @@ def test_sines_and_cosines_agree_with_the_c_library(dtype):
         assert_allclose(both(x), exact, rtol=2 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs", "sd", "gasdm", "oa-bfgs1"])
 def test_cheap_objectives_never_reach_the_pool(monkeypatch, method):
     monkeypatch.delattr(pool, "advance")

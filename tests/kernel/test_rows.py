@@ -5,6 +5,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 BATCHES = """
 import jax, jax.numpy as jnp, numpy as np, jaxdescent as jd
 t, rates = np.linspace(0, 4, 30), np.linspace(1, 2, 20_000)
@@ -18,6 +20,7 @@ np.testing.assert_allclose(r.history.x[:, 0], starts, rtol=1e-6)
 """
 
 
+@pytest.mark.slow
 def test_large_batches_stay_in_kernels():
     """Only XLA's log tells. Versions that never give one up do not write that line."""
     verbose = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_CPP_VMODULE": "thunk_emitter=3"}

@@ -42,6 +42,7 @@ def test_the_units_of_f_and_of_each_constraint_do_not_matter(dtype, kernel, monk
     assert_allclose(found * units[:, 1:] / units[:, :1], [[-0.552294, 0.161469]] * 64, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_every_success_is_a_feasible_kkt_point():
     r = jd.minimize_batch(hs71, RNG(0).uniform(-2, 8, (200, 4)), history=5, max_steps=500, **HS71)
     assert r.success.mean() > 0.98 and r.violation[r.success].max() <= 1e-8
@@ -118,6 +119,7 @@ def test_least_squares_with_weights_that_sum_to_one(dtype):
         jd.covariance(cost, r)
 
 
+@pytest.mark.slow
 def test_derivatives_follow_the_kkt_conditions():
     def solve(target, radius):
         ball = [jd.Constraint(lambda x: x @ x, upper=radius**2)] * 2  # One is redundant.
@@ -189,12 +191,14 @@ def root(x):
     return jnp.sqrt(x[1])
 
 
+@pytest.mark.slow
 def test_a_run_begins_again_after_an_infinite_slope_has_held_it_on_a_bound(dtype):
     r = jd.minimize(root, [8, 0.25], **ROOT)
     assert r.success
     assert_allclose(r.x, [1 / 3, 8 / 27], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "cg"])
 def test_at_every_exit_the_value_gradient_and_violations_belong_to_x(method):
     starts, seen = RNG(0).uniform([-0.5, 0], [1, 2], (12, 2)), set()
@@ -208,6 +212,7 @@ def test_at_every_exit_the_value_gradient_and_violations_belong_to_x(method):
     assert {jd.Status.CONVERGED, jd.Status.MAX_STEPS} <= seen
 
 
+@pytest.mark.slow
 def test_a_run_leaves_a_bound_on_which_the_constraints_are_flat(float32):
     """Lootsma's problem. At the origin no constraint has a gradient, and f holds x there."""
     r = jd.minimize(
@@ -246,6 +251,7 @@ def test_a_level_set_of_minima_inside_the_constraints_is_no_plateau():
     assert r.success and not r.isolated
 
 
+@pytest.mark.slow
 def test_a_projection_onto_thousands_of_half_spaces_converges(float32):
     rng = RNG(1)
     normals, target = rng.normal(size=(3000, 30)), 3 * rng.normal(size=30)

@@ -37,6 +37,7 @@ def solve(k, x0, method):
     return r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", IN_FLOAT64 + IN_FLOAT32)
 def test_traps_are_survived_and_kinks_are_no_false_success(method):
     tolerance = 1e-10 if method in IN_FLOAT64 else 1e-5

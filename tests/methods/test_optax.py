@@ -49,6 +49,7 @@ OPTIMISERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMISERS)
 def test_from_optax_takes_the_steps_of_optax(name):
     optimiser = OPTIMISERS[name]
@@ -59,6 +60,7 @@ def test_from_optax_takes_the_steps_of_optax(name):
     chex.assert_trees_all_close(r[0].x, loop(optimiser, valley, X0, 8)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_adam_meets_the_default_rule_and_reports_each_lane(dtype):
     method = jd.from_optax(optax.adam(optax.linear_schedule(0.0, 0.05, 10, transition_begin=20)))
     r = jd.minimize_batch(lambda x: x - 2 * jnp.log(x), [1.0, 5.0, np.nan], method)
@@ -130,6 +132,7 @@ def test_from_optax_refuses_bad_input():
         jax.vmap(lambda rate: jd.from_optax(optax.adam(rate)))(np.ones(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "goa-bfgs2", jd.RRM(first=True)])
 def test_to_optax_takes_the_steps_of_minimize(method):
     x, state = loop(jd.to_optax(method), valley, X0, 6)

@@ -29,6 +29,7 @@ def test_each_loss_is_scipys_and_is_solved_to_ten_digits(loss):
     assert np.max(np.abs(newton(r.x) / r.x)) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["0", "1"])
 def test_a_narrow_curved_valley_from_far_away(dtype, kernel, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
@@ -42,6 +43,7 @@ def test_a_narrow_curved_valley_from_far_away(dtype, kernel, monkeypatch):
         assert np.median(r.nit) < np.median(straight.nit) / 3
 
 
+@pytest.mark.slow
 def test_an_ill_conditioned_fit_keeps_the_accuracy_of_qr():
     design = np.vander(np.linspace(1, 2, 40), 9)  # Its normal equations are singular in float64.
     r = jd.minimize(jd.LeastSquares(lambda p: design @ (p - 1)), np.zeros(9))
@@ -49,6 +51,7 @@ def test_an_ill_conditioned_fit_keeps_the_accuracy_of_qr():
     assert_allclose(r.x, 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_deficient_rank_nans_and_large_residuals(dtype):
     r = jd.minimize(jd.LeastSquares(lambda x: jnp.log(x[0] * x[1]) + np.arange(3)), [9, 9, 9])
     assert r.success and not r.isolated
@@ -78,6 +81,7 @@ def test_it_needs_residuals():
         jd.minimize(jnp.square, 1.0, "lm")
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_although_the_gauss_newton_matrix_is_positive(dtype):
     """At 0, JᵀJ is the identity, and the Hessian has the eigenvalue 1 - 4."""
     r = jd.minimize(jd.LeastSquares(lambda x: (x[0], x[1], x[1] ** 2 - 2)), np.array([1, 0], dtype))
@@ -85,6 +89,7 @@ def test_a_saddle_is_left_although_the_gauss_newton_matrix_is_positive(dtype):
     assert_allclose(abs(r.x), [0, 1.5**0.5], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_infinite_derivative_of_one_variable_at_its_bound_spares_the_others():
     cost = jd.LeastSquares(lambda x: (jnp.sqrt(x[0]) + 1, x[1] - 2))
     r = jd.minimize(cost, np.array([1.0, 0.0]), bounds=jd.Bounds([0, -9], 9))
@@ -99,6 +104,7 @@ def test_bending_follows_a_narrow_valley_in_few_evaluations():
     np.testing.assert_allclose(r.x, 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_audit_of_many_narrow_peaks_takes_a_few_evaluations(float32):
     t, truth = np.linspace(0, 12, 180), np.c_[np.ones(12), np.arange(12) + 0.5, np.full(12, 0.25)]
 
@@ -128,6 +134,7 @@ def test_large_residuals_do_not_make_the_convergence_linear():
     assert r.success and abs(r.x) < 1e-11 and r.nfev < 25
 
 
+@pytest.mark.slow
 def test_columns_of_very_different_lengths_do_not_halt_the_descent():
     """Chebyquad from 10 and 100 times its start, where they differ by ten powers of ten."""
     noise = 1 + 0.02 * np.random.default_rng(0).normal(size=(6, 8))

@@ -17,6 +17,7 @@ def quadratic(x, sizes):
     return (jnp.sum(jnp.diff(jnp.pad(z, 1)) ** 2) + 0.01 * z @ z) / 2 - SIDE @ z
 
 
+@pytest.mark.slow
 def test_units_cost_newton_few_products(dtype):
     for sizes in (np.ones(N), SIZES):
         r = jd.minimize(quadratic, np.zeros(N), "Newton-CG", args=(sizes,))
@@ -40,6 +41,7 @@ def test_the_default_turns_to_products_and_meets_its_bounds():
     np.testing.assert_allclose(r.x, exact.x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accelerator", ["0", "1"])
 def test_negative_curvature_leads_down_on_each_back_end(accelerator, monkeypatch):
     monkeypatch.setenv("JAXDESCENT_ACCELERATOR", accelerator)
@@ -55,6 +57,7 @@ def residuals(x):
     return jnp.concatenate([jnp.sinh(x * SIZES) - t - 0.1 * np.cos(40 * t * t), 3 * smooth])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "soft_l1"])
 def test_the_matrix_free_fit_and_its_errors_are_the_dense_ones(loss):
     cost = jd.LeastSquares(residuals, loss, 0.05)
@@ -70,6 +73,7 @@ def test_the_matrix_free_fit_and_its_errors_are_the_dense_ones(loss):
     assert np.isnan(chosen.stderr).sum() == N - 3
 
 
+@pytest.mark.slow
 def test_a_chosen_variable_that_is_not_determined_has_an_infinite_error():
     def fun(p):
         return jnp.sum((p["rest"] - 1) ** 2) + (p["a"] + p["b"]) ** 2 + 2 * (p["c"] - 1) ** 2

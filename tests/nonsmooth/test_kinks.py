@@ -46,6 +46,7 @@ def test_a_minimax_polynomial_equioscillates_in_any_units():
             assert np.count_nonzero(np.diff(np.sign(own[at_peak]))) == 7
 
 
+@pytest.mark.slow
 def test_bounded_deviations_reach_the_linear_programmes_minimum(dtype):
     rng = np.random.default_rng(0)
     a = rng.normal(size=(60, 8))
@@ -56,6 +57,7 @@ def test_bounded_deviations_reach_the_linear_programmes_minimum(dtype):
     np.testing.assert_allclose(r.fun, np.abs(a @ x - y).sum(), rtol=100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_ridge_a_hidden_valley_and_a_cusp_are_no_minima(dtype):
     cases = {case.name: case.fun for case in problems.nonconvex()}
 
@@ -79,6 +81,7 @@ def test_a_ridge_a_hidden_valley_and_a_cusp_are_no_minima(dtype):
     assert np.all(r.status == jd.Status.DIVERGED)
 
 
+@pytest.mark.slow
 def test_under_jit_the_history_ends_at_the_median():
     data = np.random.default_rng(0).normal(size=(11, 2))
     r = jax.jit(lambda x: jd.minimize(lambda x: jnp.abs(x - data).sum(), x, history=True))(

@@ -41,6 +41,7 @@ def test_bounds_on_part_of_a_pytree():
     assert_allclose(jnp.hstack(jax.tree.leaves(r.x)), [2, -2, 0.5, 2, 1, 1, 1])
 
 
+@pytest.mark.slow
 def test_a_start_on_the_active_bound(dtype):
     r = jd.minimize(lambda x: -x[0], [1.0, 0.0], bounds=jd.Bounds(-1, 1))
     assert r.success and r.nit == 0
@@ -53,6 +54,7 @@ def test_a_minimum_on_the_edge_of_the_domain(dtype, power):
     assert r.success and r.x == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bfgs", "msdm", "sd", "gasdm", "random-step"])
 def test_the_objective_is_never_evaluated_outside(name):
     seen = []
@@ -70,6 +72,7 @@ def test_the_objective_is_never_evaluated_outside(name):
     assert np.min(seen) >= 0 and np.max(seen) <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 def test_quasi_newton_converges_on_coupled_active_constraints(method):
     rng = np.random.default_rng(0)

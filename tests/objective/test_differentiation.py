@@ -36,6 +36,7 @@ def by_differences(model, x, y, p0):
     return fit[0], np.sqrt(np.diag(fit[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "x", "truth"),
     [
@@ -63,6 +64,7 @@ def test_so_does_a_plain_sum_under_jit_with_its_covariance(float32):
     assert_allclose(jd.covariance(chi2, r).stderr * (2 * r.fun / 3) ** 0.5, errors, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_an_omitted_point_has_no_effect_where_the_model_is_singular(float32):
     def model(t, a, b):
         return a * jnp.log(b * t)
@@ -78,6 +80,7 @@ def root(t, height, delay):
     return height * jnp.sqrt(t + delay)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_is_replaced_by_a_difference_inside_the_bounds(float32, tmp_path):
     """The first curve has one at its start, the second at its minimum, and the third has none."""
     y, p0 = ROOTS + np.array([[0.3], [-0.1], [0.3]]), [[1, 0], [1, 1], [1, 1]]

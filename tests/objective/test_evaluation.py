@@ -11,17 +11,12 @@ from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.start import Start
 
 
-def test_the_jacobians_and_the_second_derivative_of_the_residuals():
-    x, v = np.array([2.0, 3.0]), np.array([1.0, -2.0])
+def test_the_jacobian_of_the_residuals():
+    x = np.array([2.0, 3.0])
     cost = jd.LeastSquares(lambda x: jnp.stack([x[0] * x[1], x[0] ** 3, x[1]]))
-    circle = jd.Constraint(lambda x: jnp.sum(x**2), upper=1)
-    traced = trace(cost, Start.of(x, "x0"), Arguments.of(()), False, False, circle)
+    traced = trace(cost, Start.of(x, "x0"), Arguments.of(()), False, False)
     objective = Objective(traced.program, traced.data)
 
     residuals, columns = objective.linearised(x)
     assert_allclose(residuals, [6, 8, 3])
     assert_allclose(columns, [[3, 12, 0], [2, 0, 1]])
-    assert_allclose(objective.second_derivative(x, v), [-4, 12, 0])
-    limited, normals = objective.normals(x)
-    assert_allclose(limited.values, [13])
-    assert_allclose(normals, [[4, 6]])

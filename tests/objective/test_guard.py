@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
@@ -21,6 +22,7 @@ def likelihood(x, y):
     return white @ white / 2 + jnp.sum(jnp.log(jnp.diag(factor))), white
 
 
+@pytest.mark.slow
 def test_derivatives_and_aux_of_a_batch_factorise_one_matrix_at_a_time():
     rng = np.random.default_rng(0)
     starts, y = rng.uniform(-1, 0, (64, 2)), np.sin(POINTS) + 0.1 * rng.normal(size=60)
@@ -39,6 +41,7 @@ def test_derivatives_and_aux_of_a_batch_factorise_one_matrix_at_a_time():
     assert_allclose(r.aux[5], likelihood(r.x[5], y)[1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stack_is_factorised_one_matrix_at_a_time_wherever_it_is():
     roots = np.random.default_rng(0).normal(size=(2, 3, 5, 5))
     matrices = roots @ roots.swapaxes(2, 3) + np.eye(5)

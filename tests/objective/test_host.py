@@ -87,6 +87,7 @@ def test_the_users_error_reaches_them_as_itself(limit, float32):
         assert caught.value is error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (0, 1e-9), (1e5, 1)])
 def test_a_fit_is_scipys_in_any_units(offset, unit, float32):
     fit = jd.curve_fit(step, (T + offset) * unit, Y, [1, offset * unit, unit])

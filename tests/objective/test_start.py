@@ -22,6 +22,7 @@ def loss(model):
     return jnp.mean((jax.vmap(model)(INPUTS) - np.tanh(2 * INPUTS)) ** 2)
 
 
+@pytest.mark.slow
 def test_an_equinox_model_is_fitted_alone_and_in_a_batch():
     r = jd.minimize(loss, network(KEY), f_target=1e-6, history=1000)
     assert r.success and r.x.activation is jnp.tanh and loss(r.x) <= 1e-6
@@ -33,6 +34,7 @@ def test_an_equinox_model_is_fitted_alone_and_in_a_batch():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", [jd.multistart, jd.psdm, jd.global_minimize])
 def test_other_leaves_ride_through_a_search(search):
     lower, upper = ({"w": w, "link": jnp.tanh, "name": "a", "key": KEY} for w in (-2.0, 2.0))

@@ -32,6 +32,7 @@ def solved(fun, x0, **options):
     return r.x
 
 
+@pytest.mark.slow
 def test_an_ode_solve_is_fitted_and_compiled_once(compilations):
     def fun(k):
         term = diffrax.ODETerm(lambda t, y, k: -k * y)
@@ -78,6 +79,7 @@ def test_a_change_is_seen_however_it_is_reached(monkeypatch):
             assert_allclose(solved(fun, 0.0), target)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5000])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("looped", [False, True])

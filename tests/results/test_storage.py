@@ -111,6 +111,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @hypothesis.settings(derandomize=True, database=None, deadline=None, max_examples=150)
 @hypothesis.given(TREES)
 def test_any_tree_comes_back_as_it_was(tmp_path_factory, tree):

@@ -18,6 +18,7 @@ def search(**options):
     return jd.global_minimize(RASTRIGIN.fun, RASTRIGIN.box, **{"key": KEY} | options)
 
 
+@pytest.mark.slow
 def test_it_finds_the_optimum_of_a_rotated_rastrigin_and_stops_by_itself(dtype):
     survey = search()
     assert survey.success
@@ -75,6 +76,7 @@ def test_ctrl_c_keeps_the_best_runs(monkeypatch, rounds):
         assert (survey.fun, survey.effort.reason) == (values.min(), "interrupted")
 
 
+@pytest.mark.slow
 def test_the_optimum_is_returned_even_at_a_kink():
     ackley = jd.problems.shifted_rotated(jd.problems.get("ackley", 5), seed=0)
     survey = jd.global_minimize(ackley.fun, ackley.box, key=KEY)
@@ -88,6 +90,7 @@ def peaks(p, hole):
     return -((x[0] ** 2 + x[1] - 11) ** 2) - (x[0] + x[1] ** 2 - 7) ** 2 + jnp.sqrt(x[0] - hole) * 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hole", "count"), [(-9.0, 4), (0.0, 2), (9.0, 0)])
 def test_equal_maxima_are_all_listed_and_nan_is_never_one(hole, count):
     box = jd.Bounds(-5, {"x": np.full(2, 5.0)})
@@ -96,6 +99,7 @@ def test_equal_maxima_are_all_listed_and_nan_is_never_one(hole, count):
     assert survey.success == bool(count)
 
 
+@pytest.mark.slow
 def test_a_flat_minimum_is_one_success():
     powell = jd.problems.get("powell")
     survey = jd.global_minimize(powell.fun, powell.box, key=KEY, max_runs=2000)
@@ -147,6 +151,7 @@ def lying(x, slope):
 lying.defjvp(lambda at, change: (0 * at[0], at[1] * jnp.cos(1e5 * at[0]) * change[0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slope", [0.0, 1e3, np.nan])
 def test_a_useless_gradient_is_no_obstacle(slope):
     with jax.enable_x64(False):

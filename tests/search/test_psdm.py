@@ -8,6 +8,7 @@ import jaxdescent as jd
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n"), [("sphere", 30), ("schwefel_1_2", 30)])
 def test_every_member_solves_the_convex_problems_of_the_paper(name, n):
     survey = jd.psdm(jd.problems.get(name, n).fun, [(-100, 100)] * n, key=KEY)
@@ -16,6 +17,7 @@ def test_every_member_solves_the_convex_problems_of_the_paper(name, n):
     assert survey.minima.count.tolist() == [20]
 
 
+@pytest.mark.slow
 def test_the_population_escapes_the_traps_of_levy_montalvo(dtype):
     problem = jd.problems.get("levy_montalvo", 10)
     survey = jd.psdm(problem.fun, problem.box, key=KEY)
@@ -33,6 +35,7 @@ def search(floor=0.0, **options):
     return jd.psdm(raised, [(0, 1)] * 2, args=(floor,), **{"key": KEY} | options)
 
 
+@pytest.mark.slow
 def test_the_box_holds_only_the_starts_unless_confined():
     assert np.asarray(search().x) == pytest.approx([3, 3])
     assert search(confine=True, gtol=1e-6).x.tolist() == [1, 1]

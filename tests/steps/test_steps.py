@@ -24,6 +24,7 @@ def steps_of(method, steps=20):
     return f, length[1:], np.sum(np.array(g)[:-1] * s, axis=1), np.sum(np.array(g)[1:] * s, axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.BFGS(1e-4, 0.9), jd.BFGS(0.3, 0.4), jd.CG(1e-4, 0.1)])
 def test_wolfe_inequalities(method):
     f, _, before, after = steps_of(method, 12)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
@@ -9,6 +10,7 @@ import jaxdescent as jd
 T = np.linspace(0, 30, 31)
 
 
+@pytest.mark.slow
 def test_a_logistic_that_has_become_a_step_or_an_exponential_is_left(dtype):
     rng = np.random.default_rng(0)
     y = 100 / (1 + np.exp(-0.4 * (T - 12))) + rng.normal(0, 2, 31)
@@ -36,6 +38,7 @@ def test_a_start_that_is_far_too_high_does_not_make_a_plateau_a_zero():
     assert_allclose(r.x[r.success] / np.array([1, 0.2]), 1, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_degenerate_zero_in_a_curved_valley_is_a_minimum():
     def price(x):
         return (2 * x[0] ** 3 * x[1] - x[1] ** 3) ** 2 + (6 * x[0] - x[1] ** 2 + x[1]) ** 2
@@ -44,6 +47,7 @@ def test_a_degenerate_zero_in_a_curved_valley_is_a_minimum():
     assert r.success.all() and np.all(r.fun < 1e-22)
 
 
+@pytest.mark.slow
 def test_an_exponential_that_has_become_a_line_is_followed_through_infinity(dtype):
     """The data bend the other way, so a and b grow without end and nearly cancel."""
     rng, u = np.random.default_rng(0), T / 30
@@ -54,6 +58,7 @@ def test_an_exponential_that_has_become_a_line_is_followed_through_infinity(dtyp
     assert_allclose(fits.x[fits.success, 2], -0.8, atol=0.4)
 
 
+@pytest.mark.slow
 def test_a_product_that_has_grown_far_beyond_its_start_is_a_flat_minimum(float32):
     y = 1e4 * T + np.random.default_rng(0).normal(0, 10, (16, 31))
     r = jd.curve_fit(lambda t, a, b: a * b * t, T, y, [1, 1]).result

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxdescent as jd
 
 
+@pytest.mark.slow
 def test_a_line_against_dates_is_fitted_in_float32(both_audits):
     """The Hessian is singular to working precision, and a random start has f near 1e20."""
     rng, days = np.random.default_rng(0), np.arange(100.0)
@@ -25,11 +26,13 @@ def test_a_line_against_dates_is_fitted_in_float32(both_audits):
     assert np.all(r.success) and np.all(r.fun < 1.3 * least)
 
 
+@pytest.mark.slow
 def test_a_pole_at_zero_is_no_minimum(dtype):
     r = jd.minimize(jnp.log, 1.0)
     assert not r.success and r.fun < -30
 
 
+@pytest.mark.slow
 def test_a_mixture_component_that_collapses_is_no_minimum(both_audits):
     rng = np.random.default_rng(1)
     data = np.r_[rng.normal(0, 1, 15), rng.normal(4, 1, 15)]
@@ -44,12 +47,14 @@ def test_a_mixture_component_that_collapses_is_no_minimum(both_audits):
     assert r.success[-1] and r.nit.max() < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [lambda x: jnp.log(x - 1), lambda x: -1 / (x - 3) ** 2])
 def test_a_pole_is_called_unbounded(dtype, fun):
     r = jd.minimize(fun, 2.0)
     assert not r.success and r.diagnosis == jd.Diagnosis.POLE and "unbounded" in r.message
 
 
+@pytest.mark.slow
 def test_a_term_that_dies_on_the_way_is_revived(dtype):
     rng, t = np.random.default_rng(0), np.linspace(0, 1000, 12)
     y = 5000 + 2000 * np.exp(-0.0025 * t)
@@ -60,6 +65,7 @@ def test_a_term_that_dies_on_the_way_is_revived(dtype):
     assert np.all(r.fun[r.success] < 1e-3) and r.success[:2].all() and r.success.mean() > 0.9
 
 
+@pytest.mark.slow
 def test_saturation_is_no_minimum(dtype):
     starts = 3 * np.random.default_rng(0).normal(size=(200, 3))
     starts[0] = -1.903814, 1.867465, -0.048693
@@ -68,6 +74,7 @@ def test_saturation_is_no_minimum(dtype):
     assert r.success.all() and np.all(r.fun < 1e-10) and not r.isolated.any()
 
 
+@pytest.mark.slow
 def test_a_dip_in_rounding_noise_is_no_minimum(dtype, both_audits):
     k = np.array([3, 5, 2, 4, 6, 3, 4, 1, 5, 4, 9, 0, 3, 7, 2, 4, 8, 3, 2, 5.0])
 
@@ -81,6 +88,7 @@ def test_a_dip_in_rounding_noise_is_no_minimum(dtype, both_audits):
     assert r.success.mean() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rotated", [False, True])
 def test_a_start_at_a_minimum_where_terms_cancel_to_zero_is_a_success(dtype, rotated):
     problem = jd.problems.get("rastrigin", 5)
@@ -90,6 +98,7 @@ def test_a_start_at_a_minimum_where_terms_cancel_to_zero_is_a_success(dtype, rot
     assert jd.minimize_batch(problem.fun, starts).success.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [3, 4, 5])
 def test_several_flat_directions(degree):
     t = np.linspace(100, 120, 30)
@@ -175,6 +184,7 @@ def peak(x, scale, shift, unit, offset):
     return unit * (jnp.sum(residuals**2) + offset)
 
 
+@pytest.mark.slow
 def test_a_success_is_at_the_minimum_under_any_scale_and_shift(dtype, both_audits):
     rng, count = np.random.default_rng(0), 600
     scale, unit = 10 ** rng.uniform(-5, 5, (count, 3)), 10 ** rng.uniform(-8, 8, count)
@@ -188,6 +198,7 @@ def test_a_success_is_at_the_minimum_under_any_scale_and_shift(dtype, both_audit
     assert_allclose(excess[r.success & ~r.isolated], 1.538, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_saturated_logistic_is_no_minimum(dtype):
     rng, t = np.random.default_rng(0), np.linspace(0, 20, 30)
     y = 100 / (1 + np.exp(-0.6 * (t - 9))) + rng.normal(0, 2, 30)

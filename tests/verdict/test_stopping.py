@@ -44,6 +44,7 @@ def boxes(draw, shape):
     return lower.reshape(shape), upper.reshape(shape)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "dtype", "shape"), CASES)
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(data=st.data(), seed=st.integers(0, 2**16), gtol=st.sampled_from([1e-1, 1e-3, 1e-6]))
@@ -79,6 +80,7 @@ def test_runs_are_feasible_truthful_and_independent(method, dtype, shape, data, 
 evaluate = jax.jit(jax.vmap(jax.value_and_grad(landscape), (0, None, None)))
 
 
+@pytest.mark.slow
 @settings(max_examples=40, deadline=None, derandomize=True, database=None)
 @given(
     seed=st.integers(0, 2**16),
@@ -101,22 +103,24 @@ def likelihood(x, matrix, centre, unit):
     return unit * jnp.sum(jnp.sqrt(1 + (matrix @ (x - centre)) ** 2))
 
 
+@pytest.mark.parametrize("least", [0.5, -3.0])
 @pytest.mark.parametrize("rule", ["gtol_rel", "ftol", "xtol", "f_target"])
-def test_a_run_ends_at_the_first_step_that_meets_its_rule(rule):
+def test_a_run_ends_at_the_first_step_that_meets_its_rule(rule, least):
     args = (jnp.arange(4.0), 0.0)
     r = jd.minimize(
-        lambda x: 0.5 + landscape(x, *args),
+        lambda x, least: least + landscape(x, *args),
         jnp.ones(4),
         "sdm",
+        args=(least,),
         history=True,
-        **{rule: 0.501 if rule == "f_target" else 1e-3},
+        **{rule: least + 1e-3 if rule == "f_target" else 1e-3},
     )
     h = jax.tree.map(lambda leaf: np.asarray(leaf)[: r.nit + 1], r.history)
     holds = {
-        "gtol_rel": h.grad_norm[1:] <= 1e-3 * (1 + h.fun[1:]),
-        "ftol": -np.diff(h.fun) <= 1e-3 * h.fun[:-1],
+        "gtol_rel": h.grad_norm[1:] <= 1e-3 * (1 + np.abs(h.fun[1:])),
+        "ftol": -np.diff(h.fun) <= 1e-3 * np.abs(h.fun[:-1]),
         "xtol": np.linalg.norm(np.diff(h.x, axis=0), axis=1) <= 1e-3,
-        "f_target": h.fun[1:] <= 0.501,
+        "f_target": h.fun[1:] <= least + 1e-3,
     }[rule]
     assert r.status == Status[rule.upper()] and r.nit > 3
     assert holds[-1] and not holds[:-1].any()

@@ -1,0 +1,1 @@
+"""What builds the reference and the docs site."""
