@@ -16,7 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from benchmarks.cutest.runs import CACHE
+from benchmarks.report import ROOT
+
+CACHE = ROOT / "benchmarks" / ".cache"
 
 KINDS = ("unconstrained", "bounded", "constrained")
 MAX_VARIABLES = {"unconstrained": 100, "bounded": 100, "constrained": 30}
@@ -126,7 +128,7 @@ def _skip(*packages: str) -> None:
 @functools.cache
 def _index() -> dict[str, list[str]]:
     """The kind and the class of each problem. Listing them is slow, so it is done once."""
-    file = CACHE.parent / "cutest-problems.json"
+    file = CACHE / "cutest-problems.json"
     if not file.exists():
         _skip("sif2jax", "sif2jax.cutest")
         found = {}

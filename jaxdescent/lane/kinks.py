@@ -28,6 +28,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     steps = jnp.clip(found.steps, 1, left).astype(lane.nit.dtype)
     ends = [(found.is_minimum, Status.CONVERGED), (found.steps >= left, Status.MAX_STEPS)]
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
+    ends.append((found.blocked > 0, Status.STALLED))
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),

@@ -124,8 +124,9 @@ def _move(
     if task.stop.default:
         # A published rule goes on after an audit that fails, so it is not audited at every step.
         due = searching & (task.method.safeguard | (nit % 16 == 0))
-        # A long search that ends no lower shows that f and its gradient disagree at this scale.
-        futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun)
+        # A long search that gains only noise shows that f and its gradient disagree at this scale,
+        # or that x is at the edge of f's domain, along which it would creep until `max_steps`.
+        futile = stepped & (lane.tries >= _LONG_SEARCH) & (fun >= lane.fun - trial.noise)
         stalled |= (due & (futile | _negligible(task, point, trial, after))) | (size == 0)
     stepped &= jnp.any(lane.direction != 0)  # A method may pause, as in a warm-up.
     move, grad, previous = point.s, point.grad, lane.fun

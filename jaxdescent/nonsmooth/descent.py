@@ -20,6 +20,7 @@ class Descent(NamedTuple):
     """A run. The next trial is at `length` along `direction` from `at`, between `low` and `high`.
 
     Attributes:
+        is_outside: Whether f is not finite at `high`.
         marked: f after its last clear fall, which was `idle` steps ago.
         is_convex: Whether every trial has been consistent with a convex f.
     """
@@ -33,6 +34,7 @@ class Descent(NamedTuple):
     low: Scalar
     high: Scalar
     trials: Scalar
+    is_outside: Scalar
     marked: Scalar
     idle: Scalar
     steps: Scalar
@@ -50,7 +52,7 @@ def descend(function: Penalised, x: Vector, gap: Scalar, level: Scalar, most: Sc
     factor = diagonal(unit * jnp.sqrt(gap))
     zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
     nowhere = Sample(x, zero + jnp.inf, 0 * x, zero + jnp.inf)
-    line = 0 * x, 0 * x, zero + 1, zero, zero + jnp.inf, count
+    line = 0 * x, 0 * x, zero + 1, zero, zero + jnp.inf, count, jnp.bool(False)
     first = Descent(
         nowhere, nowhere, factor, *line, nowhere.fun, count, count, count, jnp.bool(True)
     )
@@ -82,7 +84,9 @@ def _told(run: Descent, trial: Sample, noise: Scalar, level: Scalar) -> Descent:
     def retried() -> Descent:
         low, high = jnp.where(lowers, t, run.low), jnp.where(lowers, run.high, t)
         length = jnp.where(high < jnp.inf, (low + high) / 2, 2 * t)
-        return run._replace(length=length, low=low, high=high, trials=run.trials + 1)
+        is_outside = jnp.where(lowers, run.is_outside, trial.fun == jnp.inf)
+        line = {"length": length, "low": low, "high": high, "is_outside": is_outside}
+        return run._replace(trials=run.trials + 1, **line)
 
     def moved() -> Descent:
         # B⁺ = B + B s wᵀ with w = s/√(s·y s·s) - y/s·y, for s and y in the basis B.
@@ -92,6 +96,7 @@ def _told(run: Descent, trial: Sample, noise: Scalar, level: Scalar) -> Descent:
         whitened, fell = vecmat(trial.grad, factor), run.best.fun < run.marked - level
         line = -matvec(factor, whitened), whitened, 0 * t + 1, 0 * t, t + jnp.inf, 0 * run.trials
         progress = jnp.where(fell, run.best.fun, run.marked), jnp.where(fell, 0, run.idle + 1)
-        return Descent(trial, run.best, factor, *line, *progress, run.steps + 1, *run[-2:])
+        counts = run.steps + 1, run.evaluations, run.is_convex
+        return Descent(trial, run.best, factor, *line, jnp.bool(False), *progress, *counts)
 
     return jax.lax.cond(is_first | (lowers & (end >= _C2 * slope)), moved, retried)

@@ -22,6 +22,7 @@ from jaxdescent.verdict.candidate import irregular
 MAX_VARIABLES = 512
 _RESTARTS = 2, 12  # Where f has seemed convex, and where it has not.
 _MAX_TESTS = 3
+_MAX_BLOCKED = 16
 _STEPS = 30  # For each variable. A descent that is longer has too small an H, and begins again.
 
 
@@ -32,6 +33,8 @@ class Found(NamedTuple):
         is_settled: Whether the last descent came to its end.
         restarts: The descents since f last fell clearly.
         steps: Those of the descents in which it did.
+        blocked: The descents that have met the edge of f's domain, since one last ended lower
+            inside it. No minimum can be confirmed there, and a run would only creep along it.
     """
 
     best: Sample
@@ -43,6 +46,7 @@ class Found(NamedTuple):
     tests: Scalar
     steps: Scalar
     evaluations: Scalar
+    blocked: Scalar
 
 
 def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> Found:
@@ -62,6 +66,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         most = _STEPS * (x.size + 5)
         run = descend(function, start, gap, rise / 64, jnp.minimum(most, max_steps - found.steps))
         fell, is_lower = run.best.fun < found.best.fun - rise / 4, run.best.fun < found.best.fun
+        is_blocked = run.is_outside | (run.best.fun == jnp.inf)
         found = found._replace(
             best=select(is_lower, run.best, found.best),
             factor=select(run.best.fun <= found.best.fun + rise / 8, run.factor, found.factor),
@@ -70,6 +75,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
             restarts=jnp.where(fell | (count == 0), 0, k + 1),
             steps=found.steps + fell * run.steps,
             evaluations=found.evaluations + SAMPLES + run.evaluations,
+            blocked=jnp.where(is_blocked, found.blocked + 1, jnp.where(fell, 0, found.blocked)),
         )
         is_due = found.restarts >= jnp.where(found.is_convex, *_RESTARTS)
 
@@ -92,8 +98,9 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
     def goes_on(state: tuple[Found, Scalar]) -> Scalar:
         found = state[0]
         has_ended = found.is_minimum | is_far_away(objective.eps, objective.box, x0, found.best.x)
+        has_ended |= found.blocked >= _MAX_BLOCKED
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    first = Found(at, diagonal(0 * at.x), no, ~no, no, zero, zero, zero, zero)
+    first = Found(at, diagonal(0 * at.x), no, ~no, no, *[zero] * 5)
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]

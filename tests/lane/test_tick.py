@@ -59,3 +59,12 @@ def test_without_the_safeguard_the_model_step_climbs_or_fails():
     assert unguarded("no curvature").status == jd.Status.NO_STEP
     r = unguarded("NaN ahead")
     assert r.status == jd.Status.NONFINITE and np.isfinite(r.fun)
+
+
+@pytest.mark.slow
+def test_a_run_stops_soon_where_a_term_underflows():
+    def fun(x):
+        return jnp.log(jnp.exp(x[0]) ** 2) + jnp.cosh(x[1] - x[0] / 100) + jnp.cosh(x[2])
+
+    r = jd.minimize_batch(fun, np.random.default_rng(0).uniform(0, 3, (64, 3)))
+    assert r.nfev.max() < 20_000

@@ -100,3 +100,21 @@ def test_a_survey_has_one_minimum_and_its_errors_need_the_bootstrap():
     np.testing.assert_allclose(survey.x, [0, 1], atol=1e-6)
     with pytest.raises(ValueError, match="bootstrap"):
         jd.covariance(lasso, survey)
+
+
+@pytest.mark.slow
+def test_a_run_does_not_creep_along_the_edge_of_the_domain(dtype):
+    def cut_off(x):
+        return jnp.where(x[0] > -1, x[0] + jnp.cosh(x[1] - x[0]) + jnp.cosh(x[2]), jnp.nan)
+
+    r = jd.minimize_batch(cut_off, np.abs(starts(3)))
+    assert np.all(r.status == jd.Status.STALLED) and r.nfev.max() < 10_000
+
+
+@pytest.mark.slow
+def test_a_kink_inside_the_domain_is_reached_from_its_edge():
+    def cut_off(x):
+        return jnp.where(x[0] > -1, 10 * jnp.abs(x[1] - x[0]) + jnp.abs(x[0] + 0.9), jnp.nan)
+
+    r = jd.minimize_batch(cut_off, 5 * np.abs(starts(2)))
+    assert r.success.all() and r.fun.max() < 1e-9
