@@ -64,6 +64,7 @@ def test_a_page_runs(page, as_a_user):
             exec(code, namespace)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("docstring", list(docstrings()), ids=lambda docstring: docstring.name)
 def test_a_docstring_shows_what_happens(docstring, as_a_user):
     report = []

@@ -28,6 +28,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "named"), CALLS.values(), ids=CALLS)
 def test_minimize_takes_scipys_call(given, named):
     ours, theirs = (
@@ -78,6 +79,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "x", "y"), FITS.values(), ids=FITS)
 def test_curve_fit_takes_scipys_call(model, x, y):
     options = {"f": model, "xdata": x, "ydata": y, "method": "trf", "x_scale": "jac"}

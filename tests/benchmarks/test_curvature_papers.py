@@ -66,13 +66,13 @@ def test_the_safeguard_leaves_a_sound_run_alone():
     [
         (96, [95, 94, 97], jd.Status.GTOL, "exact"),
         (96, [95, 80, 97], jd.Status.GTOL, "inside the spread"),
-        (96, [96, 96, 96], jd.Status.GTOL, "**not reproduced**"),
+        (96, [96, 96, 96], jd.Status.GTOL, "not reproduced"),
         (1001, [994, 995, 996], jd.Status.GTOL, "within 1%"),
-        (96, [95, 95, 95], jd.Status.NONFINITE, "**not reproduced**"),
+        (96, [95, 95, 95], jd.Status.NONFINITE, "not reproduced"),
         (curvature.CAP, [9, 9, 9], jd.Status.MAX_STEPS, "cap agrees"),
-        (curvature.CAP, [9, 9, 9], jd.Status.GTOL, "**not reproduced**"),
+        (curvature.CAP, [9, 9, 9], jd.Status.GTOL, "not reproduced"),
         (curvature.DIVERGES, [9, 9, 9], jd.Status.NONFINITE, "failure agrees"),
-        (curvature.DIVERGES, [9, 9, 9], jd.Status.GTOL, "**not reproduced**"),
+        (curvature.DIVERGES, [9, 9, 9], jd.Status.GTOL, "not reproduced"),
     ],
 )
 def test_verdicts(paper, steps, status, expected):

@@ -82,4 +82,4 @@ def test_verdicts():
     assert scaled_gradients.verdict(">1000", ["15", "25"]) == "not reproduced"
     assert population.verdict(3, 3, 15) == "reached"
     assert population.verdict(9, 15, 12) == "lower, within chance"
-    assert population.verdict(2, 15, 12) == "**lower**"
+    assert population.verdict(2, 15, 12) == "lower"

@@ -55,6 +55,7 @@ def test_a_bound_holds_the_argmin_and_carries_it_along():
     assert_allclose(slopes, [[1, 0, 0], [0, 0, 1], [0, 1, 0]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_args_closures_bounds_aux_and_maximize_together():
     def solve(t):
         def gain(x, data):
@@ -86,6 +87,7 @@ def test_second_derivatives():
         assert_allclose(hessian, expected, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_with_shared_and_own_args():
     def solve(t):
         r = jd.minimize_batch(

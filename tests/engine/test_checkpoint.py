@@ -166,6 +166,7 @@ def clipped_adam(rate=0.1, halved_at=150):
     return jd.from_optax(optax.chain(optax.clip(1.0), optax.chain(optax.adam(schedule))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upgraded", [False, True])
 def test_a_method_is_known_by_what_it_computes(tmp_path, monkeypatch, upgraded):
     options = {"starts": STARTS[:4], "gtol": 1e-9, "max_steps": 200}
@@ -190,6 +191,7 @@ def test_another_constraint_is_refused_after_an_upgrade(tmp_path, monkeypatch):
         inside(4)
 
 
+@pytest.mark.slow
 def test_a_batch_resumes_on_any_number_of_cores(tmp_path, monkeypatch, slow):
     def centred(cores, **options):
         monkeypatch.setattr(sizing, "cores", lambda: cores)

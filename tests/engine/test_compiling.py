@@ -139,6 +139,7 @@ def test_a_callback_is_compiled_once_and_reads_its_data_as_they_are(compilations
         assert value == 1 or not compilations
 
 
+@pytest.mark.slow
 def test_a_long_fit_goes_on_in_a_kernel_with_the_same_bits_at_every_call(tmp_path):
     cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
     starts, plain = np.array([[80.0, -50], [1, 2], [-90, 30], [3, 3]]), jd.LM(geodesic=False)

@@ -228,6 +228,7 @@ def crawl(x0, **options):
     return jd.minimize_batch(lambda x: (x**2, x + 1), x0, method, **options)
 
 
+@pytest.mark.slow
 def test_at_the_deadline_every_row_comes_back(engine):
     x0 = np.array([0.0] * 20 + [1.0] * 600 + [7.0] * 4)
     r = crawl(x0, max_seconds=0.3)

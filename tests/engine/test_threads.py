@@ -48,6 +48,7 @@ def test_threads_that_factorise_stacks_do_not_deadlock():
     assert subprocess.check_output([sys.executable, "-c", STACKS], timeout=300) == b"True\n"
 
 
+@pytest.mark.slow
 def test_searches_that_overlap_restore_the_threads_of_blas(monkeypatch):
     def counts():
         return [lib["num_threads"] for lib in threadpoolctl.threadpool_info()]
@@ -69,6 +70,7 @@ def test_searches_that_overlap_restore_the_threads_of_blas(monkeypatch):
         assert counts() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
@@ -101,6 +103,7 @@ def test_ctrl_c_inside_a_callback_is_not_taken_for_an_error(call, tmp_path):
         call(cost, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_slice_whose_time_is_spent_leaves_lanes_waiting_and_changes_no_bit(monkeypatch):
     def flat(x):
         return (x[0] * x[1] - 2) ** 2 + jnp.linalg.cholesky(jnp.eye(1) + x[2] ** 2)[0, 0]

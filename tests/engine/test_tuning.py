@@ -77,6 +77,7 @@ def test_the_width_follows_the_objective_and_the_cap(monkeypatch, sliced):
     assert 1 <= max(width for width, _ in sliced) <= 8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [2, 0])
 def test_running_out_of_memory_narrows_the_pool_or_says_what_to_change(monkeypatch, room):
     run = Stage.slice

@@ -115,11 +115,13 @@ def test_what_the_data_leave_open_has_an_infinite_error(dtype):
     assert_allclose(fit.stderr, [np.inf, np.inf, two.stderr[1] * (18 / 17) ** 0.5], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_has_derivatives():
     slopes = jax.jit(jax.grad(lambda y: jd.curve_fit(lambda t, a: a * t, T, y).x[0]))(Y)
     assert_allclose(slopes, T / (T @ T), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_its_errors_have_derivatives():
     def error(t):
         return jd.curve_fit(lambda t, a: a * t, t, Y, sigma=1.0, absolute_sigma=True).stderr[0]

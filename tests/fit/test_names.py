@@ -29,6 +29,7 @@ def test_a_fixed_name_keeps_each_curves_own_start():
     assert not np.any(fit.stderr[:, 1]) and np.all(fit.dof == 18)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"n_starts": 4, "log_scale": "rate"}], ids=["one", "search"])
 def test_each_curve_keeps_to_its_own_bounds(more):
     upper = np.array([0.25, 2.0, 1.5, 3.5])

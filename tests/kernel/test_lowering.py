@@ -103,6 +103,7 @@ def test_a_long_objective_is_solved_alone_and_in_a_batch():
     assert_allclose(jd.minimize_batch(fun, np.zeros(2), gtol=1e-9).x, 60)
 
 
+@pytest.mark.slow
 def test_a_refusal_by_xla_falls_back(monkeypatch):
     monkeypatch.setattr(lowering, "_supported", lambda equation: True)
 

@@ -15,6 +15,7 @@ def rewritten(fun, x):
     return lambda x: storing.evaluate(closed, x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fun", [ENERGY, jax.jit(ENERGY)], ids=["plain", "jitted"])
 def test_a_stored_pair_potential_has_the_values_and_gradients_of_plain_jax(fun):
     points = np.random.default_rng(0).uniform(-2, 2, (8, 24))

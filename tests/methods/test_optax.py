@@ -142,6 +142,7 @@ def test_to_optax_takes_the_steps_of_minimize(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["lbfgs", "random-step"])
 def test_to_optax_reaches_the_minimum_and_stays(method):
     def fun(p, centre):

@@ -18,6 +18,7 @@ def misfit(p, y):
     return p[0] * jnp.exp(-p[1] * T) - y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
 def test_each_loss_is_scipys_and_is_solved_to_ten_digits(loss):
     cost = jd.LeastSquares(misfit, loss, 0.3)

@@ -53,6 +53,7 @@ def test_the_warning_comes_once_and_points_at_the_call():
     assert [(w.filename, "jax.numpy" in str(w.message)) for w in seen] == [(__file__, True)]
 
 
+@pytest.mark.slow
 def test_a_saddle_is_left_and_bounds_hold_at_every_call():
     def fun(x):
         assert 0 <= x[0] <= 1
@@ -99,6 +100,7 @@ def test_a_fit_is_scipys_in_any_units(offset, unit, float32):
     np.testing.assert_allclose(fit.predict()[1], step(T, *popt), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_on_the_host_takes_groups_and_shared_parameters():
     def traced(t, height, centre, width):
         return height * jax.scipy.special.erf((t - centre) / width)

@@ -108,6 +108,7 @@ def test_settings_that_change_the_numbers_are_seen():
         assert_allclose(solved(fun, np.zeros(2)), 2 / data, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jvp", "jvps", "vjp"])
 def test_a_change_of_the_derivative_alone_is_seen(kind):
     slope = [1.0]
@@ -154,6 +155,7 @@ def test_a_stream_of_closures_keeps_few_programs():
     assert sum(isinstance(item, Program) for item in gc.get_objects()) <= 64
 
 
+@pytest.mark.slow
 def test_a_program_that_is_dropped_is_freed_with_its_copies():
     def live():
         programs.forget()
@@ -165,6 +167,7 @@ def test_a_program_that_is_dropped_is_freed_with_its_copies():
     assert live() == before
 
 
+@pytest.mark.slow
 def test_a_jitted_function_is_as_fresh_as_jax_has_it():
     data = np.array([1.0, 2.0])
     fun = jax.jit(lambda x, shift: jnp.sum((x - data - shift) ** 2))

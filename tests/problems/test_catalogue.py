@@ -39,6 +39,7 @@ def check_minimum(problem):
     assert np.nanmin(values[k:]) > problem.minimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "n"), [(name, None) for name in problems.names()] + OTHER_SIZES)
 def test_minimizers_attain_the_minimum(name, n):
     problem = problems.get(name, n)

@@ -35,12 +35,14 @@ def test_himmelblau_has_four_minima_of_equal_value(dtype):
     )
 
 
+@pytest.mark.slow
 def test_the_six_hump_camel_has_six(dtype):
     survey = survey_of("six_hump_camel", 1024, box=[(-3, 3), (-2, 2)])
     assert_allclose(survey.minima.fun, np.repeat([-1.031628, -0.215464, 2.10425], 2), atol=1e-5)
     assert len(survey.group_by_value().minima) == 3
 
 
+@pytest.mark.slow
 def test_styblinski_tang_has_thirty_two(dtype):
     survey = survey_of("styblinski_tang", 2048, 5)
     assert len(survey.minima) == len(np.unique(np.sign(survey.minima.x), axis=0)) == 32
@@ -108,6 +110,7 @@ def test_curvature_across_an_active_bound_does_not_count():
     assert rows(survey_polynomial((-1, 0, 0, 0)).minima.x) == [[-1, 0], [1, 0]]
 
 
+@pytest.mark.slow
 def test_a_saddle_among_many_variables():
     def fun(x):
         return jnp.sum(jnp.arange(1, 200) * x[1:] ** 2) + (x[0] ** 2 - 1) ** 2
@@ -144,6 +147,7 @@ def test_groups_of_values_do_not_chain():
     assert merge.by_value(np.arange(7.0), 2.5).tolist() == [0, 0, 0, 3, 3, 3, 6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tilt", [0.2, 0.0])
 def test_a_wide_box_does_not_merge_minima(tilt):
     with jax.enable_x64(False):

@@ -27,6 +27,7 @@ def test_it_finds_the_optimum_of_a_rotated_rastrigin_and_stops_by_itself(dtype):
     assert survey.minima.fun[1] == pytest.approx(0.995, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_budget_of_runs():
     survey = search(max_runs=300)
     assert (survey.effort.reason, survey.effort.rounds, survey.effort.runs) == ("max_runs", 2, 256)
@@ -160,6 +161,7 @@ def test_a_useless_gradient_is_no_obstacle(slope):
     assert not survey.runs.isolated[survey.best]
 
 
+@pytest.mark.slow
 def test_the_users_points_are_tried_first():
     def needle(p):
         return jnp.sum(p["x"] ** 2) - 99 * jnp.exp(-1e4 * jnp.sum((p["x"] - p["at"]) ** 2))

@@ -75,6 +75,7 @@ def test_reaching_the_target_is_a_success_even_on_a_maximum():
     assert (survey.success, len(survey.minima)) == (True, 0)
 
 
+@pytest.mark.slow
 def test_maximize_a_pytree_with_aux_and_a_region_of_nan():
     def fun(p):
         return -wells(p["w"]) + jnp.log(p["s"]) - p["s"], 2 * p["s"]

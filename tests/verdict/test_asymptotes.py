@@ -20,6 +20,7 @@ def test_a_logistic_that_has_become_a_step_or_an_exponential_is_left(dtype):
     assert_allclose(r.fun[r.success], 34.3355, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_rational_model_is_followed_through_infinity():
     """From a negative constant, the pole lies between the start and the minimum."""
     t = T[1:] / 3

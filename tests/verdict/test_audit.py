@@ -112,6 +112,7 @@ def test_several_flat_directions(degree):
         assert "centre the data" in r.message
 
 
+@pytest.mark.slow
 def test_half_precision_gets_no_indulgence():
     r = jd.minimize(jd.problems.get("rosenbrock", 2).fun, jnp.array([-1.2, 1], jnp.bfloat16))
     assert not r.success or r.fun < 1e-2
@@ -156,6 +157,7 @@ def test_the_kind_of_minimum_is_told(dtype, weights, names):
     assert [name for name in "ab" if f"x['{name}']" in r.message] == list(names)
 
 
+@pytest.mark.slow
 def test_many_variables_are_told_apart_too():
     def fun(x, weights):
         return 1 + jnp.sum(weights * (x - 1) ** 2) + jnp.sum(jnp.diff(x[:50]) ** 2)
