@@ -85,8 +85,9 @@ def _told(run: Descent, trial: Sample, noise: Scalar, level: Scalar) -> Descent:
         low, high = jnp.where(lowers, t, run.low), jnp.where(lowers, run.high, t)
         length = jnp.where(high < jnp.inf, (low + high) / 2, 2 * t)
         is_outside = jnp.where(lowers, run.is_outside, trial.fun == jnp.inf)
-        line = {"length": length, "low": low, "high": high, "is_outside": is_outside}
-        return run._replace(trials=run.trials + 1, **line)
+        return run._replace(
+            trials=run.trials + 1, length=length, low=low, high=high, is_outside=is_outside
+        )
 
     def moved() -> Descent:
         # B⁺ = B + B s wᵀ with w = s/√(s·y s·s) - y/s·y, for s and y in the basis B.
