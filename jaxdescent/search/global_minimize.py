@@ -22,6 +22,7 @@ from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.inputs import host_options, make_task
 from jaxdescent.lane.method import Method
 from jaxdescent.minimize import MAX_STEPS, minimize_batch
+from jaxdescent.objective.tracing.trace import Traced
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
@@ -130,6 +131,7 @@ def global_minimize(
         with opened(checkpoint, placement, describe) as context.store:
             if context.store:  # It may come from another kind of device.
                 context.batch = context.store.call.get("round", least)
+            _begin_compiling(context, options)
             with bar(progress, None, "run") as report, threads.own_blas():
                 reason = _explore(search, placement, f_target, most, report)
             return _conclude(context, options, reason, f_target, seconds)
@@ -164,6 +166,18 @@ def _identity(
     task = dataclasses.replace(task, x0=x0.astype(tests.program.layout.dtype))
     batched = tuple(leaf is task.x0 for leaf in jax.tree.leaves(task))
     return identity.of(tests.program, batched, task, "global_minimize", **own)
+
+
+def _begin_compiling(context: SearchContext, options: dict[str, Any]) -> None:
+    """XLA can then compile the last descent, which takes it longest, while the search explores."""
+    start = context.starts(np.full((1, context.n), 0.5))
+    minimize_batch(context.objective, start, **context.options, max_seconds=0)
+    minimize_batch(_last_objective(context), start, **options, max_seconds=0)
+
+
+def _last_objective(context: SearchContext) -> Traced:
+    objective = context.classifier.objective
+    return dataclasses.replace(objective, capacity=2 * context.size, for_search=True)
 
 
 def _explore(
@@ -242,10 +256,7 @@ def _conclude(
     limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
     if reason == "max_seconds":  # The next call will go further.
         limits["checkpoint"] = None
-    objective = dataclasses.replace(
-        classifier.objective, capacity=2 * context.size, for_search=True
-    )
-    runs = pick(minimize_batch(objective, starts, **options, **limits), slice(None))
+    runs = pick(minimize_batch(_last_objective(context), starts, **options, **limits), slice(None))
     if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
         met = classifier.costs(runs) <= classifier.objective.program.sign * f_target
         status = np.where(met & ~np.asarray(runs.success), Status.F_TARGET.value, runs.status)

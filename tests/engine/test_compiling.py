@@ -11,9 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import choice
+from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.fit import profile_solver
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.search.portfolio import Portfolio
 
 T = np.linspace(0, 4, 20)
 BOX = jd.Bounds(-5, 5)
@@ -172,3 +174,13 @@ def test_a_profile_traces_its_problems_once(monkeypatch):
     monkeypatch.setattr(profile_solver, "trace", lambda *args: traces.append(args) or trace(*args))
     found = jd.profile(cost, jd.minimize(cost, np.array([2.0, 2])))
     assert len(traces) == 1 and np.all((found.lower < found.x) & (found.x < found.upper))
+
+
+def test_a_search_begins_to_compile_its_last_descent_before_it_explores(monkeypatch):
+    programs.forget()
+    events, build, step = [], Stage.__init__, Portfolio.step
+    monkeypatch.setattr(Stage, "__init__", lambda *a, **k: events.append("code") or build(*a, **k))
+    monkeypatch.setattr(Portfolio, "step", lambda self: events.append("step") or step(self))
+    s = jd.global_minimize(scalar, jd.Bounds([-5, -5], [5, 5]), key=jax.random.key(0))
+    assert s.success and s.fun < 1e-20
+    assert events[:3] == ["code", "code", "step"] and events.count("code") == 2

@@ -22,6 +22,7 @@ from jaxdescent.verdict.curvature import MAX_DENSE
 
 # Past this many numbers in one operation, launches cost little and XLA's libraries are faster.
 _MAX_OPERATION = 2**13
+_SMALL_OPERATION = 2**8  # Up to this many, code that is not optimised takes microseconds.
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
@@ -139,12 +140,15 @@ class Efforts(NamedTuple):
 
 def efforts(program: Program, task: Task, one: Shapes, size: int, kind: Kind) -> Efforts:
     brief = Effort.LEAST if size * nbytes(one.lane) <= TINY else Effort.SOME
+    # Every last run of a search is audited exactly, and elsewhere few are.
+    most = _SMALL_OPERATION if task.for_search else _MAX_OPERATION
+    is_small = is_cheap(program) and largest_operation(program.jaxpr) <= most
     return Efforts(
         advance=brief if kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap(program) else Effort.SOME,
         usual=brief,
         rare=brief if task.for_search else Effort.LEAST,
-        exact=brief if is_cheap(program) and not task.for_search else Effort.SOME,
+        exact=brief if is_small else Effort.SOME,
     )
 
 

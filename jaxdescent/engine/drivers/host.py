@@ -63,6 +63,8 @@ def run(
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
         workers = devices[: len(waiting)]
         _work(batch, waiting, workers, job, store, lambda n: report(total - count + n))
+        if task.for_search and not job.seconds:  # It announces a batch that is to come.
+            _codes(batch, devices)
         if placement.is_multiprocess:
             _share(batch, placement)
         return batch
@@ -139,6 +141,17 @@ def _prepare(
     return devices, cuts, dataclasses.replace(shapes.outcome, history=shapes.history)
 
 
+def _codes(batch: Batch, devices: tuple[Any, ...]) -> tuple[Task, dict[Any, slices.Code]]:
+    """Begin to compile for each device. Also returns the task as one worker has it."""
+    task = dataclasses.replace(batch.task, capacity=0)  # The plan has the size.
+    if task.max_lanes and devices:  # The cores of a CPU share them.
+        each = task.max_lanes // devices.count(devices[0])
+        task = dataclasses.replace(task, max_lanes=max(each, 1))
+    kind = batch.program, batch.batched, task, batch.plan.size
+    with errors.translated():
+        return task, {device: slices.Code.of(*kind, device).begin() for device in set(devices)}
+
+
 def _work(
     batch: Batch,
     chunks: list[int],
@@ -147,18 +160,14 @@ def _work(
     store: Checkpoint | None,
     report: Callable[[int], None],
 ) -> None:
-    program, queue = batch.program, iter(chunks)
-    task = dataclasses.replace(batch.task, capacity=0)  # The plan has the size.
-    if task.max_lanes and devices:  # The cores of a CPU share them.
-        each = task.max_lanes // devices.count(devices[0])
-        task = dataclasses.replace(task, max_lanes=max(each, 1))
+    program, queue, (task, codes) = batch.program, iter(chunks), _codes(batch, devices)
     own = own_params(task, batch.batched)
 
     def prepared(device: Any) -> tuple[slices.Engine, Task]:
         params = uploads.shared(task.params, own, device, job.uploads)
         common = [not has_rows for has_rows in batch.batched]
         shared = uploads.placed(dataclasses.replace(task, params=params), common, device)
-        return slices.engine(program, batch.batched, task, batch.plan.size, device), shared
+        return codes[device].engine(), shared
 
     with errors.translated():
         engines = {device: prepared(device) for device in set(devices)}

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -99,49 +100,71 @@ class Engine:
 _narrow = jax.jit(pool.narrowed, static_argnums=0)
 
 
-def engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> Engine:
-    """Return the code for `size` starts like those of `task`.
+class Code:
+    """The stages for chunks of starts `like` those, each compiled when it is first needed."""
 
-    With no `device`, it runs wherever its inputs are, even across a mesh.
-    """
-    platform = (device or platforms.device()).platform
-    treedef, *types = type_key(task)
-    types = [
-        ((size, *shape[1:]), dtype, False) if own else (shape, dtype, weak)
-        for (shape, dtype, weak), own in zip(types, batched, strict=True)
-    ]
-    key = engine, batched, treedef, *types, device, choice.tuning.of(platform)
+    def __init__(self, program: Program, batched: Batched, like: Task, device: Any) -> None:
+        self._program, self._device, self._size = program, device, len(like.x0)
+        self._build = functools.partial(Stage, program, batched, like, device=device)
+        self._stages: dict[Backend, Stage] = {}
+        self._chain: list[Backend] = []
+        self._lock = threading.Lock()
+        one, platform = example(like, batched), (device or platforms.device()).platform
+        sizing.require_memory(program, one, 1, self._size)
+        self._choices = functools.partial(choice.backends, program, one, self._size, platform, True)
 
-    def build() -> Engine:
-        like = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types)
-        return _best(program, batched, treedef.unflatten(like), device, platform)
+    @classmethod
+    def of(cls, program: Program, batched: Batched, task: Task, size: int, device: Any) -> "Code":
+        """Return that for `size` starts like those of `task`.
 
-    return program.cached(key, build)
+        With no `device`, it runs wherever its inputs are, even across a mesh.
+        """
+        treedef, *types = type_key(task)
+        types = [
+            ((size, *shape[1:]), dtype, False) if own else (shape, dtype, weak)
+            for (shape, dtype, weak), own in zip(types, batched, strict=True)
+        ]
+        settings = choice.tuning.of((device or platforms.device()).platform)
 
+        def build() -> Code:
+            like = (jax.ShapeDtypeStruct(*kind, weak_type=weak) for *kind, weak in types)
+            return cls(program, batched, treedef.unflatten(like), device)
 
-def _best(program: Program, batched: Batched, like: Task, device: Any, platform: str) -> Engine:
-    size = len(like.x0)
-    stages: dict[Backend, Stage] = {}
-    lock = threading.Lock()
+        return program.cached((cls, batched, treedef, *types, device, settings), build)
 
-    def stage(backend: Backend) -> Stage:
-        if backend not in stages:
-            with lock:
-                if backend not in stages:
-                    stages[backend] = Stage(program, batched, like, backend, device)
-        return stages[backend]
-
-    def build(backend: Backend) -> Engine:
-        stage(backend)
-        chain = [backend]
-        while following := chain[-1].narrower() or (device and chain[-1].successor):
-            chain.append(following)
-        return Engine(chain, stage, size, program.calls_back, program)
-
-    one = example(like, batched)
-    sizing.require_memory(program, one, 1, size)
-    for backend in choice.backends(program, one, size, platform, reuses=True):
-        if backend.native and device:
+    def begin(self) -> "Code":
+        """Leave XLA to compile the best back end, while Python goes on."""
+        if not self._stages:
             with contextlib.suppress(*fusion.REFUSALS):
-                return build(backend)
-    return build(backend)
+                self._begun(next(self._choices()))
+        return self
+
+    def engine(self) -> Engine:
+        """Wait for the best back end that XLA accepts."""
+        if not self._chain:
+            chain = [self._accepted()]
+            while following := chain[-1].narrower() or (self._device and chain[-1].successor):
+                chain.append(following)
+            self._chain = chain
+        return Engine(self._chain, self._stage, self._size, self._program.calls_back, self._program)
+
+    def _accepted(self) -> Backend:
+        for backend in self._choices():
+            if backend.native and self._device:
+                with contextlib.suppress(*fusion.REFUSALS):
+                    return self._stage(backend).backend
+        return self._stage(backend).backend
+
+    def _stage(self, backend: Backend) -> Stage:
+        return self._begun(backend).ready()
+
+    def _begun(self, backend: Backend) -> Stage:
+        if backend not in self._stages:
+            with self._lock:
+                if backend not in self._stages:
+                    self._stages[backend] = self._build(backend)
+        return self._stages[backend]
+
+
+def engine(program: Program, batched: Batched, task: Task, size: int, device: Any) -> Engine:
+    return Code.of(program, batched, task, size, device).engine()

@@ -101,7 +101,8 @@ class Builder:
 class Stage:
     """The code of one back end, for tasks like `task` on `device`.
 
-    What does not depend on the objective is shared with every other objective of the same sizes.
+    XLA begins on it at once. What does not depend on the objective is shared with every other
+    objective of the same sizes.
     """
 
     def __init__(
@@ -136,10 +137,17 @@ class Stage:
 
         full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
         early = protocol.USUAL + (full,) * (task.for_search or task.exact)
-        reviews = (code for review, code in self.reviews.items() if review.phase in early)
-        usual = self.advance, *reviews, self.evaluate
-        for code in [code.begin() for code in usual if code]:
+        usual = {review: code for review, code in self.reviews.items() if review.phase in early}
+        # XLA compiles each program while the next is traced, so those that take longest come first.
+        slowest = [code for review, code in usual.items() if review.calls_objective]
+        programs = *slowest, self.advance, *usual.values(), self.evaluate
+        self._begun = [code.begin() for code in programs if code]
+
+    def ready(self) -> "Stage":
+        """Wait for the code that nearly every run needs. XLA may refuse it."""
+        for code in self._begun:
             code.ready()
+        return self
 
     def blank(self) -> Work:
         """The state before any start is taken. That of one start is not donated, so it is kept."""

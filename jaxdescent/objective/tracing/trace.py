@@ -39,7 +39,8 @@ class Traced:
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
     up to `capacity` starts share their compiled code. With `on_host`, the result stays in NumPy
     arrays. `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `for_search`
-    is as in `Task`. `uploads` keeps the copies of the data on each device.
+    is as in `Task`, and such a batch with no time begins to compile and returns.
+    `uploads` keeps the copies of the data on each device.
     """
 
     program: Program
