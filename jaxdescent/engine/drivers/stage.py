@@ -138,8 +138,8 @@ class Stage:
         full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
         early = protocol.USUAL + (full,) * (task.for_search or task.exact)
         usual = {review: code for review, code in self.reviews.items() if review.phase in early}
-        # XLA compiles each program while the next is traced, so those that take longest come first.
-        slowest = [code for review, code in usual.items() if review.calls_objective]
+        # XLA compiles each program while the next is traced, and takes longest over a full audit.
+        slowest = [code for review, code in usual.items() if review.phase == full]
         programs = *slowest, self.advance, *usual.values(), self.evaluate
         self._begun = [code.begin() for code in programs if code]
 
