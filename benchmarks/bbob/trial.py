@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable
@@ -151,6 +152,9 @@ def _compile(solver: str, objective: Objective) -> None:
         trial.offer = lambda *_: next(offers)
         with contextlib.suppress(StopIteration):
             _ours(trial)
+        for thread in threading.enumerate():  # XLA may still be at work on the last descent.
+            if thread.name.startswith("jaxdescent-compiler"):
+                thread.join()
         return
     for size in _sizes(n)[:7] if solver == "IPOP-CMA-ES" else [15 * n]:
         objective.values(np.zeros((size, n)), trial.instance)
