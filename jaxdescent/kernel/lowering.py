@@ -32,7 +32,7 @@ _STRUCTURAL = frozenset({
     "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "concatenate",
     "convert_element_type", "copy", "cumsum", "cumprod", "dynamic_slice", "dynamic_update_slice",
     "gather", "iota", "optimization_barrier", "pad",
-    "random_bits", "random_fold_in", "random_split", "reduce_and",
+    "random_bits", "random_fold_in", "random_split", "random_unwrap", "random_wrap", "reduce_and",
     "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum", "reshape", "rev", "slice",
     "split", "squeeze", "stack", "stop_gradient", "tile", "transpose", "unstack",
 })

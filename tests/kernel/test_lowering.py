@@ -74,6 +74,27 @@ def test_cheap_objectives_never_reach_the_pool(monkeypatch, method):
     assert_allclose(r.fun, -1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg", "bits"])
+def test_an_objective_that_draws_from_a_key_fits_in_a_kernel(dtype, monkeypatch, kind):
+    def draws(key):
+        return jax.random.normal(jax.random.fold_in(key, 1), (9, 2), dtype)
+
+    def fun(x, key):
+        return jnp.sum((x - draws(key)) ** 2)
+
+    def solve(keys):
+        return jd.minimize_batch(fun, np.ones((3, 2), dtype), args=(keys,), args_axes=0)
+
+    monkeypatch.delattr(pool, "advance")
+    monkeypatch.delattr(serial, "sweep")
+    first = jax.random.PRNGKey(0) if kind == "bits" else jax.random.key(0, impl=kind)
+    keys = jax.random.split(first, 3)
+    for r in (solve(keys), jax.jit(solve)(keys)):
+        assert r.success.all()
+        assert_allclose(r.x, [draws(key).mean(axis=0) for key in keys], rtol=1e-4)
+
+
 def test_operands_that_the_loop_ignores_do_not_abort_xla():
     def fun(x, unused, empty):
         return jnp.sum((x - 1) ** 2) + jnp.sum(empty), MATRIX * x
