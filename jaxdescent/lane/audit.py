@@ -223,7 +223,8 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
-    is_blocked = lane.met_nan_slope & ~verdict.converged & (status != Status.DIVERGED)
+    is_blocked = lane.met_nan_slope | seen.nan_slope
+    is_blocked &= ~verdict.converged & (status != Status.DIVERGED)
     diagnosis = first_of([(is_blocked, Diagnosis.NAN_SLOPE)], verdict.diagnosis)
     a = a._replace(diagnosis=diagnosis, undetermined=verdict.undetermined)
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)

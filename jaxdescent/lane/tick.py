@@ -38,7 +38,7 @@ def tick(
     trial, finite, good, accepted, gives_up = line.attempt(
         objective.eps, task, lane, found, searching
     )
-    diverged = searching & _runs_away(objective.eps, task, lane, found.x, trial)
+    diverged = _runs_away(objective.eps, task, lane, found.x, trial)
     moves = running & (~searching | accepted | (finite & diverged) | raised)
     there = lane._replace(x=found.x, fun=found.fun, grad=found.grad, factor=found.factor)
     again: Any = False
@@ -143,12 +143,16 @@ def _ended(lane: Lane, ends: Ends) -> Lane:
 
 
 def _runs_away(eps: float, task: Task, lane: Lane, x: Vector, trial: Trial) -> Scalar:
-    """Whether f is still falling where x or f has left the scale of the start far behind."""
+    """Whether f is still falling where x or f has left the scale of the start far behind.
+
+    The test of f also applies where an audit has moved x, which it can do with no gradient.
+    """
     root = float(jnp.finfo(x.dtype).max) ** 0.5  # Beyond it, squares overflow.
     away, deep = is_far_away(eps, task.box, task.x0, x), root * (1 + jnp.abs(lane.ceiling))
     if task.box is not None:
         deep = jnp.where(jnp.all(jnp.isfinite(task.box.upper - task.box.lower)), jnp.inf, deep)
-    return (trial.fun < lane.fun) & ((away & (trial.slope < 0)) | (trial.fun < -deep))
+    falls = lane.at(Phase.SEARCH) & (trial.fun < lane.fun) & (trial.slope < 0)
+    return (falls & away) | (trial.fun < -deep)
 
 
 def point_at(objective: Objective, task: Task, lane: Lane, there: Lane, age: Scalar) -> Point:

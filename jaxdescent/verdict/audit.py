@@ -39,7 +39,8 @@ def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
     improves = once(has_improved(model, seen))
     passes = little_is_left(model, seen) & no_concave_descent(model, seen)
     passes &= ~_has_climbed(model, seen)
-    converged = once(~improves & ((passes & above_the_noise(model, seen)) | is_zero(model, seen)))
+    passes = (passes & above_the_noise(model, seen)) | is_zero(model, seen)
+    converged = once(passes & ~improves & ~seen.nan_slope)
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
     # Under constraints it may be only the penalty that rises, at the edge of a set of minima.
     saturated = converged & (

@@ -47,6 +47,7 @@ class Probes(NamedTuple):
         high: The least at which it has.
         level: The directions in which, one way or both, a scan found f level to its end.
         rises: Those in which it found a rise.
+        nan_slope: Whether it found a clearly lower point whose gradient is not finite.
         paths: Which of the `valleys` to follow.
         is_level: Whether f was level at the first point of this path.
         asymptotic: The variables that ran away, and on whose way back f is level and then rises.
@@ -63,6 +64,7 @@ class Probes(NamedTuple):
     high: Scalar
     level: jax.Array
     rises: jax.Array
+    nan_slope: Scalar
     paths: jax.Array
     is_level: Scalar
     asymptotic: jax.Array
@@ -73,7 +75,7 @@ class Probes(NamedTuple):
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         no, none = zeros((), bool), zeros(unused.shape, bool)
-        scan = count, zero, zero + jnp.inf, none, none
+        scan = count, zero, zero + jnp.inf, none, none, no
         shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool)
         return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, count, count)
 
@@ -86,6 +88,7 @@ class Sample(NamedTuple):
 
     steps: Vector
     x: Vector
+    value: Scalar  # f, or infinity if it is not finite.
     fun: Scalar  # Infinite unless the gradient is finite too.
     slopes: Vector
     defect: Scalar  # |f - f₀ - (g + g₀)·(x - x₀)/2|, which is zero for a quadratic.
@@ -93,9 +96,9 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, model: Model, steps: Vector, x: Vector, fun: Scalar, grad: Vector) -> "Sample":
         point, grad = model.point, jnp.where(model.point.free, grad, 0)
-        fun = finite_or(fun + jnp.sum(0 * grad), jnp.inf)
+        value, fun = finite_or(fun, jnp.inf), finite_or(fun + jnp.sum(0 * grad), jnp.inf)
         defect = jnp.abs(fun - point.fun - dot(grad / 2 + point.grad / 2, x - point.x))
-        return cls(steps, x, fun, matvec(model.hessian.basis, grad), defect)
+        return cls(steps, x, value, fun, matvec(model.hessian.basis, grad), defect)
 
 
 def first(model: Model) -> Probes:
@@ -262,7 +265,10 @@ def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scal
     rose = (rise > _CLEAR * band) | (found & (sample.fun >= seen.fun))
     seen = _lower(model, seen, sample, band)
     jump = jnp.where((seen.low == 0) & rose, _jump(model, sample), 0)
-    seen = seen._replace(noise=jnp.maximum(seen.noise, jump))
+    # A descent cannot go on from such a point, but it shows that x is no minimum.
+    clearly = _CLEAR * band + point.strict_eps**0.5 * (jnp.abs(point.fun) + point.decrease)
+    nan_slope = seen.nan_slope | ((sample.fun == jnp.inf) & (sample.value < point.fun - clearly))
+    seen = seen._replace(noise=jnp.maximum(seen.noise, jump), nan_slope=nan_slope)
     seen = select(rose, seen._replace(high=length), seen._replace(low=length))
     own = jnp.arange(seen.level.size) == seen.ray >> 1
     has_room = largest((sample.x - point.x) / point.extent) > 1 / 8  # A bound may be in the way.

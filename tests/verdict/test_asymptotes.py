@@ -65,3 +65,22 @@ def test_a_product_that_has_grown_far_beyond_its_start_is_a_flat_minimum(float32
     r = jd.curve_fit(lambda t, a, b: a * b * t, T, y, [1, 1]).result
     assert r.success.all() and not r.isolated.any()
     assert_allclose(r.x.prod(axis=1), 1e4, rtol=1e-4)
+
+
+def line_whose_gradient_underflows(x):
+    """XLA computes the value as 2x. The gradient is 0 once exp(x) underflows, and NaN beyond."""
+    return jnp.sum(jnp.log(jnp.exp(x) ** 2))
+
+
+@pytest.mark.slow
+def test_a_lower_point_with_no_gradient_refutes_a_flat_minimum():
+    r = jd.minimize(line_whose_gradient_underflows, np.ones(1))
+    assert (r.status, r.diagnosis) == (jd.Status.STALLED, jd.Diagnosis.NAN_SLOPE)
+
+
+@pytest.mark.slow
+def test_a_run_that_only_the_audit_moves_can_diverge(dtype):
+    starts = 5 * np.random.default_rng(0).normal(size=(16, 2))
+    r = jd.minimize_batch(line_whose_gradient_underflows, starts)
+    assert not r.success.any()
+    assert (r.status == jd.Status.DIVERGED).mean() > 0.5
