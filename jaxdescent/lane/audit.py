@@ -41,6 +41,7 @@ class Audit(NamedTuple):
         probing: Whether that is a probe's, at `steps`. `seen` is what the earlier ones found.
         in_full: Whether the full audit has taken over.
         moved: Whether an audit has moved x in this descent.
+        searched: Whether the last search between kinks found no minimum and nothing clearly lower.
     """
 
     point: Any
@@ -53,6 +54,7 @@ class Audit(NamedTuple):
     hessian: Any
     seen: Any
     moved: Any
+    searched: Any
     diagnosis: Any
     undetermined: Any
 
@@ -61,7 +63,7 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        findings = no, count, zeros(x.size, bool)
+        findings = no, no if task.kinks else None, count, zeros(x.size, bool)
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
@@ -233,10 +235,14 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     resumed = _resumed(task, lane, model, seen)
     if task.kinks:
         # Between kinks the probes can go on finding lower points, each hardly any lower.
-        jams = (status == Status.STALLED) & (~verdict.improves | (seen.slope > 0) | a.moved)
+        creeps = ((seen.slope > 0) | a.moved) & ~a.searched
+        jams = (status == Status.STALLED) & (~verdict.improves | creeps)
         jams &= diagnosis != Diagnosis.PLATEAU
-        waiting = resumed.audit._replace(diagnosis=diagnosis)
-        waiting = ended._replace(phase=jnp.int32(Phase.KINKS), audit=waiting)
+        waiting = ended._replace(
+            phase=jnp.int32(Phase.KINKS),
+            status=first_of([(verdict.improves, RUNNING)], status),
+            audit=resumed.audit._replace(diagnosis=diagnosis),
+        )
         ended, goes_on = select(jams, waiting, ended), goes_on & ~jams
     return select(once(goes_on), resumed, ended)
 

@@ -20,7 +20,8 @@ _LONG_SEARCH, _AS_STEEP = 5, 0.9
 def review(program: Program, task: Task, lane: Lane) -> Lane:
     """End at a minimum on a kink, or else descend from any lower point.
 
-    If there is neither, a lane that came while `RUNNING` has yet to be audited.
+    If there is neither, a lane that came while `RUNNING` is audited. It then goes on as if f were
+    smooth, for as long as audits find lower points: they resolve far smaller changes of f.
     A lane that has moved asks for its new x once more, which fills its gradient and its history.
     """
     objective, left = Objective(program, task.params, task.box), task.stop.max_steps - lane.nit
@@ -33,6 +34,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
         status=jnp.int32(Status.STALLED),
+        audit=lane.audit._replace(searched=found.steps == 0),
     )
     diagnosis = first_of([(found.is_minimum, Diagnosis.KINK)], lane.audit.diagnosis)
     moved = lane._replace(
@@ -54,6 +56,7 @@ def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:
     move = lane.x - before.x
     jams = before.at(Phase.SEARCH) & (lane.nit > before.nit) & (before.tries >= _LONG_SEARCH)
     jams &= jnp.abs(dot(lane.grad, move)) > -_AS_STEEP * dot(before.grad, move)
+    jams &= ~lane.audit.searched
     if box is not None:  # A search may also end at a bound.
         jams &= before.length < box.max_step(before.x, before.direction)
     jams &= (lane.status == RUNNING) | (lane.status == Status.STALLED)

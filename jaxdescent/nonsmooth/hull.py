@@ -29,6 +29,7 @@ from jaxdescent.nonsmooth.penalty import Penalised, Sample
 _MAX_TRIALS = 40  # On one line.
 _SAMPLES = 16  # The most for each variable.
 _ZERO = 16  # In eps, relative to each entry's greatest size among the gradients.
+JUMP_SAMPLES = -1, -0.25, 0.25, 1
 _MAX_ERROR = 16  # The greatest Σ λⱼ |αⱼ|, in units of the rise.
 
 
@@ -104,7 +105,8 @@ class Test(NamedTuple):
     Attributes:
         best: The lowest point that it has met.
         is_stationary: Whether p is zero.
-        is_sharp: Whether f has risen along some line like |t|, and not like t².
+        sharpest: The move to the sample where f has risen most like |t|, and least like t².
+        sharpness: That rise, less three times its |α|.
     """
 
     hull: Hull
@@ -117,14 +119,30 @@ class Test(NamedTuple):
     samples: Scalar
     evaluations: Scalar
     is_stationary: Scalar
-    is_sharp: Scalar
+    sharpest: Vector
+    sharpness: Scalar
 
     def confirms(self, rise: Scalar) -> Scalar:
         """Σ λⱼ αⱼ must be small too. It is negative where f is concave along the kink."""
         weights, errors = self.hull.weights, self.hull.errors
         total = rise * dot(weights, self.hull.shares)
         is_near = dot(weights, jnp.abs(errors)) < _MAX_ERROR * total
-        return self.is_stationary & self.is_sharp & is_near & (dot(weights, errors) > -total / 16)
+        return self.is_stationary & is_near & (dot(weights, errors) > -total / 16)
+
+
+def slope_jumps(function: Penalised, x: Vector, move: Vector, rise: Scalar) -> Scalar:
+    """Whether the slope along `move` changes nearly as much over x ± move/4 as over x ± move.
+
+    If f is smooth, the first change is about a quarter of the second. The floor of a narrow curved
+    valley can pass every other test of a kink, though f still falls along it.
+    """
+
+    def slope(t: Scalar) -> Scalar:
+        return dot(function(x + t * move, steep=True).grad, move)
+
+    slopes = jax.lax.map(slope, jnp.array(JUMP_SAMPLES, x.dtype))
+    inner, outer = slopes[2] - slopes[1], slopes[3] - slopes[0]
+    return (inner > rise / 8) & (inner > jnp.abs(outer) / 2) & (inner < 2 * outer)
 
 
 def test(function: Penalised, at: Sample, factor: Matrix, rise: Scalar, extent: Vector) -> Test:
@@ -171,17 +189,18 @@ def test(function: Penalised, at: Sample, factor: Matrix, rise: Scalar, extent: 
             p = vecmat(hull.weights, hull.grads)
             sizes = jnp.max(jnp.where(hull.weights[:, None] > 0, jnp.abs(hull.grads), 0), axis=0)
             unseen = dot(hull.weights, hull.shares) * function.noise / (n * extent)
+            sharpness = jnp.where(risen >= rise / 4, risen - 3 * jnp.abs(error), 0)
             return aimed(test, p)._replace(
                 hull=hull,
                 samples=test.samples + 1,
                 is_stationary=jnp.all(jnp.abs(p) <= jnp.maximum(_ZERO * eps * sizes, unseen)),
-                is_sharp=test.is_sharp | ((risen >= rise / 4) & (jnp.abs(error) < risen / 3)),
+                sharpest=jnp.where(sharpness > test.sharpness, trial.x - at.x, test.sharpest),
+                sharpness=jnp.fmax(sharpness, test.sharpness),
             )
 
         return jax.lax.cond(is_long | is_short, retried, added)
 
-    first = Test(
-        Hull.empty(at.x), at, at.x, jnp.sqrt(rise), zero, zero, count, count, count, no, no
-    )
+    line = at.x, jnp.sqrt(rise), zero, zero
+    first = Test(Hull.empty(at.x), at, *line, count, count, count, no, 0 * at.x, zero)
     downhill = jnp.where(jnp.any(at.grad != 0), at.grad, function.slopes)
     return jax.lax.while_loop(goes_on, step, aimed(first, downhill))

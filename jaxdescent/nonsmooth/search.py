@@ -84,13 +84,14 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
             test = hull.test(function, found.best, found.factor, rise, extent)
             fell = test.best.fun < found.best.fun - rise
             passes = test.confirms(rise) & function.is_lipschitz
+            passes &= hull.slope_jumps(function, found.best.x, test.sharpest, rise)
             snapped = found.best._replace(x=function.snapped(found.best.x, rise / 32))
             return found._replace(
                 best=select(fell, test.best, select(passes, snapped, found.best)),
                 steps=found.steps + fell,
                 is_minimum=passes & ~fell,
                 tests=found.tests + 1,
-                evaluations=found.evaluations + test.evaluations,
+                evaluations=found.evaluations + test.evaluations + len(hull.JUMP_SAMPLES),
             )
 
         return jax.lax.cond(is_due, tested, lambda: found), count + 1
