@@ -33,6 +33,20 @@ _LONGER = 8  # A probe can refute a difference only if it is several times as lo
 _CLEARLY = 2**18
 
 
+class KinkSearch(NamedTuple):
+    """What the last search between kinks found.
+
+    Attributes:
+        was_futile: Whether that was no minimum, and nothing clearly lower.
+        is_convex: Whether all its trials were consistent with a convex f.
+        rise: The least change of f that it could resolve.
+    """
+
+    was_futile: Scalar
+    is_convex: Scalar
+    rise: Scalar
+
+
 class Audit(NamedTuple):
     """The state of a lane's audit.
 
@@ -41,7 +55,7 @@ class Audit(NamedTuple):
         probing: Whether that is a probe's, at `steps`. `seen` is what the earlier ones found.
         in_full: Whether the full audit has taken over.
         moved: Whether an audit has moved x in this descent.
-        searched: Whether the last search between kinks found no minimum and nothing clearly lower.
+        kinks: A `KinkSearch`, if f can have kinks.
     """
 
     point: Any
@@ -54,7 +68,7 @@ class Audit(NamedTuple):
     hessian: Any
     seen: Any
     moved: Any
-    searched: Any
+    kinks: Any
     diagnosis: Any
     undetermined: Any
 
@@ -63,7 +77,7 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        findings = no, no if task.kinks else None, count, zeros(x.size, bool)
+        findings = no, KinkSearch(no, no, zero) if task.kinks else None, count, zeros(x.size, bool)
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
@@ -107,6 +121,9 @@ def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
 def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
     point = _candidate(problem, task, lane)
     point = point._replace(out_of_steps=lane.status == Status.MAX_STEPS)
+    if task.kinks:
+        unresolved = jnp.where(lane.status == Status.CONVERGED, lane.audit.kinks.rise / 2, 0)
+        point = point._replace(rounding=jnp.maximum(point.rounding, unresolved))
     return point._replace(factor=lane.factor, previous=lane.audited)
 
 
@@ -222,6 +239,10 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     a = lane.audit
     verdict = audit.verdict(model, seen, lane.factor is not None)
+    if task.kinks:  # A lane that comes with this status has passed the test of nearby gradients.
+        at_kink = lane.status == Status.CONVERGED
+        verdict = select(at_kink, audit.verdict_at_kink(model, seen, a.kinks.is_convex), verdict)
+        lane = lane._replace(status=first_of([(at_kink, Status.STALLED)], lane.status))
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
@@ -235,9 +256,9 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     resumed = _resumed(task, lane, model, seen)
     if task.kinks:
         # Between kinks the probes can go on finding lower points, each hardly any lower.
-        creeps = ((seen.slope > 0) | a.moved) & ~a.searched
+        creeps = ((seen.slope > 0) | a.moved) & ~a.kinks.was_futile
         jams = (status == Status.STALLED) & (~verdict.improves | creeps)
-        jams &= diagnosis != Diagnosis.PLATEAU
+        jams &= (diagnosis != Diagnosis.PLATEAU) & ~at_kink
         waiting = ended._replace(
             phase=jnp.int32(Phase.KINKS),
             status=first_of([(verdict.improves, RUNNING)], status),

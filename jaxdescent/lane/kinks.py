@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import dot
 from jaxdescent.base.pytree import first_of, select
+from jaxdescent.lane.audit import KinkSearch
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.nonsmooth.penalty import Sample
@@ -15,6 +16,7 @@ from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.results.status import RUNNING, Diagnosis, Status
 
 _LONG_SEARCH, _AS_STEEP = 5, 0.9
+_GROWN = 64  # A variable that is so many times its start may be on its way to infinity.
 
 
 def review(program: Program, task: Task, lane: Lane) -> Lane:
@@ -22,6 +24,10 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
 
     If there is neither, a lane that came while `RUNNING` is audited. It then goes on as if f were
     smooth, for as long as audits find lower points: they resolve far smaller changes of f.
+
+    A minimum of a convex f is final. Any other may lie on a plateau or in a curved valley, so it
+    stays `UNEXAMINED` until the audit has probed further off.
+
     A lane that has moved asks for its new x once more, which fills its gradient and its history.
     """
     objective, left = Objective(program, task.params, task.box), task.stop.max_steps - lane.nit
@@ -30,13 +36,17 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     ends = [(found.is_minimum, Status.CONVERGED), (found.steps >= left, Status.MAX_STEPS)]
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     ends.append((found.blocked > 0, Status.STALLED))
+    has_moved = found.is_minimum | (found.steps > 0)
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
         status=jnp.int32(Status.STALLED),
-        audit=lane.audit._replace(searched=found.steps == 0),
+        audit=lane.audit._replace(kinks=KinkSearch(~has_moved, found.is_convex, found.rise)),
     )
-    diagnosis = first_of([(found.is_minimum, Diagnosis.KINK)], lane.audit.diagnosis)
+    has_grown = jnp.any(jnp.abs(found.best.x) > _GROWN * jnp.maximum(jnp.abs(task.x0), 1))
+    is_final = found.is_minimum & found.is_convex & ~found.is_level & ~has_grown
+    kinds = [(is_final, Diagnosis.KINK), (found.is_minimum, Diagnosis.UNEXAMINED)]
+    diagnosis = first_of(kinds, lane.audit.diagnosis)
     moved = lane._replace(
         phase=jnp.int32(Phase.START),
         status=first_of(ends, RUNNING),
@@ -45,7 +55,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
         nit=lane.nit + steps,
         audit=lane.audit._replace(diagnosis=diagnosis),
     )
-    return select(found.is_minimum | (found.steps > 0), moved, lane)
+    return select(has_moved, moved, lane)
 
 
 def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:
@@ -56,12 +66,14 @@ def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:
     move = lane.x - before.x
     jams = before.at(Phase.SEARCH) & (lane.nit > before.nit) & (before.tries >= _LONG_SEARCH)
     jams &= jnp.abs(dot(lane.grad, move)) > -_AS_STEEP * dot(before.grad, move)
-    jams &= ~lane.audit.searched
+    jams &= ~lane.audit.kinks.was_futile
     if box is not None:  # A search may also end at a bound.
         jams &= before.length < box.max_step(before.x, before.direction)
     jams &= (lane.status == RUNNING) | (lane.status == Status.STALLED)
     is_last = before.at(Phase.START) & (before.status != RUNNING)
+    is_open = (before.status == Status.CONVERGED) & (lane.audit.diagnosis == Diagnosis.UNEXAMINED)
+    phases = [(is_last & is_open, Phase.EXACT_HESSIAN), (is_last, Phase.DONE), (jams, Phase.KINKS)]
     return lane._replace(
-        phase=first_of([(is_last, Phase.DONE), (jams, Phase.KINKS)], lane.phase),
+        phase=first_of(phases, lane.phase),
         status=first_of([(is_last, before.status), (jams, RUNNING)], lane.status),
     )

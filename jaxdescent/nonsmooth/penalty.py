@@ -35,6 +35,7 @@ class Penalised(NamedTuple):
         noise: The change of f over the least move of x.
         is_lipschitz: False at a jump of f, and at a cusp, where the gradient is far larger than
             at the `radius`. Combinations of gradients then cannot confirm a minimum.
+        is_level: Whether some variable changes f by less than √eps |f| over its `size`.
     """
 
     objective: Objective
@@ -42,6 +43,7 @@ class Penalised(NamedTuple):
     size: Vector
     noise: Scalar
     is_lipschitz: Any = True
+    is_level: Any = False
 
     @classmethod
     def near(cls, objective: Objective, x0: Vector, x: Vector, fun: Scalar) -> "Penalised":
@@ -62,10 +64,11 @@ class Penalised(NamedTuple):
         hidden = jnp.sum(found.grad * (found.x - x), axis=1) * (found.plain == fun)
         noise += largest(hidden[-_EACH:]) + eps * jnp.abs(fun)
         slopes = jnp.maximum(close, far)
+        is_level = jnp.any(plain.moves & (slopes * size <= eps**0.5 * jnp.abs(fun)))
         slopes = jnp.where(slopes > 0, slopes, largest(slopes * size) / size)
         most = eps**0.75 * (jnp.abs(fun) + dot(slopes, size))  # A greater change is a jump of f.
         is_lipschitz = (dot(close, size) <= 8 * dot(far, size)) & (noise <= most)
-        return cls(objective, slopes, size, jnp.minimum(noise, most), is_lipschitz)
+        return cls(objective, slopes, size, jnp.minimum(noise, most), is_lipschitz, is_level)
 
     @property
     def radius(self) -> Vector:

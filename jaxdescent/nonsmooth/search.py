@@ -30,6 +30,7 @@ class Found(NamedTuple):
     """The state of a search.
 
     Attributes:
+        is_level: As for `Penalised`, at the last test. `rise` is what that could resolve.
         is_settled: Whether the last descent came to its end.
         restarts: The descents since f last fell clearly.
         steps: Those of the descents in which it did.
@@ -41,6 +42,8 @@ class Found(NamedTuple):
     factor: Matrix
     is_minimum: Scalar
     is_convex: Scalar
+    is_level: Scalar
+    rise: Scalar
     is_settled: Scalar
     restarts: Scalar
     tests: Scalar
@@ -64,7 +67,10 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         gap = jnp.maximum(jnp.mean(function.slopes * function.size), jnp.abs(found.best.fun))
         gap = jnp.where(is_restart, jnp.mean(function.slopes * function.radius), gap)
         most = _STEPS * (x.size + 5)
-        run = descend(function, start, gap, rise / 64, jnp.minimum(most, max_steps - found.steps))
+        # The first step is about gap/wᵢ, which can overflow f if xᵢ has next to no effect.
+        slopes = jnp.maximum(function.slopes, (found.blocked > 0) * gap / function.size)
+        limit = jnp.minimum(most, max_steps - found.steps)
+        run = descend(function._replace(slopes=slopes), start, gap, rise / 64, limit)
         fell, is_lower = run.best.fun < found.best.fun - rise / 4, run.best.fun < found.best.fun
         is_blocked = run.is_outside | (run.best.fun == jnp.inf)
         found = found._replace(
@@ -90,6 +96,8 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
                 best=select(fell, test.best, select(passes, snapped, found.best)),
                 steps=found.steps + fell,
                 is_minimum=passes & ~fell,
+                is_level=function.is_level,
+                rise=rise,
                 tests=found.tests + 1,
                 evaluations=found.evaluations + test.evaluations + len(hull.JUMP_SAMPLES),
             )
@@ -103,5 +111,5 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    first = Found(at, diagonal(0 * at.x), no, ~no, no, *[zero] * 5)
+    first = Found(at, diagonal(0 * at.x), no, ~no, no, jnp.zeros_like(at.fun), no, *[zero] * 5)
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]

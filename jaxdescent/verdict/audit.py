@@ -59,6 +59,20 @@ def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
     return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), flat)
 
 
+def verdict_at_kink(model: Model, seen: Probes, is_convex: Scalar) -> Verdict:
+    """Judge a point that the gradients near it show to be a minimum, by the probes further off.
+
+    The model says nothing there, so a variable is saturated only if a probe found f level along it.
+    A plateau of a convex f is its minimum.
+    """
+    improves = has_improved(model, seen)
+    lost = jnp.maximum(jnp.sum(seen.rises & seen.level), jnp.sum(seen.asymptotic))
+    saturated = (lost >= 2) & ~is_convex & (jnp.abs(model.point.fun) > 32 * model.point.rounding)
+    kinds = [(improves, Diagnosis.IMPROVABLE), (saturated, Diagnosis.PLATEAU)]
+    none = jnp.zeros(seen.x.shape, bool)
+    return Verdict(~improves & ~saturated, improves, first_of(kinds, Diagnosis.KINK), none)
+
+
 def _has_climbed(model: Model, seen: Probes) -> Scalar:
     """Whether a probe is lower, and f has risen since the last audit by 32 times its noise."""
     point = model.point

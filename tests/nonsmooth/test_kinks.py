@@ -118,3 +118,39 @@ def test_a_kink_inside_the_domain_is_reached_from_its_edge():
 
     r = jd.minimize_batch(cut_off, 5 * np.abs(starts(2)))
     assert r.success.all() and r.fun.max() < 1e-9
+
+
+@pytest.mark.slow
+def test_a_kink_that_is_never_met_changes_no_verdict_in_a_curved_valley(dtype):
+    def valley(x):  # f falls for ever along x₀ = -x₁ → ∞, x₂ → 1, and is 0 elsewhere.
+        model = x[0] + x[1] * jnp.array([x[2], x[2] ** 2, x[2] ** 3])
+        residuals = model - jnp.array([0.032, 0.056, 0.099])
+        return jnp.sum(residuals**2) + jax.nn.relu(x[0] - 1e30)
+
+    r = jd.minimize_batch(valley, [1.2, -1.2, 1] + 2 * starts(3, 48), method="bfgs")
+    assert np.any(r.fun > 5e-5) and np.any(r.success & (r.fun < 1e-10))
+    assert not np.any(r.success & (r.diagnosis == jd.Diagnosis.KINK))
+    assert not np.any((r.status == jd.Status.STALLED) & (r.diagnosis == jd.Diagnosis.IMPROVABLE))
+
+
+@pytest.mark.slow
+def test_least_deviations_leave_the_plateau_of_a_rate_that_is_too_high(dtype):
+    t = np.linspace(0, 5, 41)
+    y = 1 + 2 * np.exp(-t) + 0.01 * np.random.default_rng(0).normal(size=t.size)
+
+    def deviations(p):
+        return jnp.abs(p[0] + p[1] * jnp.exp(-p[2] * t) - y).sum()
+
+    r = jd.minimize_batch(deviations, np.abs(starts(3)) + np.array([0, 0, 1000]))
+    assert r.success.all()
+    np.testing.assert_allclose(r.x, np.tile([1, 2, 1], (16, 1)), rtol=0.02)
+
+
+@pytest.mark.slow
+def test_the_flat_bottom_of_a_convex_function_is_a_minimum(dtype):
+    def hinges(x):
+        return 1 + jnp.abs(x[0] - 0.3) + jax.nn.relu(x[1:]).sum()
+
+    r = jd.minimize_batch(hinges, starts(4))
+    assert r.success.all()
+    np.testing.assert_allclose(r.fun, 1, rtol=100 * np.finfo(dtype).eps)
