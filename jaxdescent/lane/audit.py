@@ -39,11 +39,13 @@ class KinkSearch(NamedTuple):
     Attributes:
         was_futile: Whether that was no minimum, and nothing clearly lower.
         is_convex: Whether all its trials were consistent with a convex f.
+        is_lipschitz: False at a jump or a cusp, where the audit's model could pass by chance.
         rise: The least change of f that it could resolve.
     """
 
     was_futile: Scalar
     is_convex: Scalar
+    is_lipschitz: Scalar
     rise: Scalar
 
 
@@ -77,7 +79,12 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        findings = no, KinkSearch(no, no, zero) if task.kinks else None, count, zeros(x.size, bool)
+        findings = (
+            no,
+            KinkSearch(no, no, no, zero) if task.kinks else None,
+            count,
+            zeros(x.size, bool),
+        )
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
@@ -264,7 +271,8 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
             status=first_of([(verdict.improves, RUNNING)], status),
             audit=resumed.audit._replace(diagnosis=diagnosis),
         )
-        ended, goes_on = select(jams, waiting, ended), goes_on & ~jams
+        ended = select(jams, waiting, ended)
+        goes_on &= ~jams & (a.kinks.is_lipschitz | ~a.kinks.was_futile)
     return select(once(goes_on), resumed, ended)
 
 

@@ -22,8 +22,8 @@ _GROWN = 64  # A variable that is so many times its start may be on its way to i
 def review(program: Program, task: Task, lane: Lane) -> Lane:
     """End at a minimum on a kink, or else descend from any lower point.
 
-    If there is neither, a lane that came while `RUNNING` is audited. It then goes on as if f were
-    smooth, for as long as audits find lower points: they resolve far smaller changes of f.
+    If there is neither, a lane that came while `RUNNING` is audited. Except at a jump or a cusp,
+    it then goes on for as long as audits find lower points: they resolve far smaller changes of f.
 
     A minimum of a convex f is final. Any other may lie on a plateau or in a curved valley, so it
     stays `UNEXAMINED` until the audit has probed further off.
@@ -37,11 +37,12 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     ends.append((found.blocked > 0, Status.STALLED))
     has_moved = found.is_minimum | (found.steps > 0)
+    record = KinkSearch(~has_moved, found.is_convex, found.is_lipschitz, found.rise)
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
         status=jnp.int32(Status.STALLED),
-        audit=lane.audit._replace(kinks=KinkSearch(~has_moved, found.is_convex, found.rise)),
+        audit=lane.audit._replace(kinks=record),
     )
     has_grown = jnp.any(jnp.abs(found.best.x) > _GROWN * jnp.maximum(jnp.abs(task.x0), 1))
     is_final = found.is_minimum & found.is_convex & ~found.is_level & ~has_grown

@@ -30,7 +30,8 @@ class Found(NamedTuple):
     """The state of a search.
 
     Attributes:
-        is_level: As for `Penalised`, at the last test. `rise` is what that could resolve.
+        is_level: As for `Penalised` at the last test, and so is `is_lipschitz`.
+        rise: The least change of f that the test could resolve.
         is_settled: Whether the last descent came to its end.
         restarts: The descents since f last fell clearly.
         steps: Those of the descents in which it did.
@@ -43,6 +44,7 @@ class Found(NamedTuple):
     is_minimum: Scalar
     is_convex: Scalar
     is_level: Scalar
+    is_lipschitz: Scalar
     rise: Scalar
     is_settled: Scalar
     restarts: Scalar
@@ -97,6 +99,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
                 steps=found.steps + fell,
                 is_minimum=passes & ~fell,
                 is_level=function.is_level,
+                is_lipschitz=function.is_lipschitz,
                 rise=rise,
                 tests=found.tests + 1,
                 evaluations=found.evaluations + test.evaluations + len(hull.JUMP_SAMPLES),
@@ -111,5 +114,5 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    first = Found(at, diagonal(0 * at.x), no, ~no, no, jnp.zeros_like(at.fun), no, *[zero] * 5)
+    first = Found(at, diagonal(0 * at.x), no, ~no, no, ~no, jnp.zeros_like(at.fun), no, *[zero] * 5)
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]
