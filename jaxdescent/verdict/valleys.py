@@ -8,7 +8,8 @@ Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
 3. do the same with -t. Near an asymptote f is often f∞ + c/xⱼ, as for a rational model, and then it
    goes on falling from the other end of the curve;
 4. do that with xᵢ = aᵢ + bᵢ (-t)^p for each power p > 0. That keeps the sum of two terms that
-   nearly cancel, as when a + b exp(-c u) has become a line.
+   nearly cancel, as when a + b exp(-c u) has become a line. A variable with power 0 tends to a
+   limit, as aᵢ + bᵢ/xⱼ, so it takes p = -1.
 """
 
 from typing import NamedTuple
@@ -106,8 +107,10 @@ class Path(NamedTuple):
         powers = jnp.where(jnp.sum(~confirmed) > 1, to_start, slopes / x)
         powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * powers) / 2, 0), 0)
         powers = jnp.where(self.own, 1, powers)
+        shifts = (self.kind == 4) & (powers >= 0)
+        powers = jnp.where(shifts & (powers == 0), -1, powers)
         flips = (self.kind >= 3) & (powers == 2 * jnp.floor(powers / 2) + 1)
         factors = jnp.where(flips, -1, 1) * jnp.exp(powers * self.log_t)
         shifted = x + finite_or(slopes / powers, 0) * (factors - 1)
-        scaled = finite_or(jnp.where((self.kind == 4) & (powers > 0), shifted, x * factors), 0)
+        scaled = finite_or(jnp.where(shifts, shifted, x * factors), 0)
         return jnp.where((self.kind == 1) & ~self.own, x + slopes * self.log_t, scaled)
