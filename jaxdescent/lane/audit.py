@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat, zeros
 from jaxdescent.base.pytree import first_of, once, select
-from jaxdescent.lane import line, outer
+from jaxdescent.lane import kink_audit, line, outer
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Evaluation, Problem, Program
@@ -31,22 +31,6 @@ _LONGER = 8  # A probe can refute a difference only if it is several times as lo
 # A point that is lower by so many times the noise refutes a minimum, whatever the Hessian.
 # Following smaller gains with a Hessian that is not exact leads to minima of the rounding noise.
 _CLEARLY = 2**18
-
-
-class KinkSearch(NamedTuple):
-    """What the last search between kinks found.
-
-    Attributes:
-        was_futile: Whether that was no minimum, and nothing clearly lower.
-        is_convex: Whether all its trials were consistent with a convex f.
-        is_lipschitz: False at a jump or a cusp, where the audit's model could pass by chance.
-        rise: The least change of f that it could resolve.
-    """
-
-    was_futile: Scalar
-    is_convex: Scalar
-    is_lipschitz: Scalar
-    rise: Scalar
 
 
 class Audit(NamedTuple):
@@ -79,12 +63,8 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        findings = (
-            no,
-            KinkSearch(no, no, no, zero) if task.kinks else None,
-            count,
-            zeros(x.size, bool),
-        )
+        kinks = kink_audit.KinkSearch(no, no, no, zero, zeros(x.size, bool), no, no)
+        findings = no, kinks if task.kinks else None, count, zeros(x.size, bool)
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
@@ -129,8 +109,7 @@ def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
     point = _candidate(problem, task, lane)
     point = point._replace(out_of_steps=lane.status == Status.MAX_STEPS)
     if task.kinks:
-        unresolved = jnp.where(lane.status == Status.CONVERGED, lane.audit.kinks.rise / 2, 0)
-        point = point._replace(rounding=jnp.maximum(point.rounding, unresolved))
+        point = kink_audit.candidate(lane, point)
     return point._replace(factor=lane.factor, previous=lane.audited)
 
 
@@ -203,7 +182,7 @@ def _exact_model(program: Program, task: Task, lane: Lane, point: Candidate) -> 
 
 
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane, _candidate(program, task, lane))
+    model, lane = _exact_model(program, task, lane, _for_full_audit(program, task, lane))
     a = lane.audit._replace(hessian=model.hessian, probing=np.False_, in_full=np.False_)
     return lane._replace(phase=jnp.int32(Phase.FULL_AUDIT), audit=a)
 
@@ -248,7 +227,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     verdict = audit.verdict(model, seen, lane.factor is not None)
     if task.kinks:  # A lane that comes with this status has passed the test of nearby gradients.
         at_kink = lane.status == Status.CONVERGED
-        verdict = select(at_kink, audit.verdict_at_kink(model, seen, a.kinks.is_convex), verdict)
+        verdict = select(at_kink, kink_audit.verdict(a.kinks, model, seen, verdict), verdict)
         lane = lane._replace(status=first_of([(at_kink, Status.STALLED)], lane.status))
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
@@ -273,6 +252,9 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         )
         ended = select(jams, waiting, ended)
         goes_on &= ~jams & (a.kinks.is_lipschitz | ~a.kinks.was_futile)
+        judged = select(once(goes_on), resumed, ended)
+        is_mixed = jnp.any(a.kinks.kinked) & jnp.any(model.point.free & ~a.kinks.kinked)
+        return select(at_kink & is_mixed, kink_audit.continued(task, judged, verdict), judged)
     return select(once(goes_on), resumed, ended)
 
 

@@ -2,13 +2,13 @@
 
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import dot
+from jaxdescent.base.linalg import Scalar, dot
 from jaxdescent.base.pytree import first_of, select
-from jaxdescent.lane.audit import KinkSearch
+from jaxdescent.lane.kink_audit import GROWN, KinkSearch
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.nonsmooth.penalty import Sample
-from jaxdescent.nonsmooth.search import search
+from jaxdescent.nonsmooth.search import Found, search
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.variables.bounds import Box
@@ -16,7 +16,8 @@ from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.results.status import RUNNING, Diagnosis, Status
 
 _LONG_SEARCH, _AS_STEEP = 5, 0.9
-_GROWN = 64  # A variable that is so many times its start may be on its way to infinity.
+_FAR_OUT = 64  # As `GROWN`, for a variable in which the slope jumps.
+_COARSE = 2.0**-10  # Of |f|. The test bounds the error of f by 16 rises.
 
 
 def review(program: Program, task: Task, lane: Lane) -> Lane:
@@ -25,8 +26,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     If there is neither, a lane that came while `RUNNING` is audited. Except at a jump or a cusp,
     it then goes on for as long as audits find lower points: they resolve far smaller changes of f.
 
-    A minimum of a convex f is final. Any other may lie on a plateau or in a curved valley, so it
-    stays `UNEXAMINED` until the audit has probed further off.
+    A minimum that is in doubt stays `UNEXAMINED` until the audit has probed further off.
 
     A lane that has moved asks for its new x once more, which fills its gradient and its history.
     """
@@ -37,15 +37,15 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     ends.append((found.blocked > 0, Status.STALLED))
     has_moved = found.is_minimum | (found.steps > 0)
-    record = KinkSearch(~has_moved, found.is_convex, found.is_lipschitz, found.rise)
+    findings = found.is_convex, found.is_lipschitz, found.rise, found.kinked
+    record = KinkSearch(~has_moved, *findings, jnp.bool(False), jnp.bool(False))
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),
         status=jnp.int32(Status.STALLED),
         audit=lane.audit._replace(kinks=record),
     )
-    has_grown = jnp.any(jnp.abs(found.best.x) > _GROWN * jnp.maximum(jnp.abs(task.x0), 1))
-    is_final = found.is_minimum & found.is_convex & ~found.is_level & ~has_grown
+    is_final = found.is_minimum & ~_needs_audit(task, found)
     kinds = [(is_final, Diagnosis.KINK), (found.is_minimum, Diagnosis.UNEXAMINED)]
     diagnosis = first_of(kinds, lane.audit.diagnosis)
     moved = lane._replace(
@@ -57,6 +57,14 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
         audit=lane.audit._replace(diagnosis=diagnosis),
     )
     return select(has_moved, moved, lane)
+
+
+def _needs_audit(task: Task, found: Found) -> Scalar:
+    """Whether x may be on a plateau or in a curved valley, or a smooth variable poorly resolved."""
+    sizes = jnp.abs(found.best.x) / jnp.maximum(jnp.abs(task.x0), 1)
+    has_grown = jnp.any(sizes > jnp.where(found.kinked, _FAR_OUT, GROWN))
+    is_coarse = (found.rise > _COARSE * jnp.abs(found.best.fun)) & ~jnp.all(found.kinked)
+    return ~found.is_convex | found.is_level | has_grown | is_coarse
 
 
 def after_tick(box: Box | None, before: Lane, lane: Lane) -> Lane:

@@ -29,7 +29,6 @@ from jaxdescent.nonsmooth.penalty import Penalised, Sample
 _MAX_TRIALS = 40  # On one line.
 _SAMPLES = 16  # The most for each variable.
 _ZERO = 16  # In eps, relative to each entry's greatest size among the gradients.
-JUMP_SAMPLES = -1, -0.25, 0.25, 1
 _MAX_ERROR = 16  # The greatest Σ λⱼ |αⱼ|, in units of the rise.
 
 
@@ -128,21 +127,6 @@ class Test(NamedTuple):
         total = rise * dot(weights, self.hull.shares)
         is_near = dot(weights, jnp.abs(errors)) < _MAX_ERROR * total
         return self.is_stationary & is_near & (dot(weights, errors) > -total / 16)
-
-
-def slope_jumps(function: Penalised, x: Vector, move: Vector, rise: Scalar) -> Scalar:
-    """Whether the slope along `move` changes nearly as much over x ± move/4 as over x ± move.
-
-    If f is smooth, the first change is about a quarter of the second. The floor of a narrow curved
-    valley can pass every other test of a kink, though f still falls along it.
-    """
-
-    def slope(t: Scalar) -> Scalar:
-        return dot(function(x + t * move, steep=True).grad, move)
-
-    slopes = jax.lax.map(slope, jnp.array(JUMP_SAMPLES, x.dtype))
-    inner, outer = slopes[2] - slopes[1], slopes[3] - slopes[0]
-    return (inner > rise / 8) & (inner > jnp.abs(outer) / 2) & (inner < 2 * outer)
 
 
 def test(function: Penalised, at: Sample, factor: Matrix, rise: Scalar, extent: Vector) -> Test:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, diagonal
 from jaxdescent.base.pytree import select
-from jaxdescent.nonsmooth import hull
+from jaxdescent.nonsmooth import hull, jumps
 from jaxdescent.nonsmooth.descent import descend
 from jaxdescent.nonsmooth.penalty import SAMPLES, Penalised, Sample
 from jaxdescent.objective.evaluation import Objective
@@ -37,6 +37,7 @@ class Found(NamedTuple):
         steps: Those of the descents in which it did.
         blocked: The descents that have met the edge of f's domain, since one last ended lower
             inside it. No minimum can be confirmed there, and a run would only creep along it.
+        kinked: The variables whose partial derivative jumps at the last test, and the fixed ones.
     """
 
     best: Sample
@@ -52,6 +53,7 @@ class Found(NamedTuple):
     steps: Scalar
     evaluations: Scalar
     blocked: Scalar
+    kinked: jax.Array
 
 
 def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> Found:
@@ -91,8 +93,8 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
             extent = jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
             test = hull.test(function, found.best, found.factor, rise, extent)
             fell = test.best.fun < found.best.fun - rise
-            passes = test.confirms(rise) & function.is_lipschitz
-            passes &= hull.slope_jumps(function, found.best.x, test.sharpest, rise)
+            jumped = jumps.find(function, found.best.x, test.sharpest, rise)
+            passes = test.confirms(rise) & function.is_lipschitz & jumped.along_move
             snapped = found.best._replace(x=function.snapped(found.best.x, rise / 32))
             return found._replace(
                 best=select(fell, test.best, select(passes, snapped, found.best)),
@@ -102,7 +104,8 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
                 is_lipschitz=function.is_lipschitz,
                 rise=rise,
                 tests=found.tests + 1,
-                evaluations=found.evaluations + test.evaluations + len(hull.JUMP_SAMPLES),
+                evaluations=found.evaluations + test.evaluations + jumped.evaluations,
+                kinked=jumped.variables | ~function.moves,
             )
 
         return jax.lax.cond(is_due, tested, lambda: found), count + 1
@@ -114,5 +117,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    first = Found(at, diagonal(0 * at.x), no, ~no, no, ~no, jnp.zeros_like(at.fun), no, *[zero] * 5)
+    findings = no, ~no, no, ~no, jnp.zeros_like(at.fun), no
+    counts = zero, zero, zero, zero, zero
+    first = Found(at, diagonal(0 * at.x), *findings, *counts, jnp.zeros(at.x.shape, bool))
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]

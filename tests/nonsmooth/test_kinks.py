@@ -134,6 +134,31 @@ def test_a_kink_that_is_never_met_changes_no_verdict_in_a_curved_valley(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("term", [jnp.abs, jnp.square])
+def test_a_valley_in_which_a_variable_tends_to_a_limit_is_no_minimum(dtype, term):
+    def beale(x):  # f falls towards 0.45 along x₀ → -∞, x₁ → 1, and is 0 at (3, 0.5, 0.3).
+        model = x[0] * (1 - jnp.array([x[1], x[1] ** 2, x[1] ** 3]))
+        return jnp.sum((jnp.array([1.5, 2.25, 2.625]) - model) ** 2) + term(x[2] - 0.3)
+
+    r = jd.minimize_batch(beale, [0, 1.5, 0] + starts(3, 64) / 2)
+    assert np.array_equal(r.success, r.fun < 1e-5) and r.success.sum() >= 16
+
+
+@pytest.mark.slow
+def test_a_kink_in_one_variable_does_not_blur_the_minimum_in_the_others(dtype):
+    t = np.linspace(0, 3, 33)
+    y = 0.4 + 2 * np.exp(-1.3 * t) - 1.5 * np.exp(-2.2 * t)
+
+    def exponentials(x):
+        model = x[0] + x[1] * jnp.exp(-x[3] * t) + x[2] * jnp.exp(-x[4] * t)
+        return jnp.sum((model - y) ** 2) + 10 * jnp.abs(x[5] - 0.3)
+
+    r = jd.minimize_batch(exponentials, [0.4, 3, -2.5, 1.4, 2, 0] + starts(6) / 10)
+    assert r.success.sum() >= 14
+    np.testing.assert_allclose(r.x[r.success, 1], 2, rtol=0.02)
+
+
+@pytest.mark.slow
 def test_least_deviations_leave_the_plateau_of_a_rate_that_is_too_high(dtype):
     t = np.linspace(0, 5, 41)
     y = 1 + 2 * np.exp(-t) + 0.01 * np.random.default_rng(0).normal(size=t.size)
