@@ -252,10 +252,11 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         )
         ended = select(jams, waiting, ended)
         goes_on &= ~jams & (a.kinks.is_lipschitz | ~a.kinks.was_futile)
-        judged = select(once(goes_on), resumed, ended)
+    judged = select(once(goes_on), resumed, ended)
+    if task.kinks:
         is_mixed = jnp.any(a.kinks.kinked) & jnp.any(model.point.free & ~a.kinks.kinked)
-        return select(at_kink & is_mixed, kink_audit.continued(task, judged, verdict), judged)
-    return select(once(goes_on), resumed, ended)
+        judged = select(at_kink & is_mixed, kink_audit.continued(task, judged, verdict), judged)
+    return judged
 
 
 def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:

@@ -1,7 +1,7 @@
 """The audits of a point that has passed the test of nearby gradients, with status `CONVERGED`.
 
 That test resolves f only to its `rise`, and so does the first audit, which moves all variables.
-A second holds those in which the slope jumps. f is smooth in the others, so the usual rule applies.
+A second holds those in which the slope jumps. f is smooth in the others, and resolved to rounding.
 """
 
 from typing import NamedTuple

@@ -14,9 +14,9 @@ from jaxdescent.objective.program import Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.results.status import RUNNING, Diagnosis, Status
+from jaxdescent.verdict.valleys import RAN_AWAY
 
 _LONG_SEARCH, _AS_STEEP = 5, 0.9
-_FAR_OUT = 64  # As `GROWN`, for a variable in which the slope jumps.
 _COARSE = 2.0**-10  # Of |f|. The test bounds the error of f by 16 rises.
 
 
@@ -62,7 +62,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
 def _needs_audit(task: Task, found: Found) -> Scalar:
     """Whether x may be on a plateau or in a curved valley, or a smooth variable poorly resolved."""
     sizes = jnp.abs(found.best.x) / jnp.maximum(jnp.abs(task.x0), 1)
-    has_grown = jnp.any(sizes > jnp.where(found.kinked, _FAR_OUT, GROWN))
+    has_grown = jnp.any(sizes > jnp.where(found.kinked, RAN_AWAY, GROWN))
     is_coarse = (found.rise > _COARSE * jnp.abs(found.best.fun)) & ~jnp.all(found.kinked)
     return ~found.is_convex | found.is_level | has_grown | is_coarse
 

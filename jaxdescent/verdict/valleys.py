@@ -25,9 +25,9 @@ from jaxdescent.verdict.curvature import Model
 _KINDS = 5
 _MAX_VARIABLES = 8  # With more undetermined, the paths would take too many evaluations.
 _FEW = 4  # Up to so many, even a variable that seems determined is shrunk alone.
-_RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
+RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
 # For each kind, the least size of xⱼ relative to its start.
-_ABOVE = 0, 4, 4, _RAN_AWAY, 4
+_ABOVE = 0, 4, 4, RAN_AWAY, 4
 _CANCELS = 8  # Two that are so many times their starts may have grown only by cancelling.
 _DOWN_TO = 4.0**-8  # Of the start.
 
@@ -91,7 +91,7 @@ class Path(NamedTuple):
         log_t = (step + 1).astype(point.x.dtype) * -float(np.log(4))
         log_size = jnp.log(jnp.maximum(row_of(jnp.abs(point.x) / point.start, j), 1))
         ends = ~(finite_or(log_size, 0) + log_t > float(np.log(_DOWN_TO)))
-        returns = (log_size > float(np.log(_RAN_AWAY))) & (log_size + log_t > -2)
+        returns = (log_size > float(np.log(RAN_AWAY))) & (log_size + log_t > -2)
         returns &= (kind == 0) | (kind == 2)
         return cls(jnp.arange(point.x.size) == j, kind, log_t, ends, returns)
 
