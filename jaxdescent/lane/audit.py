@@ -232,7 +232,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     at_pole = verdict.diagnosis == Diagnosis.POLE.value
     ends = [(at_pole, Status.DIVERGED), (verdict.converged, Status.CONVERGED)]
     status = first_of(ends, lane.status)
-    is_blocked = lane.met_nan_slope | seen.nan_slope
+    is_blocked = (lane.met_nan_slope | seen.nan_slope) & ~audit.is_unresolved(model, seen)
     is_blocked &= ~verdict.converged & (status != Status.DIVERGED)
     diagnosis = first_of([(is_blocked, Diagnosis.NAN_SLOPE)], verdict.diagnosis)
     a = a._replace(diagnosis=diagnosis, undetermined=verdict.undetermined)

@@ -181,6 +181,15 @@ def _is_far_and_flat(model: Model, seen: Probes) -> Scalar:
     return _is_far(model.point) & is_loose & (jnp.sum(~seen.confirmed) > 1)
 
 
+def is_unresolved(model: Model, seen: Probes) -> Scalar:
+    """Whether the last digits of x change f by eps^⅓ (|f| + the decrease), so no gradient helps.
+
+    That is so where the width of a component in a mixture has collapsed onto one data point.
+    """
+    point = model.point
+    return seen.noise > point.strict_eps ** (1 / 3) * (jnp.abs(point.fun) + point.decrease)
+
+
 def is_pole(model: Model, seen: Probes) -> Scalar:
     """Whether f is concave, and the least move of x changes it by 4 √eps of its whole decrease."""
     point = model.point

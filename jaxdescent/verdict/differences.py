@@ -155,8 +155,9 @@ class Differences(NamedTuple):
         # The error of a difference is least at a relative length of √eps, or more for a weak one.
         longer = jnp.clip(finite_or(jnp.sqrt(eps / relative), 1), eps**0.5, eps ** (1 / 3))
         stretch = jnp.where(passed, longer * jnp.where(hessian.passes == 1, 4, 1), eps**0.5)
-        stretch = jnp.where(stage == Stage.MEASURED.value, self.stretch, stretch)
-        if factor is not None:  # JᵀJ comes from no difference, so a probe of any length tests it.
-            stretch = jnp.where(contracts, 0, stretch)
+        # A probe of any length tests JᵀJ, or a curvature that the first two lengths agree on.
+        any_length = (passed & (hessian.passes == 2)) | (factor is not None and contracts)
+        tested = jnp.where(any_length, 0, self.stretch)
+        stretch = jnp.where(stage == Stage.MEASURED.value, tested, stretch)
         new = stage, jnp.int32(0), self.length, point.free, self.matrix, stretch, iterate, search
         return Differences(*new), select((stage == Stage.PASS.value) & ~passed, unmeasured, hessian)

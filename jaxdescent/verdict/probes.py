@@ -341,10 +341,13 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
     move = jnp.where(seen.at(Stage.NOISE), ulps, vecmat(steps, model.hessian.basis))
     is_held = seen.at(Stage.HELD_NEWTON) & (jnp.arange(x.size) == seen.tries >> 1)
     move = jnp.where(is_held, 0, move)  # Its rounding could cross the jump.
-    path = valleys.Path.of(model.point, seen.ray, seen.tries)
-    shrunk = path.point(model, seen.confirmed, undetermined(model, seen))
-    x = jnp.where(seen.at(Stage.SHRINK), shrunk, x)
-    return steps, model.point._replace(x=x).moved(move)
+
+    def shrunk() -> Vector:
+        path = valleys.Path.of(model.point, seen.ray, seen.tries)
+        return path.point(model, seen.confirmed, undetermined(model, seen))
+
+    origin = jax.lax.cond(seen.at(Stage.SHRINK), shrunk, lambda: x)
+    return steps, model.point._replace(x=origin).moved(move)
 
 
 def read(model: Model, seen: Probes, sample: Sample) -> Probes:
@@ -352,17 +355,22 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     types, by_chance = (seen, jnp.bool(False)), may_be_chance(model, seen)
     reads = [lambda s, read=read: like(read(model, s, sample), types) for _, read in _PROBES]
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
-    open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
-    sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
-    paths = valleys.wanted(model.point, undetermined(model, seen))
-    near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
-    wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
-    wanted = jnp.append(wanted, jnp.any(paths) & ~has_improved(model, seen))
-    blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
-    stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
-    ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
-    fresh = seen._replace(stage=stage, tries=jnp.int32(0), ray=ray, paths=paths)
-    return select(finished, fresh, seen._replace(tries=seen.tries + 1))
+
+    def following() -> tuple[Any, ...]:
+        open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
+        sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
+        paths = valleys.wanted(model.point, undetermined(model, seen))
+        near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
+        wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
+        wanted = jnp.append(wanted, jnp.any(paths) & ~has_improved(model, seen))
+        blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
+        stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
+        ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))
+        return stage, jnp.int32(0), ray, paths
+
+    same = seen.stage, seen.tries + 1, seen.ray, seen.paths
+    stage, tries, ray, paths = jax.lax.cond(finished, following, lambda: same)
+    return seen._replace(stage=stage, tries=tries, ray=ray, paths=paths)
 
 
 def run(objective: Objective, model: Model) -> tuple[Probes, Scalar]:

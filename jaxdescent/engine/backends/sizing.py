@@ -13,6 +13,7 @@ from jaxdescent.objective.program import Program
 # The bytes and the number of the runs that wait together for a review.
 _WAITING = (2**21, 2048)
 _BLOCK = 32  # Lanes that the stepped back end evaluates at once.
+_BRIEF_TICK = 2**23  # Bytes of intermediate values, which take some milliseconds to compute.
 
 # A tick holds the state, its successor and their temporaries.
 _STATE_COPIES = 4
@@ -71,6 +72,8 @@ def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool)
     block = 1 if in_turns else _power_of_two(evaluations(program, min(_BLOCK, most)))
     # More lanes share the host's work. But a tick cannot be cut short, and an error ends them all.
     blocks = 4 if count < 4096 or program.calls_back else 32
+    if not (program.has_loops or program.calls_back):
+        blocks = max(blocks, _power_of_two(evaluations(program, 32 * block, _BRIEF_TICK)) // block)
     if in_turns:
         blocks = 16 if program.calls_back else max(16, _power_of_two(evaluations(program, 128)))
     return min(blocks * block, most), block

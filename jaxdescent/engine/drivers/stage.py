@@ -114,7 +114,6 @@ class Stage:
         self.backend, self.pace = backend, Pace(max(backend.settings.seconds, seconds), 4)
         is_small = size == 1 and nbytes(state) <= choice.TINY
         self._blank = jax.device_put(empty(state, np), device) if device and is_small else None
-        self._is_costly = backend.kind is not Kind.POOL and not choice.is_cheap(program)
         make = Builder(program, batched, task, device, choice.has_long_sums(program, backend))
         efforts = choice.efforts(program, task, one, size, backend.kind)
 
@@ -134,6 +133,9 @@ class Stage:
         how = args, (backend.native,), efforts.advance
         self.advance = make.of_lanes(backend.advance, view, (), *how)
         self.reviews = dict(make.reviews(backend, state, efforts))
+        is_costly = backend.kind is not Kind.POOL and not choice.is_cheap(program)
+        costly = (review for review in self.reviews if is_costly and review.calls_objective)
+        self._program, self._paces = program, {r: Pace(backend.settings.seconds) for r in costly}
 
         full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
         early = protocol.USUAL + (full,) * (task.for_search or task.exact)
@@ -173,8 +175,9 @@ class Stage:
             for review, code in self.reviews.items():
                 if is_due and lanes_at[review.phase]:
                     own = task if review.calls_objective else reviewed
-                    if review.calls_objective and self._is_costly:
-                        lanes, phases = _in_pieces(code, review.phase, own, state, until)
+                    if review in self._paces:
+                        pace = self._paces[review].for_call(self._program)
+                        lanes, phases = _in_pieces(code, review.phase, own, state, pace, until)
                     else:
                         lanes, phases = code(own, state.lanes, state.phases, state.slots)
                     state, lanes_at = state._replace(lanes=lanes, phases=phases), _tally(phases)
@@ -190,19 +193,22 @@ class Stage:
                 return state
 
 
-def _in_pieces(code: Compiled, phase: Phase, task: Task, state: Work, until: float) -> Any:
+def _in_pieces(
+    code: Compiled, phase: Phase, task: Task, state: Work, pace: Pace, until: float
+) -> Any:
     """Review a few lanes at a time, since each may take many evaluations. Some may be left."""
     lanes, phases = state.lanes, np.array(state.phases)
-    waiting, pace = np.flatnonzero(phases == phase), Pace(until - time.perf_counter())
+    waiting = np.flatnonzero(phases == phase)
     while len(waiting):
-        waiting, began = waiting[pace.budget :], time.perf_counter()
+        count, began = min(pace.budget, len(waiting)), time.perf_counter()
+        waiting = waiting[count:]
         phases[waiting] = Phase.IDLE
         lanes, found = code(task, lanes, phases, state.slots)
         phases = np.array(found)
         phases[waiting] = phase
-        if (now := time.perf_counter()) > until:
+        pace.note(count, (now := time.perf_counter()) - began)
+        if now > until:
             break
-        pace.note(pace.budget, now - began)
     return lanes, phases
 
 
