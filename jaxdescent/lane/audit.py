@@ -199,10 +199,29 @@ def exact_quick_audit(program: Program, task: Task, lane: Lane) -> Lane:
     return _passed_on(lane._replace(ticks=lane.ticks + 1), phase)
 
 
-def exact_audit(program: Program, task: Task, lane: Lane) -> Lane:
+class Measured(NamedTuple):
+    """An exact model without its point, and the lane's `calls` with its products counted."""
+
+    parts: Model
+    calls: jax.Array
+
+    def model(self, program: Program, task: Task, lane: Lane) -> Model:
+        return self.parts._replace(point=_for_full_audit(program, task, lane), shortest=0)
+
+
+def exact_measurement(program: Program, task: Task, lane: Lane) -> Measured:
     model, lane = _exact_model(program, task, lane, _for_full_audit(program, task, lane))
-    seen, count = probes.run(outer.objective(program, task, lane), model)
-    return _judged(task, lane._replace(ticks=lane.ticks + count), model, seen)
+    return Measured(model._replace(point=None, shortest=None), lane.calls)  # type: ignore[arg-type]
+
+
+def exact_probes(program: Program, task: Task, lane: Lane, found: Measured) -> tuple[Any, Scalar]:
+    return probes.run(outer.objective(program, task, lane), found.model(program, task, lane))
+
+
+def exact_audit(program: Program, task: Task, lane: Lane, found: Measured, probed: Any) -> Lane:
+    """Judge by the results of `exact_measurement` and `exact_probes`."""
+    model, (seen, count) = found.model(program, task, lane), probed
+    return _judged(task, lane._replace(calls=found.calls, ticks=lane.ticks + count), model, seen)
 
 
 def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:

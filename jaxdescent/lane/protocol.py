@@ -37,14 +37,24 @@ class Query(NamedTuple):
 
 
 class Review(NamedTuple):
-    """`function(problem, task, lane)` moves a lane on from `phase`."""
+    """`function(problem, task, lane, *results)` moves a lane on from `phase`.
+
+    The results are those of the functions `before`, each of which gets the earlier ones likewise.
+    """
 
     phase: Phase
-    function: Callable[[Any, Task, Lane], Lane]
+    function: Callable[..., Lane]
     calls_objective: bool = False
+    before: tuple[Callable[..., Any], ...] = ()
+
+    def part(self, k: int, problem: Problem, task: Task, lane: Lane, *results: Any) -> Any:
+        return (*self.before, self.function)[k](problem, scaling.scaled(task, lane), lane, *results)
 
     def apply(self, problem: Problem, task: Task, lane: Lane) -> Lane:
-        return self.function(problem, scaling.scaled(task, lane), lane)
+        results: list[Any] = []
+        for k in range(len(self.before) + 1):
+            results.append(self.part(k, problem, task, lane, *results))
+        return results[-1]
 
 
 #: The reviews that nearly every run meets. From the host, the others are compiled on demand.
@@ -64,8 +74,11 @@ def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Revi
     quick = Review(Phase.QUICK_AUDIT, by_differences)
     if task.direct:
         quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
-    exact = audit.exact_audit if own_probes or task.direct else audit.exact_hessian
-    found += [quick] * (not task.exact) + [Review(Phase.EXACT_HESSIAN, exact, True)]
+    exact = Review(Phase.EXACT_HESSIAN, audit.exact_hessian, True)
+    if own_probes or task.direct:
+        before = audit.exact_measurement, audit.exact_probes
+        exact = exact._replace(function=audit.exact_audit, before=before)
+    found += [quick] * (not task.exact) + [exact]
     found += [Review(Phase.FULL_AUDIT, audit.full_audit)] * (not task.direct)
     return found + [Review(Phase.KINKS, kinks.review, True)] * task.kinks
 

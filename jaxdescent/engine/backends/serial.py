@@ -15,6 +15,7 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
+from jaxdescent.kernel import fusion
 from jaxdescent.kernel.rows import read, write
 from jaxdescent.lane import products, protocol, recording
 from jaxdescent.lane.state import Lane, Phase, asks, descends
@@ -197,6 +198,49 @@ def review_all(
     if phases.size == 1:
         return visit(jnp.int32(0), (lanes, phases))[1]
     return _each(waits, visit, (lanes, phases), phases.size)
+
+
+def native(loop: partial[Any], foreign: bool = False) -> Callable[..., Any]:
+    """Return a `loop` with its static arguments as kernels. `foreign` is as in `fusion.fused`."""
+    if loop.func is review_all and loop.args[2].before:
+        return _in_parts(foreign, *loop.args)
+    return fusion.fused(loop, foreign)
+
+
+def _in_parts(
+    foreign: bool, problem: Problem, batched: Batched, review: protocol.Review
+) -> Callable[..., tuple[Packed, jax.Array]]:
+    """Return `review_all` with a kernel for each part of the review.
+
+    LLVM takes less time over several functions than over one of their joint length, and compiles
+    them side by side.
+    """
+    last = len(review.before)
+
+    def part(index: int, inputs: tuple[Task, Packed, list[Packed]]) -> Any:
+        task, row, results = inputs
+        found = review.part(index, problem, task, old := unpack(row), *unpack(results))
+        return pack(found) if index < last else (packed_like(row, found, old), found.phase)
+
+    def each(task: Task, lanes: Packed, phases: jax.Array, slots: jax.Array) -> Any:
+        def waiting(first: Any, phases: jax.Array) -> Scalar:
+            places = jnp.arange(phases.size, dtype=jnp.int32)
+            is_next = (phases == review.phase.value) & (places >= first)
+            return jnp.min(jnp.where(is_next, places, phases.size))
+
+        def visit(at: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
+            k, state = at
+            one, row = take(task, batched, read(slots, k), read), read(state[0], k)
+            results: list[Any] = []
+            for index in range(last + 1):
+                results.append(fusion.fused(partial(part, index), foreign)((one, row, results)))
+            state = write(state, k, results[-1])
+            return waiting(k + 1, state[1]), state
+
+        first = waiting(0, phases), (lanes, phases)
+        return jax.lax.while_loop(lambda at: at[0] < phases.size, visit, first)[1]
+
+    return each
 
 
 def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, width: int) -> Any:

@@ -12,12 +12,11 @@ import numpy as np
 from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.modes import numerics
-from jaxdescent.engine.backends import choice, compiler, stepped
+from jaxdescent.engine.backends import choice, compiler, serial, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import Shapes, Work, empty
 from jaxdescent.engine.drivers.pace import Pace
-from jaxdescent.kernel import fusion
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase, asks
 from jaxdescent.lane.task import (
@@ -64,7 +63,7 @@ class Builder:
             more["in_shardings"] = jax.sharding.make_single_device_sharding(self.device)
         forms = [
             jax.jit(
-                fusion.fused(function) if native else function,
+                serial.native(function) if native else function,
                 compiler_options=compiler.options(platform, native, effort, loops, self.long_sums),
                 **more,
             )

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxdescent.base.modes import quick_tracing, relaxed
 from jaxdescent.base.platforms import by_platform
-from jaxdescent.engine.backends import choice, pool, sizing, stepped
+from jaxdescent.engine.backends import choice, pool, serial, sizing, stepped
 from jaxdescent.engine.backends.choice import Backend, Kind
 from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
 from jaxdescent.kernel import fusion
@@ -67,7 +67,7 @@ def _drain(
 
     def compiled(loop: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         function = functools.partial(loop, program, batched, *static)
-        return fusion.fused(function, foreign=True) if backend.native else function
+        return serial.native(function, foreign=True) if backend.native else function
 
     def evaluated(work: Work) -> Any:
         own = own_params(task, batched)
