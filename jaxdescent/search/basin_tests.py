@@ -61,15 +61,17 @@ class BasinTests:
         return any(np.any(leaf != leaf[:1]) for leaf in rows)
 
     def inspect(
-        self, runs: np.ndarray, x: np.ndarray, width: np.ndarray
+        self, runs: np.ndarray, x: np.ndarray, width: np.ndarray, audited: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Whether each point, the ends of `runs`, is a saddle or the like, and whether a plateau.
 
-        On a plateau, variables that affect f at the first point no longer do.
+        On a plateau, variables that affect f at the first point no longer do. If all the runs were
+        `audited`, none is a saddle, and the probes are not compiled.
         """
         widths, size = np.broadcast_to(width, x.shape), 2 + x.shape[1]
-        idle = self._ask(_inspect, size, runs[:1], x[:1], widths[:1], np.zeros_like(x[:1]))[:, 2:]
-        found = self._ask(_inspect, size, runs, x, widths, np.resize(idle, x.shape))
+        question = _inspect_audited if audited else _inspect
+        idle = self._ask(question, size, runs[:1], x[:1], widths[:1], np.zeros_like(x[:1]))[:, 2:]
+        found = self._ask(question, size, runs, x, widths, np.resize(idle, x.shape))
         return found[:, 0], found[:, 1]
 
     def _ask(
@@ -78,8 +80,8 @@ class BasinTests:
         """Where the objective raises an error, the answer is no."""
         layout, data = self.program.layout, (self.params, self.own)
         lanes = int(np.clip(_BLOCK_NUMBERS // layout.size, 1, _BLOCK_ROWS))
-        lanes = min(lanes, _BRANCHING_LANES) if question is _inspect else lanes
-        how: dict[str, Any] = {"for_search": True, "branches": question is _inspect}
+        lanes = min(lanes, _BRANCHING_LANES) if question is not _compare else lanes
+        how: dict[str, Any] = {"for_search": True, "branches": question is not _compare}
         shared = (make_box(self.bounds, layout),)
         ask = RowMap(_ASKERS[question], self.program, data, self.job, lanes, shared=shared, **how)
         points = [row.astype(layout.dtype) for row in rows]
@@ -132,7 +134,9 @@ def _compare(objective: Objective, worse: Vector, better: Vector) -> Vector:
     return jnp.stack([by_values | (by_slopes & jnp.all(jnp.isfinite(values))), apart])
 
 
-def _inspect(objective: Objective, x: Vector, width: Vector, ignored: Vector) -> Vector:
+def _inspect(
+    objective: Objective, x: Vector, width: Vector, ignored: Vector, audited: bool = False
+) -> Vector:
     """Whether the audit finds f much lower than a minimum near x would allow.
 
     Beside a minimum, however flat, f can fall by at most twice the gain that the Hessian predicts.
@@ -145,7 +149,8 @@ def _inspect(objective: Objective, x: Vector, width: Vector, ignored: Vector) ->
     model = Model.of(point, curvature.exact(objective, point, x.size <= curvature.MAX_DENSE)[0])
     noise = 8 * eps * jnp.abs(fun) + 4 * model.cost(eps * jnp.where(point.free, x, 0))
     gain = finite_or(dot(model.gains, model.hessian.curvatures > 8 * eps), 0)
-    falls = probes.run(objective, model._replace(floor=16 * (gain + noise)))[0].fun < fun
+    model = model._replace(floor=16 * (gain + noise))
+    falls = not audited and probes.run(objective, model)[0].fun < fun
     # In an exponential tail, the derivatives overstate the change of f over a long move.
     effect = jnp.abs(grad) * width + model.hessian.diagonal * width * width
     idle = (effect <= eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)
@@ -159,5 +164,8 @@ def _inspect(objective: Objective, x: Vector, width: Vector, ignored: Vector) ->
     return jnp.concatenate([jnp.stack([falls, level]), idle])
 
 
+_inspect_audited = functools.partial(_inspect, audited=True)
 # Compiled code is found by its function, so each question has one.
-_ASKERS: dict[Any, Any] = {each: functools.partial(_asked, each) for each in (_compare, _inspect)}
+_ASKERS: dict[Any, Any] = {
+    each: functools.partial(_asked, each) for each in (_compare, _inspect, _inspect_audited)
+}

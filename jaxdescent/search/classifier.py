@@ -108,7 +108,8 @@ class Classifier:
         asked, kinds = ~audited | flat, np.zeros(len(found), int)
         if asked.any() and runs.feasible is None:  # Its probes would leave the feasible set.
             asked[0] = True
-            falls, level = self.tests.inspect(places[asked], x[asked], self.region.width)
+            points = places[asked], x[asked], self.region.width
+            falls, level = self.tests.inspect(*points, audited[asked].all())
             plateau = np.where(level & flat[asked], PLATEAU, 0)
             kinds[asked] = np.where(falls & ~audited[asked], SADDLE, plateau)
         return kinds
