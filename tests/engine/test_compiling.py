@@ -2,6 +2,7 @@
 
 import gc
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,10 @@ import jaxdescent as jd
 from jaxdescent.engine.backends import choice
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.fit import profile_solver
+from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.search import basin_tests
 from jaxdescent.search.portfolio import Portfolio
 
 T = np.linspace(0, 4, 20)
@@ -89,6 +92,37 @@ def test_leaving_a_saddle_needs_no_second_derivative(copies):
     r = jd.minimize(lambda x: jnp.arctan((x[0] ** 2 - 1) ** 2) + (x[1] - 2) ** 2 + 1, np.zeros(2))
     assert r.success and r.nhev == 0 and copies() == 1
     assert_allclose(np.abs(r.x), [1, 2], rtol=1e-6)
+
+
+@pytest.mark.parametrize("n", [2, pytest.param(10, marks=pytest.mark.slow)])
+def test_a_narrow_valley_in_float32_needs_no_second_derivative(float32, n):
+    r = jd.minimize(jd.problems.get("rosenbrock", n).fun, np.zeros(n))
+    assert r.success and r.isolated and r.nhev == 0
+    assert_allclose(r.x, 1, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_width_that_collapses_is_not_tried_again_with_safer_slopes(monkeypatch):
+    data = np.random.default_rng(0).normal(size=40)
+
+    def misfit(p):
+        narrow = jax.scipy.stats.norm.logpdf(data[:, None], p[:2], jnp.exp(p[2:]))
+        return -jnp.sum(jax.nn.logsumexp(narrow, axis=1))
+
+    monkeypatch.setattr(Program, "nan_safe", lambda *_: pytest.fail("The run was repeated."))
+    r = jd.minimize(misfit, np.array([0, data.max(), 0, -6]))
+    assert not r.success and r.x[3] < -100
+
+
+@pytest.mark.slow
+def test_a_survey_of_audited_runs_compiles_no_probes(monkeypatch):
+    def two_rings(x):
+        square = x @ x
+        return (square - 1) ** 2 * (square - 4) ** 2 + square / 10
+
+    monkeypatch.setattr(basin_tests, "probes", SimpleNamespace(FAR=basin_tests.probes.FAR))
+    survey = jd.multistart(two_rings, [(-3, 3)] * 2, 8, key=jax.random.key(0))
+    assert survey.runs.success.all() and np.ptp(survey.minima.fun) > 0.2
 
 
 def test_the_errors_of_a_fit_need_no_other_copy(copies):
