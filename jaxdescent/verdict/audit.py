@@ -119,16 +119,19 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     Little is 1e-4 |f|. Near f = 0 it is eps times a decrease of ordinary size, or the effect of a
     relative error of eps^¾ in x along the weakest confirmed direction. Far from the start that
     effect may be a whole step of a sigmoid, so there it counts only up to √eps of the decrease.
-    It does not count in a valley of growing terms that cancel, where it hides the slope.
+    In a valley of growing terms that cancel, noise hides the slope. There that effect does not
+    count, and f is near 0 only if it is within the noise.
 
     A slope of exactly zero may be due to rounding. Then the rise must exceed the noise close to x,
     since further off the noise itself can grow like a quadratic.
     """
     point, hessian, eps = model.point, model.hessian, model.point.strict_eps
     weakest = jnp.min(jnp.where(seen.confirmed, finite_or(model.relative, 1), 1))
-    little = 1e-4 * jnp.abs(point.fun) + eps * jnp.minimum(point.decrease, 1e3) + point.rounding
-    spacing = weakest * model.cost(eps**0.75 * point.x)
-    spacing = jnp.where(valleys.has_run_away(model, seen.confirmed), 0, spacing)
+    cancels = valleys.has_run_away(model, seen.confirmed)
+    is_nonzero = jnp.abs(point.fun) > 32 * seen.noise
+    little = 1e-4 * jnp.abs(point.fun) + point.rounding
+    little += jnp.where(cancels & is_nonzero, 0, eps * jnp.minimum(point.decrease, 1e3))
+    spacing = jnp.where(cancels, 0, weakest * model.cost(eps**0.75 * point.x))
     little += jnp.minimum(spacing, jnp.where(_is_far(point), eps**0.5 * point.decrease, jnp.inf))
     close = spans(hessian.basis, jnp.maximum(point.extent, 1)) / 256
     faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))

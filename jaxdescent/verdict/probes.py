@@ -23,13 +23,14 @@ FAR = 16  # In extents: how far a probe goes.
 _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
+_VALLEY_LENGTHS = (1 / 4, 1 / 16, 1 / 64, 1 / 256)  # In extents. Each takes four points.
 
 
 class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
     CURVATURE, NOISE, NEWTON, HELD_NEWTON, EACH_CURVATURE = range(5)
-    SCAN, CONFIRMED_NEWTON, SHRINK, DONE = range(5, 9)
+    SCAN, CONFIRMED_NEWTON, VALLEY, SHRINK, DONE = range(5, 10)
 
 
 class Probes(NamedTuple):
@@ -48,6 +49,7 @@ class Probes(NamedTuple):
         level: The directions in which, one way or both, a scan found f level to its end.
         rises: Those in which it found a rise.
         nan_slope: Whether it found a clearly lower point whose gradient is not finite.
+        corrected: The steps that should lead from the last point back to the floor of a valley.
         paths: Which of the `valleys` to follow.
         is_level: Whether f was level at the first point of this path.
         asymptotic: The variables that ran away, and on whose way back f is level and then rises.
@@ -65,6 +67,7 @@ class Probes(NamedTuple):
     level: jax.Array
     rises: jax.Array
     nan_slope: Scalar
+    corrected: Vector
     paths: jax.Array
     is_level: Scalar
     asymptotic: jax.Array
@@ -75,7 +78,7 @@ class Probes(NamedTuple):
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         no, none = zeros((), bool), zeros(unused.shape, bool)
-        scan = count, zero, zero + jnp.inf, none, none, no
+        scan = count, zero, zero + jnp.inf, none, none, no, zeros(unused.shape, x.dtype)
         shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool)
         return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, count, count)
 
@@ -252,6 +255,12 @@ def _scan_steps(model: Model, seen: Probes) -> Vector:
     return jnp.where(jnp.arange(length.size) == seen.ray >> 1, length, 0) * (1 - 2 * (seen.ray & 1))
 
 
+def _band(model: Model, seen: Probes, x: Vector) -> Scalar:
+    """The change of f that rounding and noise can explain, on a move to x."""
+    point = model.point
+    return 4 * (point.rounding + seen.noise) + model.floor + model.cost(point.eps * x)
+
+
 def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
     """Scan both ways along each direction that is not confirmed.
 
@@ -260,8 +269,7 @@ def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scal
     """
     point = model.point
     length, rise = largest(finite_or(sample.steps / model.spans, 0)), sample.fun - point.fun
-    band = 4 * (point.rounding + seen.noise) + model.floor + model.cost(point.eps * sample.x)
-    found = seen.fun < point.fun
+    band, found = _band(model, seen, sample.x), seen.fun < point.fun
     rose = (rise > _CLEAR * band) | (found & (sample.fun >= seen.fun))
     seen = _lower(model, seen, sample, band)
     jump = jnp.where((seen.low == 0) & rose, _jump(model, sample), 0)
@@ -280,6 +288,39 @@ def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scal
     fresh = seen._replace(ray=_next_ray(seen, seen.ray), **anew)
     last = fresh.ray == 2 * seen.confirmed.size
     return select(ended, fresh, seen), ended & ((seen.fun < point.fun) | last)
+
+
+def _falls(model: Model, seen: Probes) -> Vector:
+    """What f would lose over one extent along each unconfirmed direction, at its present slope."""
+    return jnp.where(seen.confirmed, 0, jnp.abs(model.slopes) * model.spans)
+
+
+def _valley_length(model: Model, seen: Probes, index: Scalar | int) -> Scalar:
+    """That of `_VALLEY_LENGTHS`, or zero if the fall over it would be too small to see."""
+    length = jnp.array((*_VALLEY_LENGTHS, 0), model.spans.dtype)[index]
+    is_visible = length * jnp.max(_falls(model, seen)) > _band(model, seen, model.point.x)
+    return jnp.where(is_visible, length, 0)
+
+
+def _valley_steps(model: Model, seen: Probes) -> Vector:
+    """A predictor down the steepest unconfirmed direction, and then three correctors."""
+    own = jnp.arange(model.spans.size) == jnp.argmax(_falls(model, seen))
+    downhill = jnp.where(own, -jnp.sign(model.slopes) * model.spans, 0)
+    predicted = _valley_length(model, seen, seen.tries >> 2) * downhill
+    return jnp.where(seen.tries & 3, seen.corrected, predicted)
+
+
+def _read_valley(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    """Each corrector is the Newton step along the confirmed directions, with the Hessian at x.
+
+    A straight line leaves a curved valley before f has fallen by more than its noise. For the same
+    reason the curvature along it is too large, and the model predicts too little gain.
+    """
+    back = jnp.where(seen.confirmed, sample.slopes / model.hessian.curvatures, 0)
+    seen = _lower(model, seen, sample, _band(model, seen, sample.x))
+    seen = seen._replace(corrected=finite_or(sample.steps - back, 0))
+    is_last = _valley_length(model, seen, (seen.tries >> 2) + 1) == 0
+    return seen, (seen.tries & 3 == 3) & (is_last | (seen.fun < model.point.fun))
 
 
 def undetermined(model: Model, seen: Probes) -> jax.Array:
@@ -325,12 +366,13 @@ _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]
     (_scan_steps, _read_scan),
     (_held_steps, _read_held),
     (_no_steps, _read_shrink),
+    (_valley_steps, _read_valley),
 )
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 4, 0, 3, 2, 6, 5, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -360,7 +402,8 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
         open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
         sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
         paths = valleys.wanted(model.point, undetermined(model, seen))
-        near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
+        slopes = jnp.any(seen.confirmed & (model.spans > 0)) & (_valley_length(model, seen, 0) > 0)
+        near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains, slopes
         wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
         wanted = jnp.append(wanted, jnp.any(paths) & ~has_improved(model, seen))
         blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))

@@ -84,3 +84,26 @@ def test_a_run_that_only_the_audit_moves_can_diverge(dtype):
     r = jd.minimize_batch(line_whose_gradient_underflows, starts)
     assert not r.success.any()
     assert (r.status == jd.Status.DIVERGED).mean() > 0.5
+
+
+def growth(x):
+    """f falls towards 6.02e-5 along x₀ = -x₁ → ∞, x₂ → 1, and is 0 beyond that, at x₂ = 1.79."""
+    return x[0] + x[1] * jnp.array([x[2], x[2] ** 2, x[2] ** 3]) - np.array([0.032, 0.056, 0.099])
+
+
+GROWTH_STARTS = [1.2, -1.2, 0.98] * np.random.default_rng(0).normal(1, 0.1, (256, 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [32, 256])
+def test_a_curved_valley_is_followed_where_noise_hides_the_fall_along_a_line(float32, count):
+    r = jd.minimize_batch(lambda x: jnp.sum(growth(x) ** 2), GROWTH_STARTS[:count])
+    assert r.success.mean() > 0.9
+    assert_allclose(r.x[r.success, 2], 43 / 24, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_small_f_among_terms_that_cancel_is_not_taken_for_zero(float32):
+    r = jd.minimize_batch(jd.LeastSquares(growth), GROWTH_STARTS)
+    assert r.success.mean() > 0.75
+    assert_allclose(r.x[r.success, 2], 43 / 24, rtol=1e-4)
