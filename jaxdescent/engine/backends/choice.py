@@ -28,8 +28,10 @@ _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
 _MAX_SHORT_BYTES = 2**22  # Exact products keep all that an evaluation computes.
 _FEW, _MANY, MANY_FITS = 16, 256, 2048  # Starts.
+_FEW_VARIABLES = 16
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
+_BRIEF = 2**17  # Operations on numbers, in one evaluation of all the starts.
 #: A fit takes few ticks, so it gets a kernel only if there are many, or after so many sweeps.
 LONG_JOB = 500
 TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
@@ -195,6 +197,19 @@ def is_cheap(program: Program) -> bool:
         return not program.is_long and largest_operation(program.jaxpr) <= _MAX_OPERATION
 
     return program.cached(is_cheap, small)
+
+
+def is_brief(program: Program, task: Task, starts: int) -> bool:
+    """Whether a batch spends less time computing than in calls from Python, which hold the GIL."""
+
+    def work() -> int:
+        return sum(map(work_of, equations(program.jaxpr)))
+
+    takes_long = task.for_search or task.kinks or task.calls_objective or program.constraints
+    if takes_long or program.has_loops or program.calls_back or not is_cheap(program):
+        return False
+    is_small = starts <= _MANY and program.layout.size <= _FEW_VARIABLES
+    return is_small and starts * program.cached(is_brief, work) <= _BRIEF
 
 
 def _takes_turns(program: Program, count: int, native: bool) -> bool:

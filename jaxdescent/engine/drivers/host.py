@@ -133,6 +133,9 @@ def _prepare(
     """Return the device of each of this process's threads, the plan, and one outcome's shapes."""
     one = example(task, batched)
     devices = sizing.workers(program, placement.local, task.max_lanes)
+    starts = max(batch_size(task, batched), task.capacity)
+    if len(set(placement.devices)) == 1 and choice.is_brief(program, task, starts):
+        devices = devices[:1]
     workers = len(placement.devices if placement.is_multiprocess else devices)
     cuts, shapes = (
         plan(program, batched, task, workers, tuning.of(devices[0].platform)),
