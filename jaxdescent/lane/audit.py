@@ -63,8 +63,9 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
         no, count = zeros((), bool), zeros((), np.int32)
-        kinks = kink_audit.KinkSearch(no, no, no, zero, zeros(x.size, bool), no, no)
-        findings = no, kinks if task.kinks else None, count, zeros(x.size, bool)
+        none = zeros(x.size, bool)
+        kinks = kink_audit.KinkSearch(no, no, no, zero, none, none, no, no)
+        findings = no, kinks if task.kinks else None, count, none
         if task.direct:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(

@@ -32,6 +32,7 @@ class KinkSearch(NamedTuple):
         is_lipschitz: False at a jump or a cusp, where the audit's model could pass by chance.
         rise: The least change of f that it could resolve.
         kinked: The variables whose partial derivative jumps.
+        loose: Those that may be on their way to infinity in a `Valley` along the kinks.
         holds: Whether the second audit has begun.
         is_outdated: Whether that audit has moved x.
     """
@@ -41,6 +42,7 @@ class KinkSearch(NamedTuple):
     is_lipschitz: Scalar
     rise: Scalar
     kinked: jax.Array
+    loose: jax.Array
     holds: Scalar
     is_outdated: Scalar
 
@@ -52,6 +54,7 @@ def candidate(lane: Lane, point: Candidate) -> Candidate:
     held = at_kink & kinks.holds & kinks.kinked
     return point._replace(
         rounding=jnp.maximum(point.rounding, unresolved),
+        most_noise=jnp.where(at_kink, kinks.rise, jnp.inf),
         free=point.free & ~held,
         grad=jnp.where(held, 0, point.grad),
     )
@@ -65,7 +68,7 @@ def verdict(kinks: KinkSearch, model: Model, seen: Probes, usual: Verdict) -> Ve
     has_grown = jnp.abs(model.point.x) > GROWN * model.point.start
     is_narrow = jnp.any(~seen.confirmed & (jnp.abs(model.relative) < _NARROW))
     in_valley = kinks.holds & is_narrow & jnp.any(has_grown & undetermined(model, seen))
-    return select(in_valley, usual, verdict_at_kink(model, seen, kinks.is_convex))
+    return select(in_valley, usual, verdict_at_kink(model, seen, kinks.is_convex, kinks.loose))
 
 
 def continued(task: Task, judged: Lane, verdict: Verdict) -> Lane:

@@ -42,11 +42,14 @@ class Descent(NamedTuple):
     is_convex: Scalar
 
 
-def descend(function: Penalised, x: Vector, gap: Scalar, level: Scalar, most: Scalar) -> Descent:
+def descend(
+    function: Penalised, known: Sample, x: Vector, gap: Scalar, level: Scalar, most: Scalar
+) -> Descent:
     """Go on from x until f no longer falls by `level`, or for at `most` so many steps.
 
     `gap` is a guess at f(x) less the minimum. BFGS soon repairs one that is too large, and takes
-    hundreds of steps for each variable if it is too small.
+    hundreds of steps for each variable if it is too small. The `known` point, which may be far
+    away, serves to test convexity.
     """
     unit = jnp.where(function.moves, 1 / function.slopes, 0)
     factor = diagonal(unit * jnp.sqrt(gap))
@@ -64,10 +67,19 @@ def descend(function: Penalised, x: Vector, gap: Scalar, level: Scalar, most: Sc
 
     def step(run: Descent) -> Descent:
         trial = function(run.at.x + run.length * run.direction)
-        run = run._replace(best=function.lower(run.best, trial))
+        is_convex = run.is_convex & ~_is_above(function, trial, known, level)
+        run = run._replace(best=function.lower(run.best, trial), is_convex=is_convex)
         return _told(run, trial, function.noise, level)
 
     return jax.lax.while_loop(goes_on, step, first)
+
+
+def _is_above(function: Penalised, trial: Sample, known: Sample, level: Scalar) -> Scalar:
+    """Whether the tangent plane at a trial in the box passes clearly above the known point."""
+    terms = trial.grad * (known.x - trial.x)
+    error = function.noise + function.objective.eps * (abs(trial.fun) + jnp.sum(jnp.abs(terms)))
+    height = trial.fun + jnp.sum(terms) - known.fun
+    return (trial.fun == trial.plain) & (height > level + 8 * error)
 
 
 def _told(run: Descent, trial: Sample, noise: Scalar, level: Scalar) -> Descent:

@@ -12,6 +12,7 @@ from jaxdescent.objective.variables.moves import resolution, typical_size
 from jaxdescent.verdict.candidate import irregular
 
 _EACH = 4  # Points at each of three distances.
+_TOO_LARGE = 1024
 SAMPLES = 3 * _EACH
 
 
@@ -46,9 +47,11 @@ class Penalised(NamedTuple):
     is_level: Any = False
 
     @classmethod
-    def near(cls, objective: Objective, x0: Vector, x: Vector, fun: Scalar) -> "Penalised":
-        eps, size = objective.eps, typical_size(x0, x)
-        least = jnp.maximum(resolution(objective.program, x0, x), eps**2 * size)
+    def near(cls, objective: Objective, x0: Vector, at: Sample) -> "Penalised":
+        eps, x, fun, size = objective.eps, at.x, at.fun, typical_size(x0, at.x)
+        # A start is far too large for its variable if a thousandth of it would double f.
+        first = jnp.minimum(jnp.abs(x0), finite_or(_TOO_LARGE * jnp.abs(fun / at.grad), 1))
+        least = jnp.maximum(resolution(objective.program, first, x), eps**2 * size)
         plain = cls(objective, jnp.zeros_like(x), size, fun)
 
         def sampled(k: Scalar) -> Sample:

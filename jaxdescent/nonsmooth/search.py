@@ -14,13 +14,14 @@ from jaxdescent.base.pytree import select
 from jaxdescent.nonsmooth import hull, jumps
 from jaxdescent.nonsmooth.descent import descend
 from jaxdescent.nonsmooth.penalty import SAMPLES, Penalised, Sample
+from jaxdescent.nonsmooth.valley import Valley
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.variables.moves import is_far_away
 from jaxdescent.verdict.candidate import irregular
 
 #: Each step takes time, and each run memory, in proportion to n².
 MAX_VARIABLES = 512
-_RESTARTS = 2, 12  # Where f has seemed convex, and where it has not.
+_RESTARTS = 12  # Where f has not seemed convex.
 _MAX_TESTS = 3
 _MAX_BLOCKED = 16
 _STEPS = 30  # For each variable. A descent that is longer has too small an H, and begins again.
@@ -47,6 +48,7 @@ class Found(NamedTuple):
     is_level: Scalar
     is_lipschitz: Scalar
     rise: Scalar
+    valley: Valley
     is_settled: Scalar
     restarts: Scalar
     tests: Scalar
@@ -58,39 +60,49 @@ class Found(NamedTuple):
 
 def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> Found:
     """f is resolved to a `rise` of eps^-¼ times its noise: 54 in float32, 8,192 in float64."""
-    margin = max(objective.eps**-0.25, 32)
+    margin, first_size = max(objective.eps**-0.25, 32), jnp.where(x0 == 0, 1, jnp.abs(x0))
 
     def round_(state: tuple[Found, Scalar]) -> tuple[Found, Scalar]:
         found, count = state
         x, k = found.best.x, found.restarts
-        function = Penalised.near(objective, x0, x, found.best.fun)
+        function = Penalised.near(objective, x0, found.best)
         rise = margin * function.noise
         way = irregular(x.size, (count + 1) >> 1, x.dtype) * (1 - 2 * (count & 1))
-        is_restart = found.is_settled
-        start = function.inside(x + is_restart * function.radius * way)
+        extent = jnp.maximum(jnp.abs(x), first_size)
+        far = found.valley.far_move(k, x, extent, found.factor)
+        is_restart, is_far = found.is_settled, jnp.any(far != 0)
+        move = jnp.where(is_far, far, function.radius * way)
+        start = function.inside(x + is_restart * move)
         gap = jnp.maximum(jnp.mean(function.slopes * function.size), jnp.abs(found.best.fun))
-        gap = jnp.where(is_restart, jnp.mean(function.slopes * function.radius), gap)
+        distance = jnp.maximum(jnp.abs(far), function.radius)
+        gap = jnp.where(is_restart, jnp.mean(function.slopes * distance), gap)
         most = _STEPS * (x.size + 5)
         # The first step is about gap/wᵢ, which can overflow f if xᵢ has next to no effect.
         slopes = jnp.maximum(function.slopes, (found.blocked > 0) * gap / function.size)
-        limit = jnp.minimum(most, max_steps - found.steps)
-        run = descend(function._replace(slopes=slopes), start, gap, rise / 64, limit)
-        fell, is_lower = run.best.fun < found.best.fun - rise / 4, run.best.fun < found.best.fun
-        is_blocked = run.is_outside | (run.best.fun == jnp.inf)
+        limit = jnp.where(is_restart, most, jnp.minimum(most, max_steps - found.steps))
+        run = descend(function._replace(slopes=slopes), found.best, start, gap, rise / 64, limit)
+        fall = found.best.fun - run.best.fun
+        fell = fall > jnp.where(is_far, rise / 16, rise / 4)
+        is_lower = jnp.where(is_far, fell, fall > 0)
+        is_blocked = (run.is_outside | (run.best.fun == jnp.inf)) & ~is_far
+        is_level, valley, end = is_restart & (fall > -rise / 4), found.valley, run.best.x
+        valley = select(is_level & ~is_far, valley.after_near(end - x, function.radius), valley)
+        is_open = is_level & is_far & (jnp.abs(found.best.fun) > rise)
+        valley = select(is_open, valley.after_far(x, end, first_size), valley)
         found = found._replace(
             best=select(is_lower, run.best, found.best),
-            factor=select(run.best.fun <= found.best.fun + rise / 8, run.factor, found.factor),
+            factor=select(jnp.where(is_far, fell, fall >= -rise / 8), run.factor, found.factor),
+            valley=select(fell, Valley.unknown(end, first_size), valley),
             is_settled=(run.steps < most) | ~fell,
             is_convex=found.is_convex & run.is_convex,
-            restarts=jnp.where(fell | (count == 0), 0, k + 1),
+            restarts=jnp.where(fell | ~is_restart, 0, k + 1),
             steps=found.steps + fell * run.steps,
             evaluations=found.evaluations + SAMPLES + run.evaluations,
             blocked=jnp.where(is_blocked, found.blocked + 1, jnp.where(fell, 0, found.blocked)),
         )
-        is_due = found.restarts >= jnp.where(found.is_convex, *_RESTARTS)
+        needed = jnp.where(found.is_convex, found.valley.restarts, _RESTARTS)
 
         def tested() -> Found:
-            extent = jnp.maximum(jnp.abs(x), jnp.where(x0 == 0, 1, jnp.abs(x0)))
             test = hull.test(function, found.best, found.factor, rise, extent)
             fell = test.best.fun < found.best.fun - rise
             jumped = jumps.find(function, found.best.x, test.sharpest, rise)
@@ -108,7 +120,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
                 kinked=jumped.variables | ~function.moves,
             )
 
-        return jax.lax.cond(is_due, tested, lambda: found), count + 1
+        return jax.lax.cond(found.restarts >= needed, tested, lambda: found), count + 1
 
     def goes_on(state: tuple[Found, Scalar]) -> Scalar:
         found = state[0]
@@ -117,7 +129,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    findings = no, ~no, no, ~no, jnp.zeros_like(at.fun), no
+    findings = no, ~no, no, ~no, jnp.zeros_like(at.fun), Valley.unknown(at.x, first_size), no
     counts = zero, zero, zero, zero, zero
     first = Found(at, diagonal(0 * at.x), *findings, *counts, jnp.zeros(at.x.shape, bool))
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]

@@ -59,18 +59,19 @@ def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
     return Verdict(converged, improves, first_of(kinds, Diagnosis.NOISE), flat)
 
 
-def verdict_at_kink(model: Model, seen: Probes, is_convex: Scalar) -> Verdict:
+def verdict_at_kink(model: Model, seen: Probes, is_convex: Scalar, loose: jax.Array) -> Verdict:
     """Judge a point that the gradients near it show to be a minimum, by the probes further off.
 
     The model says nothing there, so a variable is saturated only if a probe found f level along it.
-    A plateau of a convex f is its minimum.
+    Or if it is `loose`, as in a valley to infinity. A plateau of a convex f is its minimum.
     """
     improves = has_improved(model, seen)
     lost = jnp.maximum(jnp.sum(seen.rises & seen.level), jnp.sum(seen.asymptotic))
-    saturated = (lost >= 2) & ~is_convex & (jnp.abs(model.point.fun) > 32 * model.point.rounding)
+    saturated = (lost >= 2) & (jnp.abs(model.point.fun) > 32 * model.point.rounding)
+    saturated = (saturated | jnp.any(loose)) & ~is_convex
     kinds = [(improves, Diagnosis.IMPROVABLE), (saturated, Diagnosis.PLATEAU)]
-    none = jnp.zeros(seen.x.shape, bool)
-    return Verdict(~improves & ~saturated, improves, first_of(kinds, Diagnosis.KINK), none)
+    diagnosis = first_of(kinds, Diagnosis.KINK)
+    return Verdict(~improves & ~saturated, improves, diagnosis, loose & saturated)
 
 
 def _has_climbed(model: Model, seen: Probes) -> Scalar:

@@ -27,6 +27,7 @@ class Candidate(NamedTuple):
         rounding: The rounding error of f itself.
         out_of_steps: Whether the run cannot go on from a lower point.
         previous: f at the last audit that found a lower point, or infinity.
+        most_noise: A known bound on the noise of f. The probes would take a kink for more.
         factor: For a sum of squares, that of its `Evaluation`.
     """
 
@@ -47,6 +48,7 @@ class Candidate(NamedTuple):
     out_of_steps: Any = False
     factor: Any = None
     previous: Any = np.inf
+    most_noise: Any = None
 
     @classmethod
     def of(

@@ -397,6 +397,8 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     types, by_chance = (seen, jnp.bool(False)), may_be_chance(model, seen)
     reads = [lambda s, read=read: like(read(model, s, sample), types) for _, read in _PROBES]
     seen, finished = jax.lax.switch(_probe(seen), reads, seen)
+    if model.point.most_noise is not None:
+        seen = seen._replace(noise=jnp.minimum(seen.noise, model.point.most_noise))
 
     def following() -> tuple[Any, ...]:
         open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
