@@ -37,8 +37,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     ends.append((found.blocked > 0, Status.STALLED))
     has_moved = found.is_minimum | (found.steps > 0)
-    loose = found.valley.loose | found.valley.unchecked
-    findings = found.is_convex, found.is_lipschitz, found.rise, found.kinked, loose
+    findings = found.is_convex, found.is_lipschitz, found.rise, found.kinked, found.valley.loose
     record = KinkSearch(~has_moved, *findings, jnp.bool(False), jnp.bool(False))
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,

@@ -21,12 +21,12 @@ class Jumps(NamedTuple):
     """Where the slope jumps.
 
     Attributes:
-        along_move: If not, x may be on the floor of a narrow curved valley. That can pass every
-            other test of a kink, though f still falls along it.
+        anywhere: Along the move or a variable. If not, x may be on the floor of a narrow curved
+            valley. That can pass every other test of a kink, though f still falls along it.
         variables: Those along which it does so at some length between rounding and the `radius`.
     """
 
-    along_move: Scalar
+    anywhere: Scalar
     variables: jax.Array
     evaluations: int
 
@@ -50,4 +50,4 @@ def find(function: Penalised, x: Vector, move: Vector, rise: Scalar) -> Jumps:
 
     each, lengths = jnp.abs(changes[:-2]).reshape(n, count), shares[: count - 1]
     variables = jnp.any(jumps(each[:, :-1] * lengths, each[:, 1:] * lengths, _SHORTER), axis=1)
-    return Jumps(jumps(changes[-2], changes[-1], 4), variables, slopes.size)
+    return Jumps(jumps(changes[-2], changes[-1], 4) | jnp.any(variables), variables, slopes.size)

@@ -86,13 +86,14 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         is_lower = jnp.where(is_far, fell, fall > 0)
         is_blocked = (run.is_outside | (run.best.fun == jnp.inf)) & ~is_far
         is_level, valley, end = is_restart & (fall > -rise / 4), found.valley, run.best.x
-        valley = select(is_level & ~is_far, valley.after_near(end - x, function.radius), valley)
+        near = valley.after_near(end - x, function.radius), valley.after_failure(x, first_size)
+        valley = select(is_restart & ~is_far, select(is_level, *near), valley)
         is_open = is_level & is_far & (jnp.abs(found.best.fun) > rise)
         valley = select(is_open, valley.after_far(x, end, first_size), valley)
         found = found._replace(
             best=select(is_lower, run.best, found.best),
             factor=select(jnp.where(is_far, fell, fall >= -rise / 8), run.factor, found.factor),
-            valley=select(fell, Valley.unknown(end, first_size), valley),
+            valley=select(fell, Valley.unknown(x), valley),
             is_settled=(run.steps < most) | ~fell,
             is_convex=found.is_convex & run.is_convex,
             restarts=jnp.where(fell | ~is_restart, 0, k + 1),
@@ -106,7 +107,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
             test = hull.test(function, found.best, found.factor, rise, extent)
             fell = test.best.fun < found.best.fun - rise
             jumped = jumps.find(function, found.best.x, test.sharpest, rise)
-            passes = test.confirms(rise) & function.is_lipschitz & jumped.along_move
+            passes = test.confirms(rise) & function.is_lipschitz & jumped.anywhere
             snapped = found.best._replace(x=function.snapped(found.best.x, rise / 32))
             return found._replace(
                 best=select(fell, test.best, select(passes, snapped, found.best)),
@@ -129,7 +130,7 @@ def search(objective: Objective, x0: Vector, at: Sample, max_steps: Scalar) -> F
         return ~has_ended & (found.tests < _MAX_TESTS) & (found.steps < max_steps)
 
     zero, no = jnp.int32(0), jnp.bool(False)
-    findings = no, ~no, no, ~no, jnp.zeros_like(at.fun), Valley.unknown(at.x, first_size), no
+    findings = no, ~no, no, ~no, jnp.zeros_like(at.fun), Valley.unknown(at.x), no
     counts = zero, zero, zero, zero, zero
     first = Found(at, diagonal(0 * at.x), *findings, *counts, jnp.zeros(at.x.shape, bool))
     return jax.lax.while_loop(goes_on, round_, (first, zero))[0]

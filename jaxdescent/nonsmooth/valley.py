@@ -26,23 +26,20 @@ class Valley(NamedTuple):
 
     Attributes:
         drift: The longest move from x to the end of a near restart, or zeros if all came back.
-        loose: The variables that are twice their start, and can grow further with no rise of f.
-        unchecked: Those that have run away, until a near restart ends level with x. If none does,
-            the descents have failed, and would not have found a lower point.
+        loose: The variables that have grown, and may be on their way to infinity.
     """
 
     drift: Vector
     loose: jax.Array
-    unchecked: jax.Array
 
     @classmethod
-    def unknown(cls, x: Vector, start: Vector) -> "Valley":
-        return cls(jnp.zeros_like(x), jnp.zeros(x.shape, bool), jnp.abs(x) > RAN_AWAY * start)
+    def unknown(cls, x: Vector) -> "Valley":
+        return cls(jnp.zeros_like(x), jnp.zeros(x.shape, bool))
 
     @property
     def restarts(self) -> Scalar:
         """How many are needed even if f has seemed convex."""
-        return jnp.where(jnp.any(self.unchecked), 6, jnp.where(jnp.any(self.drift != 0), 4, 2))
+        return jnp.where(jnp.any(self.loose), 6, jnp.where(jnp.any(self.drift != 0), 4, 2))
 
     def far_move(self, k: Scalar, x: Vector, extent: Vector, factor: Matrix) -> Vector:
         """That of restart k, or zeros if it begins close to x. H = B Bᵀ for the `factor` B."""
@@ -54,8 +51,11 @@ class Valley(NamedTuple):
     def after_near(self, moved: Vector, radius: Vector) -> "Valley":
         """Take in a restart that began at the `radius` and ended level with x."""
         longest = jnp.maximum(largest(self.drift / radius), _LEAST_DRIFT)
-        drift = jnp.where(largest(moved / radius) > longest, moved, self.drift)
-        return Valley(drift, self.loose, jnp.zeros_like(self.unchecked))
+        return self._replace(drift=jnp.where(largest(moved / radius) > longest, moved, self.drift))
+
+    def after_failure(self, x: Vector, start: Vector) -> "Valley":
+        """Take in a near restart that ended higher. Such descents could miss a lower point too."""
+        return self._replace(loose=self.loose | (jnp.abs(x) > RAN_AWAY * start))
 
     def after_far(self, x: Vector, end: Vector, start: Vector) -> "Valley":
         """Take in a far restart whose `end` is level with x.

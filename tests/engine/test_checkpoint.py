@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.backends import choice, sizing
 from jaxdescent.engine.checkpoints import identity, lock
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.objective.tracing import programs
@@ -26,6 +26,11 @@ from tests.release.write_arrays1 import checkpointed
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
 KEY = jax.random.key(0)
+
+
+@pytest.fixture(autouse=True)
+def a_chunk_for_each_core(monkeypatch):
+    monkeypatch.setattr(choice, "is_brief", lambda *_: False)
 
 
 def valley(x, depth):

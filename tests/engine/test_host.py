@@ -18,7 +18,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import tuning
+from jaxdescent.engine.backends import sizing, tuning
 from jaxdescent.engine.drivers import host
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.methods.names import METHODS
@@ -295,3 +295,12 @@ def test_the_best_run_is_the_lowest_success(maximize):
     r = dataclasses.replace(r, fun=-fun if maximize else fun, success=success, maximize=maximize)
     assert_array_equal(jax.jit(lambda r: r.best())(r).x, r.x[:, 2])
     assert_array_equal(np.abs(r.best(axis=0).fun), [1, 3, 2])
+
+
+@pytest.mark.parametrize(("count", "length", "chunks"), [(64, 4, 1), (300, 4, 2), (64, 4000, 2)])
+def test_only_a_brief_batch_stays_on_one_thread(monkeypatch, count, length, chunks):
+    seen, data = [], np.linspace(0, 2, length)
+    monkeypatch.setattr(sizing, "cores", lambda: 2)
+    monkeypatch.setattr(host, "_work", lambda batch, *_: seen.append(len(batch.chunks)))
+    jd.minimize_batch(lambda x: jnp.sum((x - data) ** 2), np.zeros(count))
+    assert seen == [chunks]

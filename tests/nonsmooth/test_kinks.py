@@ -179,3 +179,44 @@ def test_the_flat_bottom_of_a_convex_function_is_a_minimum(dtype):
     r = jd.minimize_batch(hinges, starts(4))
     assert r.success.all()
     np.testing.assert_allclose(r.fun, 1, rtol=100 * np.finfo(dtype).eps)
+
+
+TIMES = np.linspace(0.1, 3, 40)
+NOISE = np.random.default_rng(0).laplace(size=40)
+
+
+def decay(x):
+    return x[0] * jnp.exp(-x[1] * TIMES) + x[2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("total", [jnp.sum, jnp.max])
+def test_a_valley_to_infinity_along_a_kink_is_no_minimum(float32, total):
+    """The data bend the other way, so the best rate lies beyond x₀ = -x₂ → ∞, x₁ → 0."""
+    y = 2 + 0.5 * np.exp(0.3 * TIMES) + 0.005 * NOISE
+    first = np.random.default_rng(0).uniform([-3, 0.1, 3], [-1, 0.3, 5], (32, 3))
+    r = jd.minimize_batch(lambda x: total(jnp.abs(decay(x) - y)), first)
+    np.testing.assert_allclose(r.x[r.success, 1], -0.3, atol=0.1)
+    lost = r[np.flatnonzero(r.diagnosis == jd.Diagnosis.PLATEAU)]
+    assert len(lost.x) >= 24 and lost.undetermined[:, ::2].all()
+
+
+@pytest.mark.slow
+def test_a_robust_fit_succeeds_far_from_its_start_even_with_a_redundant_offset(dtype):
+    y = 50 * np.exp(-1.3 * TIMES) + 20 + 0.3 * NOISE
+    r = jd.minimize_batch(lambda x: jnp.abs(decay(x) + x[3] - y).sum(), 1 + 0.3 * starts(4, 32))
+    assert r.success.all()
+    np.testing.assert_allclose(r.x[:, 1], 1.3, rtol=0.02)
+    np.testing.assert_allclose(r.fun, r.fun.min(), rtol=1e3 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_a_start_that_is_far_too_large_costs_no_digits_at_a_kink(float32):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(60, 5))
+    y = a @ (20 * rng.normal(size=5)) + rng.laplace(size=60)
+    least = np.abs(a @ problems.linear_programme(a, y, 1, 1, (None, None)) - y).sum()
+    args = a * np.geomspace(1e-9, 1e9, 5), y
+    r = jd.minimize_batch(problems.deviations, 1 + 0.3 * starts(5, 64), args=args)
+    assert r.success.all()
+    np.testing.assert_allclose(r.fun, least, rtol=5e-5)
