@@ -153,7 +153,8 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     Along such a variable f is level on one side and rises on the other. A general f has no known
     least value, and 1 + exp(-x) has that shape too. So there a second such variable is needed: the
     scans have then covered only two lines of the plateau. A sum of squares that responds to
-    nothing at all is on a plateau, though no rise is in reach.
+    nothing at all is on a plateau, though no rise is in reach. So is the far end of a valley of
+    terms that cancel.
     """
     point, moves = model.point, model.hessian.basis * model.spans[:, None]
     effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
@@ -161,6 +162,8 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     lost, least = seen.rises & has_no_effect, 1 if squares else 2
     saturated = jnp.any(seen.rises & seen.level) & (jnp.sum(lost) >= least)
     saturated |= jnp.sum(seen.asymptotic) >= least
+    several = jnp.sum(~seen.confirmed) > 1  # With one flat direction, the `valleys` can tell.
+    saturated |= several & valleys.terms_cancel(model, undetermined(model, seen))
     # After a start that was far too high, the decrease overstates the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)

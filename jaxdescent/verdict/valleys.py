@@ -29,6 +29,7 @@ RAN_AWAY = 64  # A variable that is so many times its start may be on its way to
 # For each kind, the least size of xⱼ relative to its start.
 _ABOVE = 0, 4, 4, RAN_AWAY, 4
 _CANCELS = 8  # Two that are so many times their starts may have grown only by cancelling.
+_EXCEEDS = 32**2
 _DOWN_TO = 4.0**-8  # Of the start.
 
 
@@ -54,6 +55,17 @@ def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
     rates *= jnp.sign(jnp.sum(rates, axis=1, keepdims=True))
     together = rates > jnp.max(jnp.abs(rates), axis=1, keepdims=True) * 0.75
     return jnp.any(jnp.sum(together, axis=1) > 1)
+
+
+def terms_cancel(model: Model, undetermined: jax.Array) -> Scalar:
+    """Whether two undetermined variables have grown until each term far exceeds their sum.
+
+    Hᵢᵢ xᵢ² is about the square of the term of xᵢ, and |f| + the decrease that of the data.
+    """
+    point = model.point
+    data = jnp.abs(point.fun) + point.decrease
+    is_large = model.hessian.diagonal * point.x * point.x > _EXCEEDS * data
+    return jnp.sum(undetermined & is_large & (jnp.abs(point.x) > _CANCELS * point.start)) > 1
 
 
 def _tangent(model: Model, confirmed: jax.Array, flat: Vector) -> Vector:
