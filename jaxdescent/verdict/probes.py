@@ -30,7 +30,7 @@ class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
     CURVATURE, NOISE, NEWTON, HELD_NEWTON, EACH_CURVATURE = range(5)
-    SCAN, CONFIRMED_NEWTON, VALLEY, SHRINK, DONE = range(5, 10)
+    SCAN, CONFIRMED_NEWTON, SHRINK, VALLEY, DONE = range(5, 10)
 
 
 class Probes(NamedTuple):
@@ -372,7 +372,7 @@ _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 4, 0, 3, 2, 6, 5, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -405,9 +405,10 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
         sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
         paths = valleys.wanted(model.point, undetermined(model, seen))
         slopes = jnp.any(seen.confirmed & (model.spans > 0)) & (_valley_length(model, seen, 0) > 0)
-        near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains, slopes
+        near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
         wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
-        wanted = jnp.append(wanted, jnp.any(paths) & ~has_improved(model, seen))
+        far = jnp.any(paths) & ~has_improved(model, seen), slopes & ~(seen.fun < model.point.fun)
+        wanted = jnp.append(wanted, jnp.array(far))
         blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
         stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
         ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))

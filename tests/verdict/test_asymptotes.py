@@ -113,8 +113,8 @@ def test_a_small_f_among_terms_that_cancel_is_not_taken_for_zero(float32):
 @pytest.mark.slow
 def test_three_terms_that_have_grown_and_cancel_are_no_minimum(float32):
     """With both rates near 0, Osborne's two exponentials and a constant have become a parabola."""
-    starts = [0.5, 1.5, -1, 0.01, 0.02] * np.random.default_rng(0).normal(1, 0.4, (768, 5))
+    starts = [0.5, 1.5, -1, 0.01, 0.02] * np.random.default_rng(0).normal(1, 0.4, (2048, 5))
     r = jd.minimize_batch(jd.LeastSquares(osborne), starts)
-    is_far = np.abs(r.x).max(axis=1) > 100
+    is_far = np.abs(r.x).max(axis=1) > 20
     assert is_far.any() and not r.success[is_far].any()
     assert np.mean(r.success & (r.fun < 2.74e-5)) > 0.8
