@@ -12,6 +12,7 @@ from jaxdescent.objective.variables.moves import resolution, typical_size
 from jaxdescent.verdict.candidate import irregular
 
 _EACH = 4  # Points at each of three distances.
+# A start that is over 1024 times the move that doubles f would make the resolution too coarse.
 _TOO_LARGE = 1024
 SAMPLES = 3 * _EACH
 
@@ -49,7 +50,6 @@ class Penalised(NamedTuple):
     @classmethod
     def near(cls, objective: Objective, x0: Vector, at: Sample) -> "Penalised":
         eps, x, fun, size = objective.eps, at.x, at.fun, typical_size(x0, at.x)
-        # A start is far too large for its variable if a thousandth of it would double f.
         first = jnp.minimum(jnp.abs(x0), finite_or(_TOO_LARGE * jnp.abs(fun / at.grad), 1))
         least = jnp.maximum(resolution(objective.program, first, x), eps**2 * size)
         plain = cls(objective, jnp.zeros_like(x), size, fun)

@@ -33,6 +33,7 @@ class Found(NamedTuple):
     Attributes:
         is_level: As for `Penalised` at the last test, and so is `is_lipschitz`.
         rise: The least change of f that the test could resolve.
+        valley: What the restarts have found since f last fell clearly.
         is_settled: Whether the last descent came to its end.
         restarts: The descents since f last fell clearly.
         steps: Those of the descents in which it did.

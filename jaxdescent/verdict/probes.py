@@ -404,11 +404,11 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
         open_, gains = ~jnp.all(seen.confirmed), ~(jnp.sum(model.gains) <= model.negligible)
         sure_gains = open_ & (jnp.sum(jnp.where(seen.confirmed, model.gains, 0)) > model.negligible)
         paths = valleys.wanted(model.point, undetermined(model, seen))
-        slopes = jnp.any(seen.confirmed & (model.spans > 0)) & (_valley_length(model, seen, 0) > 0)
+        falls = jnp.any(seen.confirmed & (model.spans > 0)) & (_valley_length(model, seen, 0) > 0)
         near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
-        wanted = jnp.array(near) & ~(seen.fun < model.point.fun)
-        far = jnp.any(paths) & ~has_improved(model, seen), slopes & ~(seen.fun < model.point.fun)
-        wanted = jnp.append(wanted, jnp.array(far))
+        none_lower = ~(seen.fun < model.point.fun)
+        far = jnp.any(paths) & ~has_improved(model, seen), falls & none_lower
+        wanted = jnp.append(jnp.array(near) & none_lower, jnp.array(far))
         blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
         stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))
         ray = jnp.where(stage == Stage.SHRINK.value, _next(paths, -1), _next_ray(seen, -1))

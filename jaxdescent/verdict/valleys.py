@@ -29,7 +29,7 @@ RAN_AWAY = 64  # A variable that is so many times its start may be on its way to
 # For each kind, the least size of xⱼ relative to its start.
 _ABOVE = 0, 4, 4, RAN_AWAY, 4
 _CANCELS = 8  # Two that are so many times their starts may have grown only by cancelling.
-_EXCEEDS = 32**2
+_EXCEEDS = 32**2  # A term that is 32 times the data can fit them only by cancelling another.
 _DOWN_TO = 4.0**-8  # Of the start.
 
 
