@@ -292,4 +292,4 @@ def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     audited = jnp.where(lane.fun < lane.audited, lane.fun, seen.fun)  # It falls at every audit.
     a, lane = a._replace(moved=True), lane._replace(audited=audited)
     lane = lane._replace(x=seen.x, fun=seen.fun, scale=1 / model.scale, nit=lane.nit + 1)
-    return lane._replace(phase=jnp.int32(Phase.START), audit=a)
+    return lane._replace(phase=jnp.int32(Phase.START), tries=jnp.int32(0), audit=a)

@@ -37,6 +37,7 @@ _RANGE = -3 / 16, 5 / 16
 # New units change what a published rule's step length means, so they wait until f is nearly lost.
 _WIDE_RANGE = -6 / 16, 7 / 16
 _FAST = 100  # A step that divides f by so much is closing in on a regular zero of the residuals.
+_MAX_CHANGES = 4  # Of the units, at one point.
 
 
 def scaled(task: Task, lane: Lane) -> Task:
@@ -89,6 +90,15 @@ def _proposed(task: Task, old: Units, found: Evaluation, least: Any, begins: Any
     return wanted & positive(signal) & changes, new
 
 
+def _may_change(changes: Scalar, found: Evaluation) -> Scalar:
+    """Whether the units may change again at this point.
+
+    The unit that suits a saturated variable can make its derivative overflow, and the unit that
+    cures that is again too small. Such a cycle ends on the side where the derivatives are finite.
+    """
+    return changes < _MAX_CHANGES + ~jnp.all(jnp.isfinite(found.sizes))
+
+
 def _times(unit: jax.Array, factor: jax.Array) -> jax.Array:
     """Its reciprocal stays in range too."""
     tiny = jnp.finfo(unit.dtype).tiny
@@ -102,7 +112,7 @@ def rescaled(problem: Problem, task: Task, before: Lane, lane: Lane, found: Eval
     shrunk = problem.eps * jnp.sqrt(lane.ceiling)
     is_fast = ~begins & (_FAST * found.fun < before.fun) & task.method.safeguard
     least = jnp.where(is_fast, jnp.fmax(low, shrunk), low)
-    names = "x", "origin", "units", "fun", "ceiling", "audited", "phase", "status"
+    names = "x", "origin", "units", "fun", "ceiling", "audited", "phase", "status", "tries"
     kept = tuple(getattr(lane, name) for name in names)
 
     def examined() -> tuple[Any, ...]:
@@ -112,13 +122,14 @@ def rescaled(problem: Problem, task: Task, before: Lane, lane: Lane, found: Eval
         stands |= lane.status == Status.RAISED.value
         wanted &= descends(before.phase) & jnp.all(lane.x == found.x) & ~stands
         wanted &= task.method.safeguard or lane.nit == 0
+        wanted &= _may_change(changes := jnp.where(begins, before.tries, 0), found)
         # Where the start is the smaller, it stays: the audit looks for a way back towards it.
         is_less = (lane.origin != 0) & (jnp.abs(lane.origin) < jnp.abs(found.x))
         there, origin = (
             x * (old.x / new.x) for x in (found.x, jnp.where(is_less, lane.origin, found.x))
         )
         fun = lane.fun * (old.residual / new.residual) ** 2
-        fresh = there, origin, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING
+        fresh = there, origin, new, fun, jnp.nan, jnp.inf, Phase.START.value, RUNNING, changes + 1
         return select(once(wanted), fresh, kept)
 
     in_doubt = begins | (found.sizes[-1] < least) | (jnp.sum(found.sizes) > most)
@@ -139,4 +150,5 @@ def for_constraints(
     unit = _times(old.constraints, jnp.where(is_far, power_of_two(scale), 1))
     new = select(wanted, new, old)._replace(constraints=unit)
     x, origin = (x * (old.x / new.x) for x in (lane.x, lane.origin))
-    return wanted | jnp.any(unit != old.constraints), lane._replace(x=x, origin=origin, units=new)
+    wanted = (wanted | jnp.any(unit != old.constraints)) & _may_change(lane.tries, found)
+    return wanted, lane._replace(x=x, origin=origin, units=new, tries=lane.tries + 1)

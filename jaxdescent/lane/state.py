@@ -53,7 +53,7 @@ class Lane(NamedTuple):
         audited: f at the last audit, which found a lower point.
         met_nan_slope: Whether a trial point was lower, but had no finite gradient.
         age: The steps since the direction was started afresh.
-        tries: The rejected trials on this line.
+        tries: The rejected trials on this line. At a start, the changes of `units` made there.
         ticks: The points that it has asked for.
         calls: The values, gradients and Hessian products computed beside those.
         units: For a scaled sum of squares, those in which x, f and their derivatives are held.

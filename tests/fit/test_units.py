@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
+from benchmarks.fitting.problems import osborne
 
 X, Y = np.array([1.0, 2, 3, 4]), np.array([2.1, 3.9, 6.2, 7.8])
 SLOPE = X @ Y / (X @ X)
@@ -92,3 +93,21 @@ def test_so_does_a_sum_of_squares_under_constraints(float32):
     assert r.success.all()
     assert_allclose(r.x / (units * [4 * base, base]), 1, rtol=1e-5)
     assert_allclose(r.multipliers / units[:, 0], X @ (Y - base * (4 * X + 1)), rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_the_units_settle_where_a_derivative_is_either_tiny_or_overflows(float32):
+    """The unit that brings the derivative by a saturated rate up to 1 overflows when times t."""
+    x0 = np.array([1166, -1165.05, -0.1, -1.7e-6, 7.6])
+    r = jd.minimize(jd.LeastSquares(osborne), x0, max_seconds=60)
+    assert r.status != jd.Status.UNFINISHED and r.fun < 0.0295
+
+
+@pytest.mark.slow
+def test_they_settle_under_constraints_too(float32):
+    t = np.array([0, 10, 1e4, 1e5])
+    cost = jd.LeastSquares(lambda p: p[0] + p[1] * jnp.exp(-p[2] * t) - np.array([3, 1, 1, 1]))
+    limit = jd.Constraint(lambda p: p[0], -9, 9)
+    r = jd.minimize(cost, np.array([2, 1, 8.2]), constraints=limit, max_seconds=60)
+    assert r.success and r.nfev < 1000
+    assert_allclose(r.x[:2], [1, 2], rtol=1e-5)
