@@ -163,7 +163,7 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     saturated = jnp.any(seen.rises & seen.level) & (jnp.sum(lost) >= least)
     saturated |= jnp.sum(seen.asymptotic) >= least
     several = jnp.sum(~seen.confirmed) > 1  # With one flat direction, the `valleys` can tell.
-    saturated |= several & valleys.terms_cancel(model, undetermined(model, seen))
+    saturated |= several & valleys.terms_cancel(model, undetermined(model, seen), seen.data)
     # After a start that was far too high, the decrease overstates the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)

@@ -53,6 +53,8 @@ class Probes(NamedTuple):
         paths: Which of the `valleys` to follow.
         is_level: Whether f was level at the first point of this path.
         asymptotic: The variables that ran away, and on whose way back f is level and then rises.
+        data: The least rise of f at the end of a path on which the grown variables all tend to 0.
+            For a fit, that is the sum of the squares of what their terms explain.
     """
 
     noise: Scalar
@@ -71,6 +73,7 @@ class Probes(NamedTuple):
     paths: jax.Array
     is_level: Scalar
     asymptotic: jax.Array
+    data: Scalar
     stage: Scalar
     tries: Scalar
 
@@ -79,7 +82,7 @@ class Probes(NamedTuple):
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         no, none = zeros((), bool), zeros(unused.shape, bool)
         scan = count, zero, zero + jnp.inf, none, none, no, zeros(unused.shape, x.dtype)
-        shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool)
+        shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool), zero + jnp.inf
         return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, count, count)
 
     def at(self, stage: Stage) -> Scalar:
@@ -339,6 +342,10 @@ def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     is_level = jnp.where(seen.tries == 0, ~rose, seen.is_level)
     asymptotic = seen.asymptotic | (path.own & (is_level & rose & path.returns))
     seen = _lower(model, seen, sample, margin)._replace(is_level=is_level, asymptotic=asymptotic)
+    data = jnp.where(
+        path.vanishes & rose, jnp.minimum(seen.data, sample.value - point.fun), seen.data
+    )
+    seen = seen._replace(data=data)
     fresh = seen._replace(ray=_next(seen.paths, seen.ray), tries=jnp.int32(-1))
     last = (fresh.ray == seen.paths.size) | has_improved(model, seen)
     return select(path.ends, fresh, seen), path.ends & last

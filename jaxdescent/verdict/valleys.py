@@ -57,13 +57,14 @@ def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
     return jnp.any(jnp.sum(together, axis=1) > 1)
 
 
-def terms_cancel(model: Model, undetermined: jax.Array) -> Scalar:
+def terms_cancel(model: Model, undetermined: jax.Array, data: Scalar) -> Scalar:
     """Whether two undetermined variables have grown until each term far exceeds their sum.
 
-    Hᵢᵢ xᵢ² is about the square of the term of xᵢ, and |f| + the decrease that of the data.
+    Hᵢᵢ xᵢ² is about the square of the term of xᵢ, and `data` that of their sum. So is the decrease,
+    unless the start was too high.
     """
     point = model.point
-    data = jnp.abs(point.fun) + point.decrease
+    data = jnp.abs(point.fun) + jnp.minimum(point.decrease, data)
     is_large = model.hessian.diagonal * point.x * point.x > _EXCEEDS * data
     return jnp.sum(undetermined & is_large & (jnp.abs(point.x) > _CANCELS * point.start)) > 1
 
@@ -107,6 +108,14 @@ class Path(NamedTuple):
         returns &= (kind == 0) | (kind == 2)
         return cls(jnp.arange(point.x.size) == j, kind, log_t, ends, returns)
 
+    @property
+    def vanishes(self) -> Scalar:
+        """Whether xⱼ, and each variable that grew with it, has shrunk to almost nothing.
+
+        Where several directions are flat, the variables that did not grow stay at this place.
+        """
+        return self.ends & (self.kind == 2)
+
     def point(self, model: Model, confirmed: jax.Array, undetermined: jax.Array) -> Vector:
         """Where several directions are flat, the powers are those that lead back to the start."""
         x, basis = model.point.x, model.hessian.basis
@@ -115,6 +124,7 @@ class Path(NamedTuple):
         tangent = _tangent(model, confirmed, row_of(basis, flat))
         slopes = finite_or(tangent / jnp.sum(jnp.where(self.own, tangent / x, 0)), 0)  # dx/d log t
         logs = jnp.where(undetermined, jnp.log(jnp.abs(x) / model.point.start), 0)
+        logs = jnp.where(self.vanishes, jnp.maximum(logs, 0), logs)
         to_start = logs / jnp.sum(jnp.where(self.own, logs, 0))
         powers = jnp.where(jnp.sum(~confirmed) > 1, to_start, slopes / x)
         powers = jnp.where(self.kind > 1, finite_or(jnp.round(2 * powers) / 2, 0), 0)

@@ -118,3 +118,13 @@ def test_three_terms_that_have_grown_and_cancel_are_no_minimum(float32):
     is_far = np.abs(r.x).max(axis=1) > 20
     assert is_far.any() and not r.success[is_far].any()
     assert np.mean(r.success & (r.fun < 2.74e-5)) > 0.8
+
+
+@pytest.mark.slow
+def test_terms_that_cancel_are_seen_after_a_start_that_was_far_too_high(float32):
+    """A negative rate at the start makes the decrease of f far greater than the data."""
+    starts = [0.5, 1.5, -1, 0.01, 0.02] * np.random.default_rng(0).normal(1, 0.7, (4096, 5))
+    r = jd.minimize_batch(lambda x: jnp.sum(osborne(x) ** 2), starts)
+    is_far = np.abs(r.x[:, :3]).max(axis=1) > 20
+    assert is_far.sum() > 100 and not r.success[is_far].any()
+    assert np.mean(r.success & (r.fun < 5.48e-5)) > 0.6
