@@ -65,9 +65,9 @@ def _drain(
 ) -> Work:
     narrower, jacobian = backend.narrower(), task.method.parts()[0].needs_residuals
 
-    def compiled(loop: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+    def compiled(native: bool, loop: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         function = functools.partial(loop, program, batched, *static)
-        return serial.native(function, foreign=True) if backend.native else function
+        return serial.native(function, foreign=True) if native else function
 
     def evaluated(work: Work) -> Any:
         own = own_params(task, batched)
@@ -80,10 +80,11 @@ def _drain(
 
     def round_(work: Work) -> Work:
         last = evaluated(work) if backend.kind is Kind.STEPPED else jnp.int32(2**31 - 1)
-        work = compiled(backend.advance)(task, work, count, last)
+        work = compiled(backend.native, backend.advance)(task, work, count, last)
         for review in protocol.reviews(program, task):
             state = work.lanes, work.phases, work.slots
-            lanes, phases = compiled(backend.review_all, review)(task, *state)
+            native = backend.native and (choice.is_cheap(program) or not review.calls_objective)
+            lanes, phases = compiled(native, backend.review_all, review)(task, *state)
             work = work._replace(lanes=lanes, phases=phases)
         return work._replace(counts=work.counts.at[1].set(backend.width))
 
