@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.factorisations import MAX_UNROLLED, gram_schmidt, normal_equations
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, matvec
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import once, pytree, select, static
 from jaxdescent.lane.method import Direction, Point
 
@@ -164,7 +164,7 @@ def _within_bounds(point: Point, r: Matrix, side: Vector, unit: Vector, damping:
         return step, moves & ~meets, rounds + 1, jnp.any(meets) & (rounds + 1 < _MAX_ROUNDS)
 
     first = jnp.zeros_like(unit), unit != 0, jnp.int32(0), jnp.bool(True)
-    return jax.lax.while_loop(lambda state: state[3], round_, first)[0]
+    return uncounted_loop(lambda state: state[3], round_, first)[0]
 
 
 def _adapted(point: Point, last: Trust, geodesic: bool) -> Scalar:

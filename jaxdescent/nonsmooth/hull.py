@@ -24,6 +24,7 @@ from jaxdescent.base.linalg import (
     outer,
     vecmat,
 )
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.nonsmooth.penalty import Penalised, Sample
 
 _MAX_TRIALS = 40  # On one line.
@@ -94,7 +95,7 @@ class Hull(NamedTuple):
 
         # The whole steps after the first remove its rounding error.
         first = self.weights, self.inverse, used, jnp.int32(0)
-        c, inverse, *_ = jax.lax.while_loop(lambda state: state[3] < 3, round_, first)
+        c, inverse, *_ = uncounted_loop(lambda state: state[3] < 3, round_, first)
         return self._replace(weights=c, inverse=inverse)
 
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import like, once, select
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict import valleys
@@ -435,7 +436,7 @@ def run(objective: Objective, model: Model) -> tuple[Probes, Scalar]:
         return read(model, state[0], sample), state[1] + 1
 
     state = first(model), jnp.int32(0)
-    return jax.lax.while_loop(lambda state: ~state[0].at(Stage.DONE), step, state)
+    return uncounted_loop(lambda state: ~state[0].at(Stage.DONE), step, state)
 
 
 def may_be_chance(model: Model, seen: Probes) -> Scalar:

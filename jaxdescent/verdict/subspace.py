@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import select
 from jaxdescent.verdict.candidate import Candidate, irregular, takes_part
 
@@ -117,7 +118,7 @@ def run(point: Candidate, product: Product) -> tuple[Search, Scalar]:
         return _solved(s, free(s.unit * s.direction), point.eps, 0)
 
     def solve(_: Scalar, state: tuple[Search, Scalar]) -> tuple[Search, Scalar]:
-        s = jax.lax.while_loop(lambda state: ~state[1], step, (state[0], jnp.bool(False)))[0]
+        s = uncounted_loop(lambda state: ~state[1], step, (state[0], jnp.bool(False)))[0]
         return next_stage(point, s), state[1] + s.taken
 
     first = next_stage(point, begin(point.x)._replace(diagonal=equilibrate(free, point.x)))

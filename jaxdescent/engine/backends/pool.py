@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import select
 from jaxdescent.engine.backends.tuning import Tuning
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
@@ -76,7 +77,7 @@ def advance(
         return Work(*split(lanes), lanes.phase, slots, counts, pool.done, history), goes_on
 
     first = pool._replace(counts=pool.counts * jnp.array([1, 1, 0], jnp.int32)), jnp.bool(True)
-    return jax.lax.while_loop(lambda state: state[1], round_, first)[0]
+    return uncounted_loop(lambda state: state[1], round_, first)[0]
 
 
 def _asking(phases: jax.Array) -> Scalar:
@@ -119,5 +120,5 @@ def review_all(
         return jax.vmap(select)(waiting & (place < room), found, lanes)
 
     lanes = lanes._replace(phase=phases)
-    lanes = jax.lax.while_loop(lambda lanes: jnp.any(lanes.at(review.phase)), some, lanes)
+    lanes = uncounted_loop(lambda lanes: jnp.any(lanes.at(review.phase)), some, lanes)
     return lanes, lanes.phase

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
 from jaxdescent.engine.backends.work import Work, joined, outcome, split
@@ -238,7 +239,7 @@ def _in_parts(
             return waiting(k + 1, state[1]), state
 
         first = waiting(0, phases), (lanes, phases)
-        return jax.lax.while_loop(lambda at: at[0] < phases.size, visit, first)[1]
+        return uncounted_loop(lambda at: at[0] < phases.size, visit, first)[1]
 
     return each
 
@@ -254,4 +255,4 @@ def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, 
         ), state
 
     begun = first(jnp.int32(0), state)
-    return jax.lax.while_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]
+    return uncounted_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]
