@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from jaxdescent import finish
 from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import map_arrays, on_host
+from jaxdescent.engine.backends import choice
 from jaxdescent.engine.checkpoints import identity
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
 from jaxdescent.engine.drivers import attempts, errors, histories, single
@@ -60,18 +61,16 @@ class Solve:
             if placement.destination is None or len(set(placement.devices)) == 1
             else None
         )
-        is_plain = not (store or self.callback or self.progress) and self.job.seconds == math.inf
+        if choice.audits_one_directly(program, task, (device or placement.devices[0]).platform):
+            task = dataclasses.replace(task, direct=True)
+        is_plain = not (store or self.callback) and self.job.seconds == math.inf
         is_plain &= not histories.is_large(task, program.layout, 1)
         with placement.active(), errors.translated():
-            if self.repeats and is_plain and device:
-                x0, last = self.start.variables, None
-                if solver := single.Solver.of(program, task, x0, device, finish.plain):
-                    try:
-                        for last in solver.results(task, x0):  # noqa: B007
-                            pass
-                    except KeyboardInterrupt:
-                        raise self._interrupted(last) from None
-                    return last  # type: ignore[return-value]
+            if (self.repeats or task.direct) and is_plain and device:
+                x0 = self.start.variables
+                own = task if task.direct else dataclasses.replace(task, direct=True)
+                if solver := single.Solver.of(program, own, x0, device, finish.plain, self.repeats):
+                    return self._last(solver.results(own, x0))
             task = single.started(program, task, self.start.variables)
             run = Run(program, task, device, store, self.callback is not None)
             try:
@@ -79,6 +78,17 @@ class Solve:
             except KeyboardInterrupt:
                 raise self._interrupted(run.state and self._result(run)) from None
             return self._result(run)
+
+    def _last(self, results: Iterator[tuple[Result, bool]]) -> Result:
+        last: Any = None
+        try:
+            with bar(self.progress, None, "step") as report:
+                for last, has_ended in results:
+                    if self.progress or not has_ended:
+                        report(int(last.nit))
+        except KeyboardInterrupt:
+            raise self._interrupted(last) from None
+        return last
 
     def _follow(self, run: Run) -> None:
         steps, deadline = 0, self.job.began + self.job.seconds

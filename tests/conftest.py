@@ -38,6 +38,22 @@ def both_audits(request, monkeypatch):
 
 
 @pytest.fixture
+def differences(monkeypatch):
+    """Audit a single solve as that of a longer objective would be."""
+    monkeypatch.setattr(choice, "audits_one_directly", lambda *_: False)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--differences", action="store_true", help=differences.__doc__)
+
+
+@pytest.fixture(autouse=True)
+def chosen_audit(request):
+    if request.config.getoption("--differences"):
+        request.getfixturevalue("differences")
+
+
+@pytest.fixture
 def nnx():
     """It uses JAX's internals, so it can fail to import on a JAX newer than flax."""
     return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -64,3 +64,13 @@ def test_a_batch_repeats_the_runs_that_outgrow_their_first_rows(monkeypatch):
     steps = np.arange(r.nit.max() + 1)
     np.testing.assert_array_equal(r.history.nit, np.where(steps <= r.nit[:, None], steps, -1))
     np.testing.assert_array_equal(r.history.x[np.arange(12), r.nit], r.x)
+
+
+def test_a_tiny_objective_gives_the_same_bits_however_it_is_watched(dtype):
+    def solve(**options):
+        return jd.minimize(rosenbrock, X0[:3], bounds=jd.Bounds(-2, 0.9), history=True, **options)
+
+    plain = solve()
+    assert plain.success and plain.nhev > 0 and plain.x.dtype == dtype
+    for watched in (solve(max_seconds=1e6), solve(callback=lambda x: None)):
+        jax.tree.map(np.testing.assert_array_equal, *map(jax.tree.leaves, (plain, watched)))

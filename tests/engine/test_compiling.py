@@ -88,14 +88,14 @@ def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, te
     assert copies() == expected
 
 
-def test_leaving_a_saddle_needs_no_second_derivative(copies):
+def test_leaving_a_saddle_needs_no_second_derivative(copies, differences):
     r = jd.minimize(lambda x: jnp.arctan((x[0] ** 2 - 1) ** 2) + (x[1] - 2) ** 2 + 1, np.zeros(2))
     assert r.success and r.nhev == 0 and copies() == 1
     assert_allclose(np.abs(r.x), [1, 2], rtol=1e-6)
 
 
 @pytest.mark.parametrize("n", [2, pytest.param(10, marks=pytest.mark.slow)])
-def test_a_narrow_valley_in_float32_needs_no_second_derivative(float32, n):
+def test_a_narrow_valley_in_float32_needs_no_second_derivative(float32, differences, n):
     r = jd.minimize(jd.problems.get("rosenbrock", n).fun, np.zeros(n))
     assert r.success and r.isolated and r.nhev == 0
     assert_allclose(r.x, 1, rtol=1e-4)
@@ -218,3 +218,11 @@ def test_a_search_begins_to_compile_its_last_descent_before_it_explores(monkeypa
     s = jd.global_minimize(scalar, jd.Bounds([-5, -5], [5, 5]), key=jax.random.key(0))
     assert s.success and s.fun < 1e-20
     assert events[:3] == ["code", "code", "step"] and events.count("code") == 2
+
+
+def test_under_jit_the_solver_is_in_kernels_though_the_objective_cannot_be():
+    def fun(x):
+        return jnp.sum(jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(2)) ** 2)
+
+    text = jax.jit(lambda x: jd.minimize(fun, x).x).lower(np.ones(2)).as_text()
+    assert text.count("xla_cpu_small_call") == 2  # The sweep and the full audit.

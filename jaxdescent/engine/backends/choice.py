@@ -29,6 +29,8 @@ _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it 
 _MAX_SHORT_BYTES = 2**22  # Exact products keep all that an evaluation computes.
 _FEW, _MANY, MANY_FITS = 16, 256, 2048  # Starts.
 _FEW_VARIABLES = 16
+# Beyond so many, exact products take longer to compile than the code for differences.
+_FEW_OPERATIONS = 40
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
 _BRIEF = 2**17  # Operations on numbers, in one evaluation of all the starts.
@@ -163,6 +165,20 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
     is_many = task.for_search or max(starts, task.capacity) >= least
     return task.direct or (is_many and (is_cheap(program) or _is_short(program)))
+
+
+def audits_one_directly(program: Program, task: Task, platform: str) -> bool:
+    """The same for a single solve, which then takes two calls from Python in place of seven.
+
+    An infeasible run is audited dozens of times, and exact products would double its evaluations.
+    """
+
+    def is_tiny() -> bool:
+        return is_cheap(program) and sum(1 for _ in equations(program.jaxpr)) <= _FEW_OPERATIONS
+
+    is_fit = task.method.parts()[0].needs_residuals
+    gains = not (is_fit or program.constraints) and _compiles_kernels(tuning.of(platform))
+    return gains and program.cached(audits_one_directly, is_tiny)
 
 
 def _is_short(program: Program) -> bool:
