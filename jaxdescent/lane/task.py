@@ -27,7 +27,8 @@ class Task:
     asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
     meets points that are minima only up to noise, so its full audit is compiled at once. With
     `kinks`, a run that stalls goes on by a method for nonsmooth functions. `keeps_x` says whether
-    the history has x, and `pauses` that a slice ends with the last product of a direction.
+    the history has x, and `pauses` that a slice ends with the last product of a direction. With
+    `wide_blocks`, the stepped back end evaluates twice as many lanes at once.
     """
 
     x0: Vector
@@ -48,6 +49,7 @@ class Task:
     kinks: bool = static(default=False)
     keeps_x: bool = static(default=True)
     pauses: bool = static(default=False)
+    wide_blocks: bool = static(default=False)
 
     @property
     def audit_phase(self) -> Phase:
@@ -65,7 +67,7 @@ class _Safeguard(Method):
 
 def without_params(task: Task) -> Task:
     """What the solver needs of a task, unless its method calls the objective."""
-    return dataclasses.replace(task, params=(), max_lanes=None, for_search=False)
+    return dataclasses.replace(task, params=(), max_lanes=None, for_search=False, wide_blocks=False)
 
 
 def for_reviews(task: Task) -> Task:

@@ -226,3 +226,36 @@ def test_under_jit_the_solver_is_in_kernels_though_the_objective_cannot_be():
 
     text = jax.jit(lambda x: jd.minimize(fun, x).x).lower(np.ones(2)).as_text()
     assert text.count("xla_cpu_small_call") == 2  # The sweep and the full audit.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("terms, is_direct", [(2, True), (24, False)])
+def test_many_small_operations_outside_a_kernel_are_audited_by_differences(terms, is_direct):
+    def fun(x):
+        waves = (jnp.exp(1j * (x - 1) / k).real for k in range(1, terms + 1))
+        return -jnp.sum(sum(waves))
+
+    r = jd.minimize_batch(fun, np.random.default_rng(0).uniform(0.5, 1.5, (256, 2)))
+    assert r.success.all() and np.all((r.nhev > 0) == is_direct)
+    assert_allclose(r.x, 1, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_wide_blocks_give_the_answers_of_narrow_ones(monkeypatch):
+    def fun(x, centre):
+        def step(total, weight):
+            return total + weight * jnp.abs(jnp.exp(1j * (x - centre)) + 1) ** 2, None
+
+        return -jnp.sum(jax.lax.scan(step, 0 * x, np.arange(1.0, 4))[0])
+
+    blocks, build = [], Stage.__init__
+    monkeypatch.setattr(
+        Stage, "__init__", lambda *a, **k: blocks.append(a[4].block) or build(*a, **k)
+    )
+    centres = np.random.default_rng(0).uniform(-0.5, 0.5, (301, 2))
+    for is_wide in (False, True):
+        monkeypatch.setattr(choice, "has_wide_blocks", lambda *_, is_wide=is_wide: is_wide)
+        r = jd.minimize_batch(fun, 0 * centres, args=(centres,), args_axes=0)
+        assert r.success.all()
+        assert_allclose(r.x, centres, atol=1e-6)
+    assert blocks == [32, 64]

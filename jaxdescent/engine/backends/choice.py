@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxlib.version import __version_info__ as _jaxlib
 
 from jaxdescent.base.jaxprs import equations, live_bytes, nbytes
 from jaxdescent.engine.backends import pool, serial, sizing, tuning
@@ -28,9 +29,12 @@ _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
 _MAX_SHORT_BYTES = 2**22  # Exact products keep all that an evaluation computes.
 _FEW, _MANY, MANY_FITS = 16, 256, 2048  # Starts.
+_WIDE_CHUNK = 128  # Starts, which fill two wide blocks.
 _FEW_VARIABLES = 16
 # Beyond so many, exact products take longer to compile than the code for differences.
 _FEW_OPERATIONS = 40
+# Beyond so many small ones, launching them lane by lane takes longer than a block's differences.
+_MANY_OPERATIONS = 128
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
 _BRIEF = 2**17  # Operations on numbers, in one evaluation of all the starts.
@@ -163,8 +167,11 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    is_many = task.for_search or max(starts, task.capacity) >= least
-    return task.direct or (is_many and (is_cheap(program) or _is_short(program)))
+    if task.direct or not (task.for_search or max(starts, task.capacity) >= least):
+        return task.direct
+    if is_cheap(program):
+        return True
+    return _is_short(program) and (task.for_search or not _has_many_small_operations(program))
 
 
 def audits_one_directly(program: Program, task: Task, platform: str) -> bool:
@@ -186,6 +193,22 @@ def _is_short(program: Program) -> bool:
     if program.is_long or program.has_loops or program.factorises or program.calls_back:
         return False
     return program.layout.size <= MAX_DENSE and live_bytes(program.jaxpr) <= _MAX_SHORT_BYTES
+
+
+def _has_many_small_operations(program: Program) -> bool:
+    sizes = list(map(work_of, equations(program.jaxpr)))
+    return len(sizes) > _MANY_OPERATIONS and max(sizes) <= _MAX_OPERATION
+
+
+def has_wide_blocks(program: Program, task: Task, starts: int) -> bool:
+    """Whether a worker with so many starts should evaluate twice as many lanes at once.
+
+    JAX 0.10 launches a loop's operations in every round, and more lanes share that cost: fits of an
+    adaptive ODE take a fifth less time. But a block takes as many rounds as its slowest lane. So
+    starts that are far apart gain nothing, and with still wider blocks can take twice the time.
+    """
+    launches = _jaxlib < (0, 11) and program.has_loops and not is_cheap(program)
+    return launches and starts >= _WIDE_CHUNK and not task.for_search
 
 
 def has_long_sums(program: Program, backend: Backend) -> bool:

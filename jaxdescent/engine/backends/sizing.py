@@ -76,6 +76,8 @@ def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool)
         blocks = max(blocks, _power_of_two(evaluations(program, 32 * block, _BRIEF_TICK)) // block)
     if in_turns:
         blocks = 16 if program.calls_back else max(16, _power_of_two(evaluations(program, 128)))
+    if task.wide_blocks and evaluations(program, min(2 * block, most), _BRIEF_TICK) == 2 * _BLOCK:
+        blocks, block = blocks // 2, 2 * block
     return min(blocks * block, most), block
 
 
