@@ -259,3 +259,22 @@ def test_wide_blocks_give_the_answers_of_narrow_ones(monkeypatch):
         assert r.success.all()
         assert_allclose(r.x, centres, atol=1e-6)
     assert blocks == [32, 64]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first, expected", [(0.9, 1), (-30.0, 2)])
+def test_an_objective_with_loops_is_compiled_again_only_for_a_long_last_run(
+    copies, first, expected
+):
+    def fun(x):
+        def step(total, weight):
+            valley = jnp.abs(100 * (x[1] - x[0] ** 2) ** 2 + 1j) ** 2 + (1 - x[0]) ** 2
+            return total + weight * (valley + 100 * (x[1] - x[0] ** 2) ** 2), None
+
+        return jax.lax.scan(step, 0.0, np.ones(2))[0] + jnp.arctan(x[2]) ** 2 + x[2] ** 2
+
+    starts = np.random.default_rng(0).uniform(0.95, 1.05, (100, 3)) - [0, 0, 1]
+    starts[0, :2] = first, first**2
+    r = jd.minimize_batch(fun, starts, gtol=1e-7)
+    assert r.success.all() and copies() == expected
+    assert_allclose(r.x, np.tile([1, 1, 0], (100, 1)), atol=1e-6)

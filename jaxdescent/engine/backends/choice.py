@@ -17,7 +17,7 @@ from jaxdescent.engine.backends.work import Shapes, Work, split, stacked
 from jaxdescent.kernel.lowering import largest_operation, work_of
 from jaxdescent.lane import protocol
 from jaxdescent.lane.state import Phase
-from jaxdescent.lane.task import Task
+from jaxdescent.lane.task import Batched, Task, own_params
 from jaxdescent.objective.program import Program
 from jaxdescent.verdict.curvature import MAX_DENSE
 
@@ -40,6 +40,9 @@ _LARGE_CHUNK = 2**12
 _BRIEF = 2**17  # Operations on numbers, in one evaluation of all the starts.
 #: A fit takes few ticks, so it gets a kernel only if there are many, or after so many sweeps.
 LONG_JOB = 500
+#: A block takes no less time for having few lanes left in it. So after so many sweeps with so few
+#: lanes, an objective with loops is compiled again, for one lane at a time.
+LONG_TAIL, LAST_LANES = 128, 8
 TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 
@@ -200,15 +203,15 @@ def _has_many_small_operations(program: Program) -> bool:
     return len(sizes) > _MANY_OPERATIONS and max(sizes) <= _MAX_OPERATION
 
 
-def has_wide_blocks(program: Program, task: Task, starts: int) -> bool:
+def has_wide_blocks(program: Program, batched: Batched, task: Task, starts: int) -> bool:
     """Whether a worker with so many starts should evaluate twice as many lanes at once.
 
     JAX 0.10 launches a loop's operations in every round, and more lanes share that cost: fits of an
     adaptive ODE take a fifth less time. But a block takes as many rounds as its slowest lane. So
-    starts that are far apart gain nothing, and with still wider blocks can take twice the time.
+    this is only for runs with data of their own, which tend to begin near their answers.
     """
     launches = _jaxlib < (0, 11) and program.has_loops and not is_cheap(program)
-    return launches and starts >= _WIDE_CHUNK and not task.for_search
+    return launches and starts >= _WIDE_CHUNK and any(own_params(task, batched))
 
 
 def has_long_sums(program: Program, backend: Backend) -> bool:

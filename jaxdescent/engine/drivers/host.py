@@ -147,7 +147,8 @@ def _prepare(
 def _codes(batch: Batch, devices: tuple[Any, ...]) -> tuple[Task, dict[Any, slices.Code]]:
     """Begin to compile for each device. Also returns the task as one worker has it."""
     task = dataclasses.replace(batch.task, capacity=0)  # The plan has the size.
-    if choice.has_wide_blocks(batch.program, task, min(batch.plan.length, batch.plan.size)):
+    starts = min(batch.plan.length, batch.plan.size)
+    if choice.has_wide_blocks(batch.program, batch.batched, task, starts):
         task = dataclasses.replace(task, wide_blocks=True)
     if task.max_lanes and devices:  # The cores of a CPU share them.
         each = task.max_lanes // devices.count(devices[0])

@@ -116,7 +116,7 @@ class Stage:
         make = Builder(program, batched, task, device, choice.has_long_sums(program, backend))
         efforts = choice.efforts(program, task, one, size, backend.kind)
 
-        self.evaluate, view, last = None, None, _NUMBER
+        self.evaluate, self._one_by_one, view, last = None, None, None, _NUMBER
         if backend.kind is Kind.STEPPED:
             own = own_params(task, batched)
             fixed = program, task.method.parts()[0].needs_residuals
@@ -126,6 +126,9 @@ class Stage:
             natives = (True, False) if size > 1 and choice.is_cheap(program) else (False,)
             self.evaluate = make.compiled(evaluate, asked, natives, efforts.evaluate, loops)
             self.evaluate.begin()
+            if backend.block > choice.LAST_LANES and program.has_loops:
+                evaluate = functools.partial(stepped.evaluate_all, *fixed, own, 1)
+                self._one_by_one = make.compiled(evaluate, asked, (False,), efforts.evaluate)
             self._unevaluated = stepped.blank(*fixed, backend.width, np)
             view, last = without_params, jax.tree.map(abstract, self._unevaluated)
         args = state, _NUMBER, last
@@ -154,6 +157,17 @@ class Stage:
         """The state before any start is taken. That of one start is not donated, so it is kept."""
         return self._blank or empty(self.shapes, np)
 
+    def _evaluated(self, task: Task, state: Work) -> tuple[Work, Any]:
+        """If the last lanes can go on one by one, `sweeps` counts those with no more than them."""
+        code: Any = self.evaluate
+        pending = state.pending
+        total = int(np.array(pending.total))
+        if self._one_by_one and total > choice.LAST_LANES:
+            state = state._replace(pending=pending._replace(sweeps=np.int32(0)))
+        elif self._one_by_one and np.array(pending.sweeps) > choice.LONG_TAIL:
+            code = self._one_by_one
+        return state, code(task.params, *pending[:3]) if total else self._unevaluated
+
     def slice(self, task: Task, state: Work, count: int, budget: int) -> Work:
         """Advance and review in turns, for `budget` ticks or until too few lanes are left.
 
@@ -165,9 +179,7 @@ class Stage:
             if self.evaluate is None:
                 state = self.advance(task, state, limit, np.int32(budget - ticks))
             else:
-                asked, found = state.pending[:3], self._unevaluated
-                if np.array(state.pending.total):
-                    found = self.evaluate(task.params, *asked)
+                state, found = self._evaluated(task, state)
                 state = self.advance(bare, state, limit, found)
             lanes_at, (queued, due, spent) = _tally(state.phases), np.array(state.counts).tolist()
             is_due, ticks = sum(lanes_at[phase] for phase in _ASKING) <= due, ticks + spent
