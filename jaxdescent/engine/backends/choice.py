@@ -170,11 +170,13 @@ def audits_directly(program: Program, task: Task, starts: int) -> bool:
     copies do. A short fit asks all the same, so that its audit can serve the next model.
     """
     least = MANY_FITS if task.method.parts()[0].needs_residuals else _MANY
-    if task.direct or not (task.for_search or max(starts, task.capacity) >= least):
-        return task.direct
-    if is_cheap(program):
-        return True
-    return _is_short(program) and (task.for_search or not _has_many_small_operations(program))
+    is_many = task.for_search or max(starts, task.capacity) >= least
+
+    def gains() -> bool:
+        is_quicker_in_blocks = not task.for_search and _has_many_small_operations(program)
+        return is_cheap(program) or (_is_short(program) and not is_quicker_in_blocks)
+
+    return task.direct or (is_many and program.cached((audits_directly, task.for_search), gains))
 
 
 def audits_one_directly(program: Program, task: Task, platform: str) -> bool:

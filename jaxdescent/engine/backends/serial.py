@@ -29,7 +29,8 @@ Rows = tuple[Packed, Packed]  # One lane, and its method's memory.
 class Pending(NamedTuple):
     """The first `total` of the `queries` await their evaluation, after so many `sweeps`.
 
-    They are in the order of the lanes that have `asked`, and belong to the starts `slots`.
+    They are in the order of the lanes that have `asked`, and belong to the starts `slots`. A host
+    that waits for the last few lanes of a batch sets `sweeps` back to 0 while there are more.
     """
 
     queries: Packed

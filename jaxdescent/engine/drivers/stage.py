@@ -158,7 +158,7 @@ class Stage:
         return self._blank or empty(self.shapes, np)
 
     def _evaluated(self, task: Task, state: Work) -> tuple[Work, Any]:
-        """If the last lanes can go on one by one, `sweeps` counts those with no more than them."""
+        """Evaluate the queries in blocks, or one by one once they have long been few."""
         code: Any = self.evaluate
         pending = state.pending
         total = int(np.array(pending.total))
