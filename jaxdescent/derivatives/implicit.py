@@ -49,7 +49,7 @@ def _minimiser_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Vecto
 
     def product(v: Vector) -> Vector:
         image = Objective(program, params, box).hvp(near, jnp.where(free, v, 0))
-        return jnp.where(free, finite_or(image, 0), v)
+        return jnp.where(free & valid, image, v)
 
     side = jnp.where(free & valid, -_push(program, grad, (near, params), (held, d_params)), 0)
     solve = functools.partial(hessian_solve.solve, program.eps, program.is_saddle)

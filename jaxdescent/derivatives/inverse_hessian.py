@@ -30,6 +30,8 @@ def at(program: Program, params: Params, box: Box | None, result: Any) -> Dense:
     with jax.enable_x64(layout.dtype == np.float64):
         x = layout.flatten(jax.tree.map(np.asarray, layout.tree(layout.leaves(result.x))))
         fun, hessian = map(np.asarray, program.jit(_hessian)(params, box, x))
+        if not np.isfinite(hessian).all() and program.can_lose_slopes:
+            hessian = np.asarray(program.nan_safe(None).jit(_hessian)(params, box, x)[1])
     gap, rise = abs(program.sign * fun - np.asarray(result.fun)), np.abs(np.diag(hessian)) @ x**2
     if gap > program.eps**0.5 * (abs(fun) + rise):
         raise ValueError("The objective's data have changed since the solve. Solve it again.")

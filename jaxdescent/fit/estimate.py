@@ -103,7 +103,7 @@ class Estimator:
     def _of_likelihood(self, job: Job | None) -> tuple[ScaledCovariance, Any]:
         x, at_bound = self.x, self.at_bound
         free = ~(at_bound | self.held)
-        shape, loose = self._each(job, self.program, "hessian", _of_hessian, x, free) or (
+        shape, loose = self._inverses(job, free) or (
             np.zeros((*x.shape, x.shape[1]), x.dtype),
             self._flat,
         )
@@ -113,6 +113,19 @@ class Estimator:
             ScaledCovariance(shape, xp.ones_like(x)), loose | self._flat, self.held, self.status
         )
         return spread, xp.ones(len(x), x.dtype)
+
+    def _inverses(self, job: Job | None, free: Any) -> Any:
+        """A variable that the audit found determined may seem not to be, because of a 0·∞."""
+        program = self.program
+        if job is None and program.may_overflow:
+            program = program.nan_safe(None)
+        found = self._each(job, program, "hessian", _of_hessian, self.x, free)
+        if not found or is_traced(found) or self._interrupted:
+            return found
+        is_lost = (found[1] & ~self._flat)[gram.has_errors(self.status)].any()
+        if not (is_lost and program.can_lose_slopes):
+            return found
+        return self._each(job, program.nan_safe(None), "hessian-careful", _of_hessian, self.x, free)
 
     def factors(self, job: Job) -> tuple[Linearised, tuple[Any, ...]]:
         """Each run's [R, Qᵀr], and the fields of its `Influence` if the loss is robust."""

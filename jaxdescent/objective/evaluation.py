@@ -8,7 +8,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.jaxprs import primitives
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
+from jaxdescent.base.linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    dot,
+    finite_or,
+    largest,
+    positive,
+    power_of_two,
+)
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 
@@ -49,14 +58,19 @@ class Objective:
         """The Hessian at x times v."""
         self.calls[2] += times
         product = functools.partial(_hvp, self.program)
-        return self.program.guarded(product, x, v, self._data, self.box)
+
+        def times_hessian(v: Vector) -> Vector:
+            return self.program.guarded(product, x, v, self._data, self.box)
+
+        return _in_range(self.program, x, times_hessian, v)
 
     def hessian(self, x: Vector) -> Callable[[Vector], Vector]:
         """Return `hvp` at x, for many products. What they have in common is computed once."""
         program = self.program
         if program.has_custom_rule or program.factorises:
             return functools.partial(self.hvp, x)
-        return _linearised_gradient(program, x, self._data)
+        product = _linearised_gradient(program, x, self._data)
+        return functools.partial(_in_range, program, x, product)
 
     def gauss_newton(self, x: Vector) -> Callable[[Vector], Vector]:
         """The same with JᵀJ, for a sum of squares. That needs both modes, or it is the Hessian."""
@@ -75,6 +89,19 @@ class Objective:
             return self.program.columns(lambda x: (self.program.residuals(x, *data),) * 2, x)[::-1]
 
         return self.program.guarded(both, x, *self._data)
+
+
+def _in_range(program: Program, x: Vector, linear: Callable[[Vector], Vector], v: Vector) -> Vector:
+    """Return `linear(v)`, from a v that is shortened to a relative change of x of about eps.
+
+    The tangent of exp u is exp(u) du, which overflows before exp u does unless |du| < 1. That
+    happens in the tail of a sigmoid, which adds nothing to the Hessian. Powers of 2 are exact.
+    """
+    if (eps := program.tangent_eps) is None:
+        return linear(v)
+    length = jax.lax.stop_gradient(eps / largest(v / jnp.maximum(jnp.abs(x), eps)))
+    length = power_of_two(jnp.where(positive(length), length, 1))
+    return linear(v * length) / length
 
 
 def _linearised_gradient(program: Program, x: Vector, data: Any) -> Callable[[Vector], Vector]:

@@ -173,6 +173,12 @@ class Program:
             return not self.is_on_host
         return not self.may_be_singular and any(differentiation.hazards(self.jaxpr))
 
+    @functools.cached_property
+    def may_overflow(self) -> bool:
+        """Whether only a `nan_safe` copy has a slope in the tail of a sigmoid."""
+        is_plain = self.can_lose_slopes and not self.is_squares
+        return is_plain and "overflow" in differentiation.hazards(self.jaxpr)
+
     def as_written(self, x: Vector, params: Params, replay: Any = None) -> Any:
         """Return the user's own outputs, with their `checkify` checks in force."""
         first = len(params) - sum(const is None for const in self._embedded)
@@ -426,6 +432,18 @@ class Program:
         if self.is_on_host:
             return self.eps < differences.ACCURACY
         return kinks.has_kinks(self.jaxpr, len(self.layout.shapes))
+
+    @functools.cached_property
+    def tangent_eps(self) -> float | None:
+        """The greatest eps in an objective with exponentials, unless its square is out of range."""
+        if not self._uses("exp", "exp2", "expm1", "cosh", "sinh", "pow"):
+            return None
+        types = {getattr(v.aval, "dtype", bool) for e in equations(self.jaxpr) for v in e.outvars}
+        floats = [
+            jnp.finfo(t) for t in (self.layout.dtype, *types) if jnp.issubdtype(t, jnp.inexact)
+        ]
+        eps = max(float(info.eps) for info in floats)
+        return eps if all(eps**2 > float(info.tiny) for info in floats) else None
 
     @functools.cached_property
     def has_loops(self) -> bool:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
@@ -119,3 +120,39 @@ def test_a_plain_sum_may_overflow_in_a_tail(float32):
     r = jd.minimize(lambda p: jnp.sum((sigmoid(WIDE, *p) - y) ** 2), np.array([2.0, 1.0]))
     assert r.success
     assert_allclose(r.x, [1, 0.3], rtol=1e-4)
+
+
+def logistic_sum(tail):
+    """A plain sum of squares, its data, and a start. The `tail` adds nothing to it."""
+    t, noise = np.r_[tail, -3:4], np.r_[0 * tail, 0.01, -0.02, 0.01, 0, -0.01, 0.02, -0.01]
+    y = jnp.asarray(scipy.special.expit(t - 0.3) + noise)
+    return (lambda p, y: jnp.sum((sigmoid(t, *p) - y) ** 2)), y, np.array([0.9, 0.3])
+
+
+def second_order(tail):
+    f, y, x0 = logistic_sum(tail)
+    r = jd.minimize(f, x0, args=(y,))
+
+    def rate(y):
+        inner = jd.minimize(f, x0, args=(y,))
+        return inner.x[0], jd.covariance(f, inner, args=(y,))
+
+    slopes, traced = jax.jit(jax.grad(rate, has_aux=True))(y)
+    assert r.success
+    return np.r_[slopes[-7:], np.ravel([r.hess_inv, jd.covariance(f, r, args=(y,)), traced])]
+
+
+@pytest.mark.parametrize("beyond", [-3, pytest.param(7, marks=pytest.mark.slow)])
+def test_second_derivatives_are_right_where_a_tail_overflows_or_nearly_does(dtype, beyond):
+    tail = -np.log(np.finfo(dtype).max) + np.linspace(-beyond, 9, 16)
+    assert_allclose(second_order(tail), second_order(tail[:0]), rtol=2e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1, pytest.param(1e-9, marks=pytest.mark.slow)])
+def test_an_exact_audit_confirms_a_minimum_beside_a_tail_that_nearly_overflows(float32, unit):
+    t = np.r_[np.linspace(-86, -80, 8), -3:4] / unit
+    y = scipy.special.expit(t * unit - 0.3)
+    starts = (np.random.default_rng(0).normal(size=(256, 2)) / 30 + [0.9, 0.3]) * [unit, 1 / unit]
+    r = jd.minimize_batch(lambda p: jnp.sum((sigmoid(t, *p) - y) ** 2), starts)
+    assert np.all(r.success)
+    assert_allclose(r.x / np.array([unit, 1 / unit]), np.tile([1, 0.3], (256, 1)), rtol=1e-4)

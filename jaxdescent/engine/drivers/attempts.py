@@ -16,6 +16,8 @@ from jaxdescent.results.status import Diagnosis, Status
 
 def first(program: Program, task: Task) -> Program:
     """Only Levenberg-Marquardt without constraints can tell afterwards that it needed units."""
+    if under_transform() and program.may_overflow:
+        return program.nan_safe(None)
     can_tell = task.method.parts()[0].needs_residuals and not program.constraints
     return program if can_tell and not under_transform() else program.scaled()
 
