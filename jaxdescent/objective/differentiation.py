@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive, primitives
 
-from jaxdescent.base.jaxprs import bind, interpret, is_closed, rewritten
+from jaxdescent.base.jaxprs import bind, equations, interpret, is_closed, rewritten
 from jaxdescent.base.linalg import Vector
+from jaxdescent.kernel.lowering import is_always_native
 
 Rule = Callable[[Any, list[Any]], list[Any]]
 
@@ -23,6 +25,11 @@ Rule = Callable[[Any, list[Any]], list[Any]]
 FINITE = "finite_slopes"
 _ROOTS = frozenset({"acos", "acosh", "asin", "atan2", "cbrt", "log", "rsqrt", "sqrt"})
 _TRANSPARENT = frozenset({"jit", "closed_call", "scan", "cond"})
+_EXPONENTIALS = frozenset({"cosh", "exp", "exp2", "expm1", "pow", "sinh"})
+_ITERATIVE = frozenset({"while", "custom_linear_solve"})
+_OF_JAX = {p.name for p in vars(primitives).values() if isinstance(p, Primitive)} | {
+    "platform_index"
+}
 
 
 def _bodies(equation: Any) -> list[Any]:
@@ -51,7 +58,7 @@ def hazards(jaxpr: Any) -> Iterator[str]:
         if FINITE in str(equation.source_info.name_stack):
             continue
         name, inputs = equation.primitive.name, list(map(id, equation.invars))
-        if name in ("exp", "cosh", "sinh") or not exponentials.isdisjoint(inputs):
+        if name in _EXPONENTIALS or not exponentials.isdisjoint(inputs):
             exponentials.update(map(id, equation.outvars))
         if name in ("add", "sub"):
             sums.add(id(equation.outvars[0]))
@@ -70,6 +77,22 @@ def hazards(jaxpr: Any) -> Iterator[str]:
             yield "overflow"
         elif inputs[-1] not in sums:
             yield "pole"
+
+
+def tangent_eps(jaxpr: Any) -> float | None:
+    """The greatest eps in a trace, if its tangents can be that short.
+
+    They cannot if eps² is out of range, or if an operation may compare them with a tolerance, as an
+    iterative solve does. Any operation of another library may.
+    """
+    found = list(equations(jaxpr))
+    is_known = all(e.primitive.name in _OF_JAX or is_always_native(e) for e in found)
+    if not is_known or any(equation.primitive.name in _ITERATIVE for equation in found):
+        return None
+    types = {getattr(v.aval, "dtype", bool) for equation in found for v in equation.outvars}
+    floats = [jnp.finfo(dtype) for dtype in types if jnp.issubdtype(dtype, jnp.inexact)]
+    eps = max(float(info.eps) for info in floats)
+    return eps if all(eps**2 > float(info.tiny) for info in floats) else None
 
 
 def _is_inexact(equation: Any) -> bool:

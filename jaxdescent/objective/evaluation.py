@@ -92,16 +92,22 @@ class Objective:
 
 
 def _in_range(program: Program, x: Vector, linear: Callable[[Vector], Vector], v: Vector) -> Vector:
-    """Return `linear(v)`, from a v that is shortened to a relative change of x of about eps.
+    """Return `linear(v)`. If that overflows, repeat it with a v of about eps |x|, and scale back.
 
     The tangent of exp u is exp(u) du, which overflows before exp u does unless |du| < 1. That
-    happens in the tail of a sigmoid, which adds nothing to the Hessian. Powers of 2 are exact.
+    happens in the tail of a sigmoid, which adds nothing to the Hessian. A short v is the second
+    choice, since its tangents may underflow.
     """
+    found = linear(v)
     if (eps := program.tangent_eps) is None:
-        return linear(v)
-    length = jax.lax.stop_gradient(eps / largest(v / jnp.maximum(jnp.abs(x), eps)))
-    length = power_of_two(jnp.where(positive(length), length, 1))
-    return linear(v * length) / length
+        return found
+
+    def shortened() -> Vector:
+        length = jax.lax.stop_gradient(eps / largest(v / jnp.maximum(jnp.abs(x), eps)))
+        length = power_of_two(jnp.where(positive(length), length, 1))
+        return linear(v * length) / length
+
+    return jax.lax.cond(jnp.all(jnp.isfinite(found)), lambda: found, shortened)
 
 
 def _linearised_gradient(program: Program, x: Vector, data: Any) -> Callable[[Vector], Vector]:

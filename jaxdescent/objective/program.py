@@ -435,15 +435,9 @@ class Program:
 
     @functools.cached_property
     def tangent_eps(self) -> float | None:
-        """The greatest eps in an objective with exponentials, unless its square is out of range."""
-        if not self._uses("exp", "exp2", "expm1", "cosh", "sinh", "pow"):
-            return None
-        types = {getattr(v.aval, "dtype", bool) for e in equations(self.jaxpr) for v in e.outvars}
-        floats = [
-            jnp.finfo(t) for t in (self.layout.dtype, *types) if jnp.issubdtype(t, jnp.inexact)
-        ]
-        eps = max(float(info.eps) for info in floats)
-        return eps if all(eps**2 > float(info.tiny) for info in floats) else None
+        """How short a tangent is made, relative to x, if it overflows. None if it is not."""
+        has_tails = "overflow" in differentiation.hazards(self.jaxpr)
+        return differentiation.tangent_eps(self.derivative.jaxpr) if has_tails else None
 
     @functools.cached_property
     def has_loops(self) -> bool:

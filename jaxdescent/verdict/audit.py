@@ -121,7 +121,8 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     relative error of eps^¾ in x along the weakest confirmed direction. Far from the start that
     effect may be a whole step of a sigmoid, so there it counts only up to √eps of the decrease.
     In a valley of growing terms that cancel, noise hides the slope. There that effect does not
-    count, and f is near 0 only if it is within the noise.
+    count, and f is near 0 only if it is within the noise. Nor does it count in a spike that is far
+    narrower than the spacing of x, where the model's rise over it exceeds any f seen by 1/eps.
 
     A slope of exactly zero may be due to rounding. Then the rise must exceed the noise close to x,
     since further off the noise itself can grow like a quadratic.
@@ -132,7 +133,8 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     is_nonzero = jnp.abs(point.fun) > 32 * seen.noise
     little = 1e-4 * jnp.abs(point.fun) + point.rounding
     little += jnp.where(cancels & is_nonzero, 0, eps * jnp.minimum(point.decrease, 1e3))
-    spacing = jnp.where(cancels, 0, weakest * model.cost(eps**0.75 * point.x))
+    in_spike = eps * model.cost(model.resolution) > seen.noise + jnp.abs(point.fun) + point.decrease
+    spacing = jnp.where(cancels | in_spike, 0, weakest * model.cost(eps**0.75 * point.x))
     little += jnp.minimum(spacing, jnp.where(_is_far(point), eps**0.5 * point.decrease, jnp.inf))
     close = spans(hessian.basis, jnp.maximum(point.extent, 1)) / 256
     faint = jnp.any((close > 0) & (hessian.curvatures * close * close < seen.noise))

@@ -156,3 +156,29 @@ def test_an_exact_audit_confirms_a_minimum_beside_a_tail_that_nearly_overflows(f
     r = jd.minimize_batch(lambda p: jnp.sum((sigmoid(t, *p) - y) ** 2), starts)
     assert np.all(r.success)
     assert_allclose(r.x / np.array([unit, 1 / unit]), np.tile([1, 0.3], (256, 1)), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_tangent_is_not_shortened_below_the_tolerance_of_an_inner_solve(float32):
+    matrix, (f, y, x0) = jnp.array([[2.0, 0.5], [0.5, 1.0]]), logistic_sum(np.arange(-90.0, -80))
+
+    def hess_inv(solve):
+        return jd.minimize(lambda p: f(p, y) + jnp.sum((solve(p - x0)) ** 2), x0).hess_inv
+
+    iterative = hess_inv(lambda b: jax.scipy.sparse.linalg.cg(matrix, b, atol=1e-6)[0])
+    direct = hess_inv(lambda b: np.linalg.inv(matrix) @ b)
+    assert np.isfinite(direct).all()
+    assert np.isnan(iterative).all() or np.allclose(iterative, direct, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_hessian_that_does_not_overflow_keeps_its_tiny_terms(float32):
+    f, y, x0 = logistic_sum(np.zeros(0))
+
+    def hess_inv(unit):
+        def fun(p, unit):
+            return f(p, y) + jnp.sum(jnp.log(jax.lax.optimization_barrier(unit * p) / unit) ** 2)
+
+        return jd.minimize(lambda p: fun(p, unit), x0).hess_inv
+
+    assert_allclose(hess_inv(1e-33), hess_inv(1.0), rtol=1e-3)

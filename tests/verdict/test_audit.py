@@ -33,6 +33,20 @@ def test_a_pole_at_zero_is_no_minimum(dtype):
 
 
 @pytest.mark.slow
+def test_a_spike_is_no_minimum_even_if_its_hessian_is_finite():
+    """The sigmoid has the Hessian's overflow repeated with short tangents, which then underflow."""
+    data = np.random.default_rng(0).normal(size=40)
+
+    def misfit(p):
+        logs = jax.scipy.stats.norm.logpdf(data[:, None], p[:2], jnp.exp(p[2:]))
+        return jnp.mean(1 / (1 + jnp.exp(data - p[0]))) - jnp.sum(jax.nn.logsumexp(logs, axis=1))
+
+    r = jd.minimize_batch(misfit, np.array([[0, centre, 0, -6] for centre in data]))
+    collapsed = r.x[:, 3] < -12
+    assert collapsed.sum() > 20 and not r.success[collapsed].any()
+
+
+@pytest.mark.slow
 def test_a_mixture_component_that_collapses_is_no_minimum(both_audits):
     rng = np.random.default_rng(1)
     data = np.r_[rng.normal(0, 1, 15), rng.normal(4, 1, 15)]
