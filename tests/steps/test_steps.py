@@ -32,6 +32,14 @@ def test_wolfe_inequalities(method):
     assert np.all(np.abs(after) <= method.c2 * np.abs(before) * (1 + 1e-9))
 
 
+def test_wolfe_takes_the_first_trial_that_passes():
+    """On ‖x‖² / 4 a unit step halves the slope, which passes, though the line is least at 2."""
+    method = jd.Descent(jd.directions.Steepest(), jd.steps.Wolfe())
+    r = jd.minimize(lambda x: x @ x / 4, X0, method, gtol=0, max_steps=5, history=True)
+    np.testing.assert_array_equal(r.history.step[1:6], 1)
+    np.testing.assert_array_equal(r.x, X0 / 32)
+
+
 def test_halving_takes_the_longest_length_that_passes():
     x, expected, value = X0, [], jax.jit(jax.value_and_grad(rosenbrock))
     for _ in range(20):
