@@ -176,9 +176,9 @@ def test_a_hessian_that_does_not_overflow_keeps_its_tiny_terms(float32):
     f, y, x0 = logistic_sum(np.zeros(0))
 
     def hess_inv(unit):
-        def fun(p, unit):
+        def fun(p):
             return f(p, y) + jnp.sum(jnp.log(jax.lax.optimization_barrier(unit * p) / unit) ** 2)
 
-        return jd.minimize(lambda p: fun(p, unit), x0).hess_inv
+        return jd.minimize(fun, x0).hess_inv
 
     assert_allclose(hess_inv(1e-33), hess_inv(1.0), rtol=1e-3)
