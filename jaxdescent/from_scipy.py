@@ -50,8 +50,8 @@ def with_options(
 ) -> tuple[Method, Stop]:
     """Apply SciPy's `tol` and `options`.
 
-    SciPy has further rules that end a run whose tolerance is out of reach. Here a tolerance below
-    √eps gives way to the default rule, which goes on to the working precision.
+    Each tolerance must also hold free of units. One below √eps gives way to the default rule, which
+    goes on to the working precision.
     """
     given = {name: value for name, value in (options or {}).items() if value is not None}
     if tol is not None:
@@ -61,6 +61,8 @@ def with_options(
     for name in _RULES.keys() & given.keys():
         require(name, given[name], lambda v: v >= 0, "zero or more")
     rules = {own: given[name] for name, own in _RULES.items() if given.get(name, 0) >= eps**0.5}
+    if rules:
+        rules["unit_free"] = True
     if limits := [given[name] for name in _LIMITS if name in given]:
         rules["max_steps"] = int(min(*limits, 2**31 - 1))
     own = {own: given[name] for name, own in _PARAMETERS.items() if name in given}

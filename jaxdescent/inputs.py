@@ -88,7 +88,7 @@ def as_mesh(mesh: Any) -> Mesh | None:
 
 
 def described(
-    kind: str, program: Program, data: tuple[Params, Any], x: Any, bounds: Any, **more: Any
+    kind: str, program: Program, data: tuple[Params, Any], x: Any, bounds: Any, /, **more: Any
 ) -> dict[str, Any]:
     """The identity, for a checkpoint, of a call that examines the objective at the rows of `x`."""
     task = make_task(program, data[0], None, bounds, Stop(max_steps=0), None, False)

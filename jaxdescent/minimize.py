@@ -30,6 +30,7 @@ from jaxdescent.methods.names import for_one_run, require_method
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.trace import JITTED, Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.labels import like_start
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
@@ -41,7 +42,7 @@ MAX_STEPS = 10_000
 
 
 @from_scipy.in_either_order
-@with_dtype
+@with_dtype(lambda given: (given.get("x0"), given.get("args")))
 @relaxed()
 def minimize(
     fun: Callable[..., Any],
@@ -77,12 +78,13 @@ def minimize(
     """Minimise `fun(x, *args)` from `x0`. It works under `jax.jit`, `jax.vmap` and `jax.grad`.
 
     With no stopping rule given, a run succeeds when the Hessian confirms a minimum to the working
-    precision, whatever the units of f and x. Rules that are given replace that one, and the first
-    to hold ends the run. Under bounds, g is the projected gradient.
+    precision, whatever the units of f and x. Rules that are given end the run sooner, at the first
+    that holds. A run that cannot meet its tolerance succeeds if it stands at a minimum. Under
+    bounds, g is the projected gradient.
 
     Args:
         fun: A function written with `jax.numpy` that returns a real scalar. One that JAX cannot
-            trace, as with NumPy, runs on the host in float64.
+            trace, as with NumPy, runs on the host.
         x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
             model's activation, are left unchanged.
         method: A method or its name. None is BFGS for small problems. For large ones it is L-BFGS,
@@ -106,8 +108,9 @@ def minimize(
             them, and a run succeeds only where it does.
         jac: The gradient `jac(x, *args)`, or True if `fun` returns (value, gradient). It is used
             only if JAX cannot trace `fun`. Without it, differences then serve.
-        dtype: "float64" or "float32" for this call alone, whatever JAX's global setting. While
-            that is float32, float64 results are NumPy arrays.
+        dtype: "float64" or "float32", for this call alone. The default is float64, unless the
+            arrays in `x0` and `args` are float32. Float64 results are NumPy arrays, unless JAX's
+            own float64 is on.
         callback: Called after each step with x or, if its parameter is named
             `intermediate_result`, with the result so far. `StopIteration` ends the run.
         tol: SciPy's name for `gtol`. One below √eps gives way to the default rule.
@@ -135,6 +138,7 @@ def minimize(
     """
     began = time.monotonic()
     require_method(method)  # Before tracing, since SciPy has args in that place.
+    bounds, fixed = like_start(bounds, x0, "bounds"), like_start(fixed, x0, "fixed")
     rest = Arguments.of(args), has_aux, maximize, constraints, bounds, jac
     try:
         objective = trace(fun, start := Start.of(x0, "x0", fixed), *rest)
@@ -169,7 +173,7 @@ def minimize(
     return found._attach(functools.partial(inverse_hessian.at, objective.program, params, task.box))
 
 
-@with_dtype
+@with_dtype(lambda given: (given.get("starts"), given.get("args")))
 @relaxed()
 def minimize_batch(
     fun: Callable[..., Any] | Traced,
@@ -228,12 +232,17 @@ def minimize_batch(
     """
     began = time.monotonic()
     require_method(method)
+    bounds, fixed = like_start(bounds, starts, "bounds"), like_start(fixed, starts, "fixed")
     start = Start.of(starts, "starts", fixed, batch=True)
     mesh = as_mesh(mesh)
     arguments = Arguments.of(args, args_axes, start.count)
     objective = trace(fun, start, arguments, has_aux, maximize, constraints, bounds, jac)
     program, (params, own) = objective.program, objective.params(start)
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
+    if stop.has_tolerance:  # A search explores by tolerances so as to spare the audit.
+        stop = dataclasses.replace(
+            stop, unit_free=objective.for_fit, confirms=not objective.for_search
+        )
     task = make_task(program, params, method, bounds, stop, key, history, history_x)
     program = attempts.first(program, task)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)

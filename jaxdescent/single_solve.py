@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxdescent import finish
+from jaxdescent.base import precision
 from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import map_arrays, on_host
 from jaxdescent.engine.backends import choice
@@ -102,7 +103,7 @@ class Solve:
                 if self.callback and nit > max(steps, run.restored_steps):
                     now = finish.whole(self.start, self._on_the_host(run, with_history=False))
                     try:
-                        with as_the_user_set():
+                        with as_the_user_set(), precision.as_outside():
                             self.callback(map_arrays(np.array, now))
                     except StopIteration:
                         self.is_stopped = True

@@ -9,9 +9,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base import precision
 from jaxdescent.base.modes import relaxed
 from jaxdescent.fit import curve_fit as fitting
+from jaxdescent.fit.curves import abscissa
 from jaxdescent.fit.parameters import Parameters
+from jaxdescent.objective.kinds.squares import LeastSquares
+from jaxdescent.objective.tracing.trace import try_precision
+from jaxdescent.objective.variables.arguments import Arguments
+from jaxdescent.objective.variables.start import Start
 
 __all__ = ["curve_fit"]
 
@@ -33,7 +39,8 @@ def curve_fit(
     """Fit `model(x, *p)` along `dim`, at each point of the other dimensions of `data`.
 
     It returns a Dataset with each parameter, its `<name>_stderr`, `reduced_chi2`, `dof`, `status`
-    and `success`. On dask chunks that is lazy. By default, NaNs are left out.
+    and `success`. On dask chunks that is lazy. By default, NaNs are left out. The numbers have the
+    dtype of the computation, for which the coordinate counts as data.
 
     Args:
         model: As for `jd.curve_fit`.
@@ -71,15 +78,22 @@ def curve_fit(
                 f"A start, a bound or sigma cannot have the dimension {unknown.pop()!r}."
             )
     leaves = [math.nan if k in places else leaf for k, leaf in enumerate(leaves)]
-    names = Parameters.of(model, *_restored(treedef, leaves, order)).names
+    parameters = Parameters.of(model, *_restored(treedef, leaves, order))
+    names = parameters.holding(model, options.get("fixed"), True)[0].names
     if clash := set(names) & {*_SUMMARY, *data.coords, *data.dims} - {*along, *fitted}:
         raise ValueError(f"The result already has a {clash.pop()!r}. Rename that parameter.")
 
-    wide = options.get("dtype") or ("float64" if jax.enable_x64.value else "float32")
+    arrays = [x, sigma, p0, data]  # Those that set the precision. A lazy one is not computed.
+    arrays = jax.tree.map(_type_if_lazy, arrays)
+    wide = _precision(model, x, len(names), arrays, dtype=options.get("dtype"))
     options = {"nan_policy": "omit"} | options | {"dtype": wide}
     cores = [data, sigma.broadcast_like(data)] if isinstance(sigma, xr.DataArray) else [data]
-    if not cores[1:]:
+    if cores[1:]:
+        options["sigma_kind"] = "errors"
+    else:
         options["sigma"] = sigma
+        if np.shape(sigma) == x.shape[-1:] * 2 and np.size(sigma) != data.size:
+            options.setdefault("sigma_kind", "covariance")  # Whatever the size of a chunk.
     inputs, capacity = [*cores, *labelled], 0
     if any(array.chunks for array in inputs):
         options = {"progress": False} | options
@@ -103,6 +117,20 @@ def curve_fit(
     result = xr.Dataset(dict(zip(labels, found, strict=True)))
     kept = {name: coord for name, coord in data.coords.items() if name in result.coords}
     return result.assign_coords(kept)
+
+
+def _type_if_lazy(array: Any) -> Any:
+    return np.zeros(0, array.dtype) if getattr(array, "chunks", None) else array
+
+
+@precision.with_dtype(lambda given: given["arrays"])
+@relaxed()
+def _precision(model: Any, x: np.ndarray, count: int, arrays: Any, dtype: Any = None) -> str:
+    """The dtype in which `jd.curve_fit` would compute, which a lazy result must know beforehand."""
+    start = Start.of(np.ones(count), "p0")
+    if precision.is_trial() and x.dtype.kind in "biuf":
+        try_precision(LeastSquares(lambda p, x: model(x, *p)), start, Arguments.of(abscissa(x)))
+    return start.layout.dtype.name
 
 
 def _abscissa(data: Any, wanted: list[Hashable]) -> tuple[np.ndarray, list[Hashable]]:

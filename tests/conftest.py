@@ -7,9 +7,10 @@ import scipy.linalg  # noqa: F401  It loads the BLAS that jaxlib calls.
 import threadpoolctl
 
 from jaxdescent.engine.backends import choice
+from tests.precisions import working_in
 
 # The library leaves JAX's settings alone, so the tests choose: float64 is available, and float32
-# is asked for through the dtype of the start or with `jax.enable_x64(False)`.
+# is asked for through the dtype of the start or with `working_in`.
 jax.config.update("jax_enable_x64", True)
 # A shell makes its background jobs ignore Ctrl-C, which some tests send.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -19,14 +20,21 @@ gc.set_threshold(50_000, 20, 100)  # Tracing makes so many objects that full col
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
-    """Run the test once in JAX's default float32 mode and once in float64 mode."""
-    with jax.enable_x64(request.param == "float64"):
+    """Run the test once in float32 and once in float64."""
+    with working_in(request.param):
         yield jax.numpy.dtype(request.param)
 
 
 @pytest.fixture
 def float32():
-    """Run the test in JAX's default mode alone, the harder of the two."""
+    """Run the test in float32 alone, the harder of the two."""
+    with working_in("float32"):
+        yield
+
+
+@pytest.fixture
+def default_settings():
+    """As a user has them: JAX's float64 is off, and the data choose the precision of a call."""
     with jax.enable_x64(False):
         yield
 

@@ -19,7 +19,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from tests.release import write_checkpoints1
+from tests.release import write_checkpoints1, write_checkpoints2
 from tests.release.write_version1 import FOLDER, contents, wells
 
 
@@ -94,6 +94,32 @@ def test_a_checkpoint_of_release_1692a8f_keeps_its_finished_runs(name, tmp_path)
     assert_allclose(now.x, fresh.x, rtol=1e-6)
     if name == "fitted":
         assert_allclose(now.stderr, fresh.stderr, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:This call computes in float32")
+@pytest.mark.parametrize("name", write_checkpoints2.CALLS)
+def test_a_checkpoint_of_release_00629aa_goes_on_in_float32(name, tmp_path, default_settings):
+    shutil.copytree(write_checkpoints2.FOLDER / name, tmp_path / name)
+    then, call = jd.load(write_checkpoints2.FOLDER / f"{name}.npz"), write_checkpoints2.CALLS[name]
+    ended = np.asarray(then.success)
+    assert (call(checkpoint=tmp_path / name, max_seconds=0).success == ended).all()
+    now = call(checkpoint=tmp_path / name)
+    assert now.success.all() and now.x.dtype == np.float32
+    assert (now.x[ended] == then.x[ended]).all()
+
+
+def test_so_does_one_with_shared_parameters_and_its_fit_has_derived_errors(
+    tmp_path, default_settings
+):
+    shutil.copytree(write_checkpoints2.FOLDER / "shared", tmp_path / "run")
+    then = jd.load(write_checkpoints2.FOLDER / "shared.npz")
+    with pytest.warns(UserWarning, match="an earlier release began this checkpoint"):
+        now = write_checkpoints2.shared(checkpoint=tmp_path / "run")
+    assert_allclose([now.x, now.stderr], [then.x, then.stderr], rtol=1e-4)
+    area = lambda height, rate: height / rate  # noqa: E731
+    assert then.correlation_factor is None
+    assert_allclose(then.propagate(area), now.propagate(area), rtol=1e-3)
+    assert_allclose(then.correlation, now.correlation, rtol=1e-3)
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])

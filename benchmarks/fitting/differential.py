@@ -77,7 +77,7 @@ def outcomes(model: Model, seed: int) -> dict[str, list[str]]:
     def run(dtype: str) -> list[str]:
         with jax.enable_x64(dtype == "float64"):
             data = model.x * x_units, ys * y_units, starts * units
-            fit = jd.curve_fit(model.fun, *data, progress=False)
+            fit = jd.curve_fit(model.fun, *data, progress=False, dtype=dtype)
         rows = zip(
             np.asarray(fit.x) / units,
             np.asarray(fit.stderr) / units,

@@ -87,7 +87,9 @@ def _stack() -> list[str]:
     def plain(t: Any, height: Any, rate: Any, floor: Any) -> Any:
         return decay(t, height, rate, floor, np)
 
-    ours = functools.partial(jd.xarray.curve_fit, decay, stack, "time", p0, progress=False)
+    ours = functools.partial(
+        jd.xarray.curve_fit, decay, stack, "time", p0, progress=False, dtype="float32"
+    )
     seconds, theirs = timed(lambda: stack.curvefit("time", plain, p0=p0))
     row = _row("A stack of 256 × 256 × 30", ours, "`DataArray.curvefit`", seconds)
     np.testing.assert_allclose(ours().rate, theirs.curvefit_coefficients[..., 1], rtol=1e-3)

@@ -24,7 +24,9 @@ def _call(name: str, dtype: str) -> Callable[[], tuple[Any, Any]]:
         y = 2 * np.exp(-t) + 0.05 * rng.normal(size=(100_000, 50))
 
         def fit() -> tuple[Any, Any]:
-            found = jd.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, y, [1, 2], progress=False)
+            found = jd.curve_fit(
+                lambda t, a, k: a * jnp.exp(-k * t), t, y, [1, 2], progress=False, dtype=dtype
+            )
             return found.success, np.c_[found.x, found.stderr]
 
         return fit

@@ -26,7 +26,9 @@ def _measure(call: str, curves: int, points: int, parameters: int) -> tuple[floa
     """The seconds of a warm call, and the peak bytes of the process."""
     count = parameters // 3
     t = np.linspace(0, count, points, dtype=np.float32)
-    truth = np.c_[np.ones(count), np.arange(count) + 0.5, np.full(count, 0.25)].ravel()
+    truth = (
+        np.c_[np.ones(count), np.arange(count) + 0.5, np.full(count, 0.25)].ravel().astype(t.dtype)
+    )
     noise = 0.02 * np.random.default_rng(0).standard_normal((curves, points), np.float32)
     y, cost = np.asarray(peaks(t, *truth)) + noise, jd.LeastSquares(lambda p, y: peaks(t, *p) - y)
     fit = jd.curve_fit(peaks, t, y, truth, progress=False)

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -52,7 +52,13 @@ class Covariance:
         return summary.text("Covariance", rows)
 
 
-@with_dtype
+def of_result(given: Mapping[str, Any]) -> Any:
+    """The arrays that have the precision of a call's `result`."""
+    result = given.get("result")
+    return getattr(getattr(result, "runs", result), "jac", None)
+
+
+@with_dtype(of_result)
 @relaxed()
 def covariance(
     fun: Callable[..., Any],
@@ -88,8 +94,8 @@ def covariance(
             vector, or a choice like `fixed`. `matrix` then has only them, the other errors are NaN,
             and the memory is linear in n.
 
-    The other arguments are those of `minimize_batch`. Ctrl-C raises `Interrupted`, which holds
-    the covariances that are finished.
+    The other arguments are those of `minimize_batch`. The default `dtype` is that of the result.
+    Ctrl-C raises `Interrupted`, which holds the covariances that are finished.
 
     Examples:
         >>> import jaxdescent as jd

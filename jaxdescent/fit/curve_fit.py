@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -15,29 +15,29 @@ from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device
-from jaxdescent.fit import multistart
-from jaxdescent.fit.curves import Curves, TooFineError, abscissa, first, line_up
+from jaxdescent.engine.checkpoints.folder import is_of_first_release
+from jaxdescent.fit import forms, labels, solving
+from jaxdescent.fit.curves import Curves, Noise, first
 from jaxdescent.fit.estimate import is_compiled, require_room
-from jaxdescent.fit.fit import Fit, Source
+from jaxdescent.fit.fit import Fit
 from jaxdescent.fit.groups import Groups
 from jaxdescent.fit.model import Model
 from jaxdescent.fit.parameters import Parameters
+from jaxdescent.fit.parts import Part, Splitter
 from jaxdescent.fit.problem import Problem, Solution
 from jaxdescent.fit.shared import Projection
+from jaxdescent.fit.solving import Search
+from jaxdescent.fit.source import Source
 from jaxdescent.inputs import make_job
-from jaxdescent.methods.names import resolve
 from jaxdescent.objective.host.callback import as_jac
-from jaxdescent.objective.host.failures import Untraced
-from jaxdescent.results.interrupt import Interrupted, ObjectiveError
-from jaxdescent.results.status import Status
+from jaxdescent.results.interrupt import Interrupted
 
 _SCIPY_METHODS = ("trf", "dogbox")
 # SciPy's settings for scaling, differences and linear solvers. Ours adapt by themselves.
 _IGNORED = (
     "col_deriv diag diff_step epsfcn factor jac_sparsity tr_options tr_solver verbose x_scale"
 )
-_SOLVING_SHARE = 0.8  # Of `max_seconds`, if the errors need evaluations of their own.
-_MAX_COPIED = 2**20  # Numbers. A `Fit` keeps larger data by reference.
+_TOLERANCES = "gtol", "ftol", "xtol"
 
 
 def _taking_f(function: Callable[..., Any]) -> Any:
@@ -50,8 +50,20 @@ def _taking_f(function: Callable[..., Any]) -> Any:
     return call
 
 
+def given_arrays(given: Mapping[str, Any]) -> list[Any]:
+    """Those that set the precision of a fit. A list of data counts as the array that it makes."""
+
+    def counted(data: Any) -> Any:
+        is_flat = type(data) in (list, tuple, range) and all(type(v) in (int, float) for v in data)
+        return np.asarray(data) if is_flat else data
+
+    data = [given.get("xdata"), given.get("ydata")]
+    data = jax.tree.map(counted, data, is_leaf=lambda node: counted(node) is not node)
+    return [data, given.get("sigma"), given.get("p0")]
+
+
 @_taking_f
-@with_dtype
+@with_dtype(given_arrays)
 @relaxed()
 def curve_fit(
     model: Callable[..., Any],
@@ -77,6 +89,7 @@ def curve_fit(
     maxfev: int | None = None,
     full_output: bool = False,
     dtype: Any = None,
+    sigma_kind: str | None = None,
     **options: Any,
 ) -> Any:
     """Fit `model(xdata, *p)` to `ydata`. Leading axes of `ydata` are curves, each fitted alone.
@@ -87,20 +100,21 @@ def curve_fit(
 
     Args:
         model: A function written with `jax.numpy`. One that JAX cannot trace, as with NumPy, runs
-            on the host in float64.
+            on the host.
         xdata: Given to the model whole. It may have the leading axes of the curves too.
         ydata: The measurements, shaped like the model's output, after any axes of the curves.
         p0: The start, for all the curves or for each, by position or as a dict by name. One that is
             not given is 1, or inside the bounds; a dict also takes the model's defaults.
         sigma: The error of each point, or a curve's covariance matrix. A point whose error is
-            infinite is left out.
+            infinite is left out. Like any Series or DataFrame here, it is aligned by its labels.
         absolute_sigma: Whether `sigma` is in true units. If not, the scatter sets the errors' size.
         check_finite: False lets NaNs through, to fail the fit.
         bounds: A pair (lower, upper) of numbers or arrays, a `Bounds`, or a dict of pairs by name.
             Each limit may have a value for each curve.
         method: As for `minimize`. SciPy's "trf" and "dogbox" mean the default.
         jac: `jac(xdata, *p)`, with a column for each parameter. Only a model on the host uses it.
-        fixed: The parameters to hold at `p0`: names, or True and False by position.
+        fixed: The parameters to hold at `p0`: names, or True and False by position. One that `p0`
+            leaves out is held at the model's default.
         shared: Likewise, those that have one value for all the curves.
         groups: A label for each row of a long table, or several such columns. Each group is a
             curve, in sorted order.
@@ -113,8 +127,11 @@ def curve_fit(
         key: A JAX random key for those starts.
         maxfev: SciPy's name for `max_steps`.
         full_output: Return SciPy's tuple (popt, pcov, infodict, mesg, ier) in place of a `Fit`.
-        dtype: As for `minimize`.
-        **options: Those of `minimize_batch`, such as `checkpoint` and `progress`.
+        dtype: As for `minimize`. The data count beside `p0`.
+        sigma_kind: "errors" or "covariance". It is needed only for a square `sigma` with as many
+            curves as points.
+        **options: Those of `minimize_batch`, such as `checkpoint` and `progress`. `gtol`, `ftol`
+            and `xtol` are MINPACK's, which are free of units.
 
     Returns:
         A `Fit`, which also unpacks as `popt, pcov`.
@@ -134,36 +151,43 @@ def curve_fit(
         options["max_steps"] = limit
     options |= {"key": key, "method": None if method in _SCIPY_METHODS else method}
     nan_policy = _nan_policy(nan_policy, check_finite, (xdata, ydata, sigma))
-    table = None if groups is None else Groups.of(groups)
-    parameters = Parameters.of(model, p0, bounds, table.aligned if table else lambda entry: entry)
-    held = parameters.picked(fixed, "fixed")
+    if sigma_kind not in (None, "errors", "covariance"):
+        raise ValueError(f"sigma_kind must be 'errors' or 'covariance', not {sigma_kind!r:.40}.")
+    rows = labels.of_rows(xdata, ydata, groups)
+    table = None if groups is None else Groups.of(labels.groups_with(rows, groups))
+    xdata, sigma = labels.xdata_with(rows, xdata), labels.sigma_with(rows, ydata, sigma, table)
+    parameters = Parameters.of(model, p0, bounds, labels.of_curves(ydata, table))
+    parameters, held = parameters.holding(model, fixed, p0 is not None)
     is_shared = parameters.picked(shared, "shared") & ~held
     if table:
-        xdata, ydata = table.padded(xdata, "xdata"), table.padded(ydata, "ydata")
-        sigma = table.padded(sigma, "sigma") if np.ndim(sigma) else sigma
-    example = _inside(parameters)
+        xdata, ydata = table.as_arrays(xdata, "xdata"), table.as_arrays(ydata, "ydata")
+        sigma = table.as_arrays(sigma, "sigma") if np.ndim(sigma) else sigma
+    search = None
+    if n_starts is not None:
+        search = Search(as_count(n_starts, "n_starts"), log_scale, p0 is not None)
+    example, noise = _inside(parameters), Noise(sigma, sigma_kind)
+    least = _least_points(parameters, held | is_shared, ydata)
+    pads_freely = bool(table) and is_of_first_release(options.get("checkpoint"))
 
     def fit(form: Model) -> Fit:
-        x = None if form.read else abscissa(xdata, bool(table))
-        curves = line_up(form, x, ydata, example, sigma, nan_policy, table and table.present)
-        if loss == "poisson":
-            _require_counts(curves)
-        x = curves.take(np.zeros((), int)).x if form.on_host else None
-        form = form.ready(
-            x if curves.axes[0] is None else jax.tree.map(lambda a: a[0], x), first(example)
-        )
+        splitter = Splitter(form, example, nan_policy, least, pads_freely)
+        batch: tuple[int, ...]
+        shape: tuple[int, ...]
+        if table:
+            parts = splitter.of_groups(table, xdata, ydata, noise)
+            batch, shape = table.sizes.shape, (table.length,)
+        else:
+            parts, batch, shape = splitter.of_arrays(xdata, ydata, noise)
+        parts = [_ready(part, loss, example) for part in parts]
+        each = parameters.for_curves(batch)
         how = held, loss, f_scale, absolute_sigma or loss == "poisson", options
-        problem = _timed(Problem(form, curves, parameters.for_curves(curves.batch), *how), began)
-        search = (
-            None
-            if n_starts is None
-            else (as_count(n_starts, "n_starts"), log_scale, p0 is not None)
-        )
+        common = Problem(parts[0].model, parts[0].curves, each, *how)
+        source = _with_job(Source(tuple(parts), common, each, batch, shape, table), began)
         with np.errstate(all="ignore"):
-            return _solved(problem, is_shared & bool(curves.batch), search, table)
+            return _solved(source, is_shared & bool(batch), search)
 
     plain = Model(model, as_jac(options.pop("Dfun", jac)))
-    found = _in_some_form(fit, plain, xdata, np.shape(ydata), first(example), bool(table))
+    found = forms.first_that_works(fit, plain, xdata, np.shape(ydata), first(example), table)
     return found._full_output() if full_output else found
 
 
@@ -183,34 +207,21 @@ def _inside(parameters: Parameters) -> Any:
     return np.broadcast_to(np.clip(*map(first, parameters[1:])).astype(start.dtype), start.shape)
 
 
-def _in_some_form(
-    fit: Callable[[Model], Fit], model: Model, xdata: Any, shape: Any, p: Any, is_grouped: bool
-) -> Fit:
-    """Nearly every model can be traced with xdata as numbers, so that is tried first."""
-    x: Any = None
-    error: Any = None
-    try:
-        x = abscissa(xdata, is_grouped)
-    except (TypeError, TooFineError) as unread:
-        error = unread
-    try:
-        if error is None:
-            return fit(model)
-    except Untraced as failure:
-        error = failure.error
-    except TooFineError as unread:  # It does not matter to a model on the host.
-        error = unread
-    if isinstance(error, TooFineError):
-        with jax.enable_x64(True):
-            x = abscissa(xdata, is_grouped)
-    pairs = zip(getattr(x, "shape", ())[:-1], shape[:-1], strict=False)
-    common = np.cumprod([own == theirs for own, theirs in pairs], dtype=int).sum()
-    peels = range(1, 2) if is_grouped else range(1 + common)
-    try:
-        return fit(model.adapted(xdata, x, p, peels, error))
-    except Untraced as failure:
-        error = failure.error
-    raise error
+def _least_points(parameters: Parameters, not_own: np.ndarray, ydata: Any) -> int:
+    """A curve with fewer cannot be fitted. A complex point counts twice."""
+    is_free = np.atleast_2d(parameters.lower < parameters.upper).reshape(-1, len(not_own))
+    free = int(np.sum(is_free.all(axis=0) & ~not_own))
+    is_complex = getattr(getattr(ydata, "dtype", None), "kind", "") in ("c", "O", "")
+    return max(math.ceil(free / 2) if is_complex else free, 1)
+
+
+def _ready(part: Part, loss: str, starts: Any) -> Part:
+    if loss == "poisson":
+        _require_counts(part.curves)
+    if not part.model.on_host:
+        return part
+    curves = part.curves.take(np.asarray(np.argmax(part.curves.points)))
+    return part._replace(model=part.model.ready(curves.first_x, first(starts)))
 
 
 def _require_counts(curves: Curves) -> None:
@@ -220,58 +231,33 @@ def _require_counts(curves: Curves) -> None:
         raise ValueError("With loss='poisson', ydata must be counts, but some are negative.")
 
 
-def _timed(problem: Problem, began: float) -> Problem:
-    """Give it its `Job`, and the solve its share of the time."""
-    layout, options, inputs = (
-        problem.layout,
-        problem.options,
-        (problem.parameters.start, problem.data),
-    )
-    count, *points = problem.curves.y.shape
-    require_room(count, layout.size, math.prod(points), layout.dtype)
-    if is_compiled(inputs):
-        return problem
-    job = make_job(inputs, began, options)
-    if job.seconds < math.inf:
-        keeps_factor = resolve(options["method"], layout.size, True).parts()[0].needs_residuals
-        share = 1 if keeps_factor and problem.cost.loss == "linear" else _SOLVING_SHARE
-        options = options | {"max_seconds": job.left(share)}
-    return dataclasses.replace(problem, job=job, options=options)
+def _with_job(source: Source, began: float) -> Source:
+    common, layout = source.common, source.common.layout
+    points = max(math.prod(part.curves.y.shape[1:]) for part in source.parts)
+    require_room(len(source.parameters.start), layout.size, points, layout.dtype)
+    if not solving.uses_jacobian(common):  # MINPACK's tests need it. The default rule has no units.
+        options = {k: v for k, v in common.options.items() if k not in _TOLERANCES}
+        common = dataclasses.replace(common, options=options)
+    inputs = source.parameters.start, [problem.data for problem in source.problems]
+    if not is_compiled(inputs):
+        common = dataclasses.replace(common, job=make_job(inputs, began, common.options))
+    return dataclasses.replace(source, common=common)
 
 
-def _solved(problem: Problem, shared: np.ndarray, search: Any, table: Groups | None) -> Fit:
-    starts = problem.parameters.start
-    if shared.any():
-        if problem.job is None:
-            raise TypeError("shared cannot work under jit, vmap or grad. Call curve_fit outside.")
-        if search:
-            runs = problem.screened(multistart.solve(problem, *search))[0]
-            starts = np.where(runs.success[:, None], runs.x, starts)
-        projection = Projection(problem, shared, np.asarray(starts))
-        fit = _assembled(problem, projection.solve(), shared, table)
-        if projection.interrupted:
-            raise Interrupted(fit, np.zeros(0, int))
-        return fit
-    try:
-        runs = multistart.solve(problem, *search) if search else problem.solve(starts)
-    except ObjectiveError as stop:
-        if problem.curves.batch or not problem.model.on_host or stop.__cause__ is None:
-            raise
-        raise stop.__cause__ from stop.__cause__.__cause__  # One curve has no other work to keep.
-    runs, dof = problem.screened(runs)
-    try:
-        return _assembled(problem, problem.with_errors(runs, dof), shared, table)
-    except KeyboardInterrupt:
-        ended = np.flatnonzero(runs.status != Status.UNFINISHED)
-        raise Interrupted(on_device(dataclasses.replace(runs, aux=None)[ended]), ended) from None
+def _solved(source: Source, shared: np.ndarray, search: Search | None) -> Fit:
+    if not shared.any():
+        return _assembled(source, solving.solve(source, search), shared)
+    if source.common.job is None:
+        raise TypeError("shared cannot work under jit, vmap or grad. Call curve_fit outside.")
+    projection = Projection(source, shared, search)
+    fit = _assembled(source, projection.solve(), shared)
+    if projection.interrupted:
+        raise Interrupted(fit, np.zeros(0, int))
+    return fit
 
 
-def _assembled(problem: Problem, found: Solution, shared: np.ndarray, table: Groups | None) -> Fit:
-    runs, curves, names = (
-        dataclasses.replace(found.runs, aux=None),
-        problem.curves,
-        problem.parameters.names,
-    )
+def _assembled(source: Source, found: Solution, shared: np.ndarray) -> Fit:
+    runs, names, table = found.runs, source.parameters.names, source.table
     traced, dof = is_traced(found), found.dof
     xp = jnp if traced else np
     fit = Fit(
@@ -288,19 +274,12 @@ def _assembled(problem: Problem, found: Solution, shared: np.ndarray, table: Gro
         names=names,
         points=found.points.astype(np.int32),
         noise=found.noise,
-        absolute_sigma=xp.full(len(runs.x), problem.absolute),
+        absolute_sigma=xp.full(len(runs.x), source.common.absolute),
         shared=tuple(np.array(names)[shared].tolist()),
         groups=table and table.labels,
         group_names=table and table.names,
+        correlation_factor=found.spread.correlation_factor,
     )
-    fit = map_arrays(lambda leaf: leaf.reshape(curves.batch + leaf.shape[1:]), fit)
-    fit = fit if traced else on_device(fit, recurs=not curves.batch)
-    kept = jax.tree.map(_own_copy, (curves.x, curves.y))
-    curves = curves._replace(x=kept[0], y=kept[1])
-    problem = dataclasses.replace(problem, curves=curves, job=None, options={})
-    return fit._attach(Source(problem, found.spread.shape, table))
-
-
-def _own_copy(data: Any) -> Any:
-    """The user may refill an array before the residuals are read."""
-    return data.copy() if isinstance(data, np.ndarray) and data.size <= _MAX_COPIED else data
+    fit = map_arrays(lambda leaf: leaf.reshape(source.batch + leaf.shape[1:]), fit)
+    fit = fit if traced else on_device(fit, recurs=not source.batch)
+    return fit._attach(source.kept())

@@ -7,12 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base.precision import unconverted
+from jaxdescent.base import precision
 from jaxdescent.base.pytree import is_traced
-from jaxdescent.fit.model import Columns, Model
+from jaxdescent.fit import missing
+from jaxdescent.fit.model import Model
+from jaxdescent.objective.variables import tables
 
 _NOT_DEFINITE = "sigma, as a covariance matrix, must be positive definite."
 _NOT_POSITIVE = "sigma must be positive. To leave a point out, make its sigma infinite."
+
+
+class Noise(NamedTuple):
+    """`sigma`, and its `kind` if the user has said that: "errors" or "covariance"."""
+
+    sigma: Any
+    kind: str | None
 
 
 class Curves(NamedTuple):
@@ -25,6 +34,7 @@ class Curves(NamedTuple):
         axes: For x, y, `used` and `weights`: 0 if it has that leading axis, and otherwise None.
         points: The real numbers that count in each curve.
         invalid: Whether each curve's sigma is unusable.
+        known: Which points have their x, in a row for each curve or one for all. None if all do.
     """
 
     batch: tuple[int, ...]
@@ -36,6 +46,11 @@ class Curves(NamedTuple):
     axes: tuple[int | None, ...]
     points: Any
     invalid: Any
+    known: Any
+
+    @property
+    def first_x(self) -> Any:
+        return self.x if self.axes[0] is None else jax.tree.map(lambda leaf: leaf[0], self.x)
 
     def take(self, rows: np.ndarray) -> "Curves":
         """Those curves, in a batch of the shape of `rows`."""
@@ -44,47 +59,63 @@ class Curves(NamedTuple):
             data if axis is None else jax.tree.map(lambda leaf: leaf[flat], data)
             for data, axis in zip(own, self.axes, strict=True)
         )
-        rest = self.whitens, self.axes, self.points[flat], self.invalid[flat]
+        known = self.known if self.known is None or self.axes[0] is None else self.known[flat]
+        rest = self.whitens, self.axes, self.points[flat], self.invalid[flat], known
         return Curves(np.shape(rows), x, y, used, weights, *rest)
 
-    def shortened(self, width: int) -> "Curves":
-        """Only the first points of each padded curve."""
-        own = self.x, self.y, self.used, self.weights
-        x, y, used, weights = jax.tree.map(lambda leaf: leaf[..., :width], own)
-        return self._replace(x=x, y=y, used=used, weights=weights)
+    def with_points(self, columns: np.ndarray) -> "Curves":
+        """Keep those points of each curve. Every point that is `used` must be among them."""
+        width = self.y.shape[1]
+
+        def kept(data: Any, axis: int | None) -> Any:
+            if data is None or data.shape[-1:] != (width,):
+                return data
+            if axis is None:
+                return data[..., columns[0]]
+            index = columns.reshape(len(columns), *[1] * (data.ndim - 2), -1)
+            return (jnp if is_traced(data) else np).take_along_axis(data, index, -1)
+
+        weights, axes = self.weights, self.axes
+        if weights is not None and axes[3] is None and axes[0] is not None:
+            weights, axes = weights[None][np.zeros(len(columns), int)], (*axes[:3], 0)
+        weights = kept(weights, axes[3])
+        if self.whitens:  # A point that is not used has no part in the other rows.
+            weights = kept(weights.swapaxes(-1, -2), axes[3]).swapaxes(-1, -2)
+        x = jax.tree.map(lambda leaf: kept(leaf, axes[0]), self.x)
+        y, used = kept(self.y, 0), kept(self.used, 0)
+        return self._replace(x=x, y=y, used=used, weights=weights, axes=axes, known=None)
 
 
-class TooFineError(ValueError):
-    """float32 cannot hold the data."""
+def numbers(data: Any, name: str, tolerance: float | None = None, wide: bool = False) -> Any:
+    """Return an array of the call's float, with NaN for what is masked or missing.
 
-
-def numbers(data: Any, name: str, precision: float | None = None, wide: bool = False) -> Any:
-    """Return an array of JAX's default float, with NaN for what is masked or missing.
-
-    If it is to be `wide`, data on the host stay in double precision.
-    With `precision`, refuse data that rounding would move by more than that share of its range.
+    If it is to be `wide`, data on the host stay in double precision. Where float32 is imposed on a
+    call, data are refused if rounding would move them by more than a `tolerance` of their range.
     """
     dtype = jax.dtypes.canonicalize_dtype(complex if _is_complex(data) else float)
     if is_traced(data):
         return jnp.asarray(data, dtype)
     dtype = np.promote_types(dtype, float) if wide else dtype
+    if any(map(tables.holds_dates, tables.columns_of(data).values() or [data])):
+        raise tables.refusal_of_dates(name)
     try:
-        if hasattr(data, "iloc") and not _is_dates(data):  # pandas has missing values of its own.
+        if hasattr(data, "iloc"):  # pandas has missing values of its own.
             data = data.to_numpy(na_value=np.nan, dtype=complex if dtype.kind == "c" else float)
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(np.result_type(data, dtype)), np.nan)
         exact = np.asarray(data)
         if exact.dtype.kind in "mM":
-            raise TypeError("dates have no unit: subtract the first and divide by one")
+            raise tables.refusal_of_dates("It")
         with np.errstate(over="ignore"):
             rounded = exact.astype(dtype, copy=False)
     except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers ({error}).") from None
-    if precision and dtype == np.float32 and exact.dtype.itemsize >= 4 and exact.dtype != dtype:
+        raise tables.NotNumbers(f"{name} must be an array of numbers ({error}).") from None
+    is_rounded = dtype == np.float32 and exact.dtype.itemsize >= 4 and exact.dtype != dtype
+    if tolerance and is_rounded and precision.is_imposed():
         _require_room(
-            np.atleast_1d(exact.astype(float, copy=False)), np.atleast_1d(rounded), name, precision
+            np.atleast_1d(exact.astype(float, copy=False)), np.atleast_1d(rounded), name, tolerance
         )
-    return unconverted(rounded)
+    return precision.unconverted(rounded)
 
 
 def _is_complex(data: Any) -> bool:
@@ -99,28 +130,24 @@ def _is_complex(data: Any) -> bool:
     return "c" in kinds
 
 
-def _is_dates(data: Any) -> bool:
-    return getattr(getattr(data, "dtype", None), "kind", "f") in "mM"
-
-
-def _require_room(exact: np.ndarray, rounded: np.ndarray, name: str, precision: float) -> None:
+def _require_room(exact: np.ndarray, rounded: np.ndarray, name: str, tolerance: float) -> None:
     if not exact.size:
         return
     with np.errstate(invalid="ignore"):
         width = np.fmax.reduce(exact, -1) - np.fmin.reduce(exact, -1)
         error = np.fmax.reduce(np.abs(exact - rounded), -1)
-    lost = (width > 0) & (error > precision * width)
+    lost = (width > 0) & (error > tolerance * width)
     # One nearly constant curve of a batch is no reason to refuse the rest.
     if np.any(lost) if name == "xdata" else np.mean(lost) > 0.5:
-        raise TooFineError(
+        raise ValueError(
             f"float32 cannot hold {name}: rounding moves it by {np.max(error[lost]):.3g} in a "
             f"range of {np.min(width[lost]):.3g}. Subtract an offset, such as the first timestamp, "
-            'rescale it, or pass dtype="float64".'
+            "or rescale it. Under jit, vmap or grad, `with jax.enable_x64(True):` serves too."
         )
 
 
 def line_up(
-    model: Model, x: Any, ydata: Any, p: Any, sigma: Any, nan_policy: Any, present: Any = None
+    model: Model, x: Any, ydata: Any, p: Any, noise: Noise, nan_policy: Any, present: Any = None
 ) -> Curves:
     """x comes from `abscissa`, and p is one start. `present` marks the points of padded groups."""
     omit, y = nan_policy == "omit", numbers(ydata, "ydata", 1e-3)
@@ -130,16 +157,10 @@ def line_up(
         y = y + np.zeros(model.shape(x, 0, first(p)) or 1, y.dtype)
     count, own_x = _batch_axes(model, x, y, p) if present is None else (1, True)
     batch, points = y.shape[:count], y.shape[count:]
-    errors = None if sigma is None else numbers(sigma, "sigma", wide=True)
-    whitens = errors is not None and present is None and _is_matrix(errors, y.shape, points)
-    if nan_policy == "raise" or (nan_policy is None and not omit and not batch):
-        for name, data in (("xdata", x), ("ydata", y)):
-            if not is_traced(data) and not all(np.isfinite(a).all() for a in jax.tree.leaves(data)):
-                raise ValueError(
-                    f"{name} holds NaN or infinity. To skip NaNs, pass nan_policy='omit'."
-                )
-        if errors is not None and not is_traced(errors) and np.isnan(errors).any():
-            raise ValueError("sigma holds NaN. To skip NaNs, pass nan_policy='omit'.")
+    errors = None if noise.sigma is None else numbers(noise.sigma, "sigma", wide=True)
+    whitens = (
+        errors is not None and present is None and _is_matrix(errors, noise.kind, batch, points)
+    )
     xp = jnp if is_traced((x, y, errors)) else np
 
     def rows(array: Any, core: tuple[int, ...], name: str) -> tuple[Any, int | None]:
@@ -154,17 +175,15 @@ def line_up(
 
     if own_x:
         x = jax.tree.map(lambda leaf: rows(leaf, leaf.shape[count:], "xdata")[0], x)
+    if nan_policy == "raise" or (nan_policy is None and not batch):
+        _require_finite(model, x, own_x, y, errors, first(p))
     y, used, error_axis = y.reshape(math.prod(batch), *points), None, None
     if errors is not None:
         errors, error_axis = rows(errors, points * (1 + whitens), "sigma")
+    known = missing.known_points(model, x, own_x, points, first(p)) if omit else None
     if omit:
         used = ~xp.isnan(y) & (errors is None or whitens or ~xp.isnan(errors))
-        leaves, treedef = jax.tree.flatten(x)
-        for k, leaf in enumerate(leaves):
-            if leaf.shape[leaf.ndim - len(points) :] == points:
-                leaves[k], known = _filled(leaf, len(points), own_x, xp)
-                used = used & known
-        x = jax.tree.unflatten(treedef, leaves)
+        used = used if known is None else used & known
     if present is not None and not present.all():
         used = present if used is None else used & present
     if errors is not None:
@@ -188,9 +207,19 @@ def line_up(
         is_empty = (total == 0).reshape(-1, *[1] * len(points))
         y, used = xp.where(is_empty, xp.nan, y), used | is_empty
     axes = 0 if own_x else None, 0, 0, error_axis
-    return Curves(
-        batch, x, y, used, weights, whitens, axes, total * (1 + np.iscomplexobj(y)), invalid
-    )
+    total = total * (1 + np.iscomplexobj(y))
+    return Curves(batch, x, y, used, weights, whitens, axes, total, invalid, known)
+
+
+def _require_finite(model: Model, x: Any, own_x: bool, y: Any, errors: Any, p: Any) -> None:
+    remedy = "To skip NaNs, pass nan_policy='omit'."
+    unnamed = [] if is_traced(x) or tables.columns_of(x) else jax.tree.leaves(x)
+    if missing.spoils_fit(model, x, own_x, p) or any(np.isinf(a).any() for a in unnamed):
+        raise ValueError(f"xdata holds NaN or infinity. {remedy}")
+    if not is_traced(y) and not np.isfinite(y).all():
+        raise ValueError(f"ydata holds NaN or infinity. {remedy}")
+    if errors is not None and not is_traced(errors) and np.isnan(errors).any():
+        raise ValueError(f"sigma holds NaN. {remedy}")
 
 
 def first(p: Any) -> Any:
@@ -203,9 +232,11 @@ def abscissa(xdata: Any, keeps_integers: bool = False) -> Any:
 
     def column(data: Any) -> Any:
         is_kept = keeps_integers and getattr(data, "dtype", np.dtype(float)).kind in "biu"
-        return data if is_kept else abscissa(data)
+        if is_kept and not jax.enable_x64.value and not is_traced(data):
+            is_kept = bool(np.all(data == data.astype(np.int32)))
+        return precision.unconverted(data) if is_kept else abscissa(data)
 
-    if isinstance(xdata, Columns):
+    if isinstance(xdata, tables.Columns):
         return xdata.mapped(column)
     if isinstance(xdata, dict):
         return {name: column(data) for name, data in xdata.items()}
@@ -248,25 +279,30 @@ def mismatch(shape: tuple[int, ...], x: Any, y: Any) -> ValueError:
     )
 
 
-def _is_matrix(sigma: Any, whole: tuple[int, ...], points: tuple[int, ...]) -> bool:
-    """With as many curves as points, a square sigma is a covariance if it is symmetric."""
-    if len(points) != 1 or sigma.shape[-2:] != points * 2:
-        return False
-    if sigma.ndim > len(whole) or whole[-2:] != points * 2:
-        return True
-    if is_traced(sigma) or np.all(sigma == sigma.flat[0]):
-        return False
-    least = 1e-8 * np.abs(sigma[np.isfinite(sigma)]).max(initial=0)
-    return np.allclose(sigma, sigma.swapaxes(-1, -2), atol=least)
+def _is_matrix(
+    sigma: Any, kind: str | None, batch: tuple[int, ...], points: tuple[int, ...]
+) -> bool:
+    """The shape alone decides, since under a trace the values cannot."""
 
+    def spreads_to(shape: tuple[int, ...]) -> bool:
+        pairs = zip(sigma.shape[::-1], shape[::-1], strict=False)
+        return sigma.ndim <= len(shape) and all(own in (1, full) for own, full in pairs)
 
-def _filled(x: Any, axes: int, own: bool, xp: Any) -> tuple[Any, Any]:
-    """Replace the points of x that hold a NaN by a curve's first whole one, and mark the rest."""
-    points = x.shape[x.ndim - axes :]
-    table = x.reshape(len(x) if own else 1, -1, math.prod(points))
-    known = ~xp.isnan(table).any(axis=1, keepdims=True)
-    first = xp.take_along_axis(table, xp.argmax(known, axis=2, keepdims=True), axis=2)
-    return xp.where(known, table, first).reshape(x.shape), known.reshape(-1, *points)
+    is_square = len(points) == 1 and sigma.shape[-2:] == points * 2
+    if kind == "covariance" and not is_square:
+        raise ValueError(
+            f"As a covariance matrix, sigma needs a row and a column for each point of a curve. "
+            f"It has shape {sigma.shape}, and a curve has {points}."
+        )
+    if kind is not None:
+        return kind == "covariance"
+    if is_square and spreads_to(batch + points * 2) and spreads_to(batch + points):
+        raise ValueError(
+            f"sigma is ambiguous: with as many curves as points, its shape {sigma.shape} may be a "
+            "covariance matrix or the error of each point. Say which, with "
+            "sigma_kind='covariance' or sigma_kind='errors'."
+        )
+    return is_square and not spreads_to(batch + points)
 
 
 def _weights(errors: Any, used: Any, shape: tuple[int, ...], xp: Any) -> tuple[Any, Any]:

@@ -153,7 +153,7 @@ class Estimator:
         program, x, found = self.program, self.x, self._factors(job, side=False)
         if not found:
             nan = np.full((*x.shape, x.shape[1]), np.nan, x.dtype)
-            return ScaledCovariance(nan, nan[:, 0]), nan[:, 0, 0]
+            return ScaledCovariance(nan, nan[:, 0], nan), nan[:, 0, 0]
         known = Linearised(found[0], found[1], Units(found[2], found[3]))
         points = program.residual_count if points is None else points
         freedom, unit = points - (~self.held).sum(axis=1), known.units.residual
@@ -273,4 +273,5 @@ def _of_hessian(
         return dot(row[0], jnp.where(free, objective.value_and_grad(x + row[1] * row[0])[1], 0))
 
     sure = probes.follows_curvature(model, steps, jax.lax.map(slope, (basis, steps)))
-    return gram.inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)
+    shape, _, loose = gram.inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)
+    return shape, loose

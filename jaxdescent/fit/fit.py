@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +14,14 @@ from jaxdescent.base.checks import require, warn
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device_exactly, on_host, pytree, static
 from jaxdescent.fit import inference, prediction
-from jaxdescent.fit.groups import Groups
+from jaxdescent.fit.inference import Estimates
 from jaxdescent.fit.parameters import require_known
-from jaxdescent.fit.problem import Problem
 from jaxdescent.fit.profile import Profile
+from jaxdescent.fit.source import Source
 from jaxdescent.results import storage, summary
 from jaxdescent.results.attached import Attached
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
-
-
-class Source(NamedTuple):
-    """The call behind a fit. `scaled` is the covariance in units that keep it in range."""
-
-    problem: Problem
-    scaled: Any
-    table: Groups | None
 
 
 @storage.stored
@@ -56,6 +48,8 @@ class Fit(Attached):
             `points` and `noise` are those of all the curves together.
         groups: The label of each curve, if `groups` was given.
         group_names: The names of the columns that those labels came from.
+        correlation_factor: F such that `correlation` is F Fᵀ. Derived errors and bands come from
+            it, since sums over the covariance would cancel.
 
     Examples:
         >>> import jaxdescent as jd
@@ -86,6 +80,7 @@ class Fit(Attached):
     shared: tuple[str, ...] = static(default=())
     groups: Any = static(default=None)
     group_names: Any = static(default=None)
+    correlation_factor: Any = None
 
     @property
     def message(self) -> Any:
@@ -144,10 +139,8 @@ class Fit(Attached):
     @np.errstate(all="ignore")
     def correlation(self) -> Any:
         """The correlation matrix. It is NaN for a parameter that is fixed or undetermined."""
-        xp = jnp if is_traced(self) else np
-        matrix = xp.asarray(self.covariance if self._source is None else self._source.scaled)
-        sizes = xp.sqrt(xp.diagonal(matrix, axis1=-2, axis2=-1))
-        return (matrix / sizes[..., None] / sizes[..., None, :]).reshape(self.covariance.shape)
+        factor = Estimates.of(self, None).factor
+        return inference.correlations(factor).reshape(self.covariance.shape)
 
     @property
     def aic(self) -> Any:
@@ -193,22 +186,10 @@ class Fit(Attached):
         Args:
             function: Takes any of the parameters by name, and returns a number or an array.
         """
-        return self._with_error(inference.by_name(function, self.names), ((), None), True)
-
-    def _with_error(self, function: Any, data: Any, wanted: bool) -> tuple[Any, Any]:
-        n, batch = len(self.names), np.shape(self.success)
-        own = self.x, self.stderr, self.correlation
-        x, stderr, correlation = own if is_traced(own) else on_host(own)
-        bounds = self._source and prediction.widest_bounds(self._source.problem)
-        given = function, x.reshape(-1, n), data, bounds, wanted
-        values, slopes = inference.evaluated(*given, dtype=inference.dtype_of(x))
-        values = (values if is_traced(values) else np.asarray(values)).reshape(
-            batch + values.shape[1:]
-        )
-        if not wanted:
-            return values[()], None
-        error = inference.propagated(slopes, stderr.reshape(-1, n), correlation.reshape(-1, n, n))
-        return values[()], error.reshape(values.shape)[()]
+        function = inference.by_name(function, self.names)
+        value, error = Estimates.of(self, self._source).evaluate(function, ((), None), True)
+        shape = np.shape(self.success) + value.shape[1:]
+        return value.reshape(shape)[()], error.reshape(shape)[()]
 
     @relaxed()
     def predict(
@@ -217,13 +198,14 @@ class Fit(Attached):
         """Return each curve's model or, with an `interval`, the triple (values, low, high).
 
         Args:
-            x: Where to evaluate the model. By default it is the curve's own xdata.
+            x: Where to evaluate the model. By default it is each curve's own xdata, and the
+                values are shaped like ydata, with NaN where x is missing.
             interval: "confidence" for a band that holds the true curve at each point, or
                 "prediction" for one that holds a new measurement.
             level: The probability that it does.
             sigma: The error of that new measurement, in the units of the fit's `sigma`.
         """
-        return prediction.predicted(self, self._call.problem, x, interval, level, sigma)
+        return prediction.predicted(self, self._call, x, interval, level, sigma)
 
     @property
     @relaxed()
@@ -232,8 +214,7 @@ class Fit(Attached):
 
         For counts, they are the deviance residuals.
         """
-        values, table = prediction.residuals(self, self._call.problem), self._call.table
-        return values if table is None else table.unpadded(values)
+        return prediction.residuals(self, self._call)
 
     @relaxed()
     def curve(self, index: Any = None, *, group: Any = None) -> "Fit":
@@ -262,15 +243,7 @@ class Fit(Attached):
 
         groups = self.groups and tuple(self.groups[k] for k in rows.flat)
         fit = dataclasses.replace(map_arrays(taken, self), groups=groups)
-        if (source := self._source) is None:
-            return fit
-        problem = source.problem.take(np.ravel(rows))
-        curves = problem.curves._replace(batch=rows.shape)
-        if source.table is not None:  # Drop the padding that none of these curves needs.
-            width = source.table.present[rows].sum(axis=-1).max(initial=1)
-            curves = curves.shortened(width)
-        problem = dataclasses.replace(problem, curves=curves)
-        return fit._attach(Source(problem, source.scaled[np.ravel(rows)], None))
+        return fit if self._source is None else fit._attach(self._source.take(np.asarray(rows)))
 
     @relaxed()
     def profile(self, level: float | None = None, *, sigma: float = 1.0, **options: Any) -> Profile:
@@ -291,7 +264,7 @@ class Fit(Attached):
         require("sigma", sigma, lambda v: 0 < v < 8, "between 0 and 8")
         level = math.erf(sigma / 2**0.5) if level is None else level
         deviations = float(inference.quantile(level, self.dof, self.absolute_sigma))
-        return inference.profiled(self, self._call.problem, deviations, options)
+        return inference.profiled(self, self._call.problems[0], deviations, options)
 
     @property
     def _call(self) -> Source:

@@ -20,10 +20,22 @@ _MAX_SUBSTITUTION = 16  # Columns. With more, matrix products are quicker.
 
 
 class ScaledCovariance(NamedTuple):
-    """The covariance `unit`ᵢ `shape`ᵢⱼ `unit`ⱼ. An error may be in range when its square is not."""
+    """The covariance `unit`ᵢ `shape`ᵢⱼ `unit`ⱼ. An error may be in range when its square is not.
+
+    For least squares, `shape` is `root` `root`ᵀ, where `root` is R⁻¹ for the Jacobian J = QR.
+    """
 
     shape: Any
     unit: Any
+    root: Any = None
+
+    @property
+    def correlation_factor(self) -> Any:
+        """`root` with rows of length 1. They are NaN where an error is 0, infinite or NaN."""
+        xp = namespace(self.shape)
+        variances = xp.diagonal(self.shape, axis1=-2, axis2=-1)[..., None]
+        is_known = (variances > 0) & (variances < xp.inf)
+        return self.root * xp.where(is_known, xp.where(is_known, variances, 1) ** -0.5, xp.nan)
 
     @property
     def matrix(self) -> Any:
@@ -61,18 +73,22 @@ def flagged(
         if xp is jnp or marks.any():
             shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
     shape = xp.where(has_errors(status)[..., None, None], shape, xp.nan)
-    return ScaledCovariance(shape, xp.where(undetermined | fixed, 1, spread.unit))
+    return ScaledCovariance(shape, xp.where(undetermined | fixed, 1, spread.unit), spread.root)
 
 
-def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, Any]:
-    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b, and the variables of the others."""
+def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, ...]:
+    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b.
+
+    Also returns its root, whose columns are b / √(bᵀHb), and the variables of the other directions.
+    """
     xp, sure = namespace(basis), sure[..., None]
     spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
     loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
     if xp is np:
-        spread = np.ascontiguousarray(spread)
-        return spread.swapaxes(-1, -2).copy() @ spread, loose
-    return jnp.matmul(spread.swapaxes(-1, -2), spread, precision="highest"), loose
+        root = spread.swapaxes(-1, -2).copy()
+        return root @ np.ascontiguousarray(spread), root, loose
+    root = spread.swapaxes(-1, -2)
+    return jnp.matmul(root, spread, precision="highest"), root, loose
 
 
 def _orthogonal(rows: np.ndarray) -> np.ndarray:
@@ -100,8 +116,8 @@ def _inverted(triangles: np.ndarray) -> np.ndarray:
     return np.moveaxis(inverted, -1, 0)
 
 
-def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
-    """(RᵀR)⁻¹ for columns of length 1, their lengths, and the variables left undetermined."""
+def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, ...]:
+    """(RᵀR)⁻¹ for columns of length 1, its root, their lengths, and the undetermined variables."""
     xp, columns, n = namespace(triangle), triangle.swapaxes(-1, -2), triangle.shape[-1]
     squares, root = (columns * columns).sum(-1), _DAMPING * eps
     lengths = xp.sqrt(xp.where(squares > 0, squares, 1))
@@ -110,20 +126,20 @@ def _inverse_gram(triangle: Any, eps: float) -> tuple[Any, Any, Any]:
     rows = xp.concatenate([columns / lengths[..., None], damping], -1)
     rows = _orthogonal(rows) if xp is np else gram_schmidt(rows, n, False)[0]
     squares, damped = (rows[..., :n] ** 2).sum(-1), (rows[..., n:] ** 2).sum(-1)
-    shape, loose = inverse(rows[..., n:] / root, squares, 1, squares > 3 * damped, eps)
-    return shape, lengths, loose
+    shape, inverted, loose = inverse(rows[..., n:] / root, squares, 1, squares > 3 * damped, eps)
+    return shape, inverted, lengths, loose
 
 
-def _by_substitution(triangles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The same as R⁻¹R⁻ᵀ, and the lengths. That is far quicker, and needs independent columns."""
+def _by_substitution(triangles: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The same as R⁻¹R⁻ᵀ, with R⁻¹ and the lengths. It is quicker, for independent columns."""
     if triangles.shape[-1] > _MAX_SUBSTITUTION:
         lengths = np.linalg.norm(triangles, axis=1)
         inverted = _inverted(triangles) * lengths[..., None]
-        return inverted @ inverted.swapaxes(1, 2), lengths
+        return inverted @ inverted.swapaxes(1, 2), inverted, lengths
     r = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
     lengths = np.sqrt(np.einsum("ijb,ijb->jb", r, r))
     inverted = np.moveaxis(_inverted(np.moveaxis(r, -1, 0)), 0, -1) * lengths[:, None]
-    return np.einsum("ikb,jkb->bij", inverted, inverted), lengths.T
+    return np.einsum("ikb,jkb->bij", inverted, inverted), np.moveaxis(inverted, -1, 0), lengths.T
 
 
 def _for_each(triangles: Any, wanted: Any, eps: float) -> Any:
@@ -132,6 +148,7 @@ def _for_each(triangles: Any, wanted: Any, eps: float) -> Any:
         return jax.vmap(invert)(triangles)
     if not wanted.all():  # The others cost nothing.
         whole = (
+            np.zeros_like(triangles),
             np.zeros_like(triangles),
             np.ones_like(triangles[:, 0]),
             np.zeros(triangles.shape[:2], bool),
@@ -145,13 +162,13 @@ def _for_each(triangles: Any, wanted: Any, eps: float) -> Any:
 
     @np.errstate(all="ignore")
     def part(block: np.ndarray) -> Any:
-        shape, lengths = _by_substitution(block)
+        shape, root, lengths = _by_substitution(block)
         loose = np.zeros(lengths.shape, bool)
         # The rest are those that the damping would change by a thousandth.
         rest = np.flatnonzero(~(np.einsum("bii->b", shape) < 1e-3 / (_DAMPING * eps) ** 2))
         if rest.size:
-            shape[rest], lengths[rest], loose[rest] = invert(block[rest])
-        return shape, lengths, loose
+            shape[rest], root[rest], lengths[rest], loose[rest] = invert(block[rest])
+        return shape, root, lengths, loose
 
     with ThreadPoolExecutor(sizing.cores()) as threads:
         parts = list((threads.map if blocks[1:] else map)(part, blocks))
@@ -173,6 +190,6 @@ def spread(known: Linearised, noise: Any, fixed: Any, status: Any, eps: float) -
     triangles = known.triangle
     if xp is jnp or fixed.any():
         triangles = xp.where(fixed[:, None], 0, triangles)
-    shape, lengths, loose = _for_each(triangles, has_errors(status), eps)
+    shape, root, lengths, loose = _for_each(triangles, has_errors(status), eps)
     unit = noise[:, None] / lengths * known.units.x
-    return flagged(ScaledCovariance(shape, unit), loose | xp.isinf(unit), fixed, status)
+    return flagged(ScaledCovariance(shape, unit, root), loose | xp.isinf(unit), fixed, status)

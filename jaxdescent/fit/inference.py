@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxdescent.engine.drivers.rows import mapped
 from jaxdescent.fit.parameters import require_known
 from jaxdescent.fit.problem import Problem
 from jaxdescent.fit.profile import Profile, profile
+from jaxdescent.fit.source import Source
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Params, Program
@@ -29,9 +30,50 @@ from jaxdescent.objective.variables.bounds import Bounds
 from jaxdescent.objective.variables.start import Start
 
 
-def dtype_of(x: Any) -> str | None:
-    """The `dtype` option with which to go on from a result."""
-    return "float64" if x.dtype == np.float64 else None
+class Estimates(NamedTuple):
+    """A row for each curve. The covariance is D F Fᵀ D, for D = diag(`stderr`) and the `factor` F.
+
+    A difference stays within the `bounds`.
+    """
+
+    x: Any
+    stderr: Any
+    factor: Any
+    bounds: Bounds | None
+
+    @classmethod
+    def of(cls, fit: Any, source: Source | None) -> "Estimates":
+        n, factor, bounds = len(fit.names), fit.correlation_factor, None
+        if factor is None:
+            factor = _factor_of(fit.covariance)
+        if source is not None:
+            lower, upper = map(np.atleast_2d, source.parameters[2:])
+            bounds = Bounds(lower.min(axis=0), upper.max(axis=0))
+        own = fit.x, fit.stderr, factor
+        x, stderr, factor = own if is_traced(own) else on_host(own)
+        return cls(x.reshape(-1, n), stderr.reshape(-1, n), factor.reshape(-1, n, n), bounds)
+
+    def take(self, rows: np.ndarray) -> "Estimates":
+        return Estimates(self.x[rows], self.stderr[rows], self.factor[rows], self.bounds)
+
+    def evaluate(
+        self, function: Callable[..., Any], data: tuple[Any, Any], with_error: bool = False
+    ) -> tuple[Any, Any]:
+        """`function(p, *args)` and its standard error. `data` is the args and their axes."""
+        values, slopes = evaluated(function, self.x, data, self.bounds, with_error)
+        values = values if is_traced(values) else np.asarray(values)
+        return values, propagated(slopes, self.stderr, self.factor) if with_error else None
+
+
+@np.errstate(all="ignore")
+def _factor_of(covariance: Any) -> np.ndarray:
+    """For a fit that was stored with no factor of its correlations."""
+    matrix = np.asarray(covariance, float)
+    sizes = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1))
+    matrix = matrix / sizes[..., None] / sizes[..., None, :]
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(matrix), matrix, 0))
+    factor = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    return (factor * (sizes / sizes)[..., None]).astype(covariance.dtype)
 
 
 def quantile(level: Any, dof: Any, absolute: Any) -> np.ndarray:
@@ -71,14 +113,13 @@ def by_name(function: Callable[..., Any], names: tuple[str, ...]) -> Callable[[A
     return call
 
 
-@with_dtype
+@with_dtype(lambda given: given["x"])
 def evaluated(
     function: Callable[..., Any],
     x: Any,
     data: tuple[Any, Any],
     bounds: Any,
     with_slopes: bool,
-    dtype: Any = None,
 ) -> tuple[Any, Any]:
     """`function(p, *args)` at each row p of x, and its slopes with the parameters on axis 1.
 
@@ -115,26 +156,34 @@ def _linearised(program: Program, params: Params, p: Any) -> tuple[Any, Any]:
 
 
 @np.errstate(all="ignore")
-def propagated(slopes: Any, stderr: Any, matrix: Any) -> Any:
-    """√(gᵀ C g) for each row's slopes g. `matrix` need only have the correlations of C."""
+def propagated(slopes: Any, stderr: Any, factor: Any) -> Any:
+    """‖Fᵀ D g‖ for each row's slopes g, which is ‖R⁻ᵀg‖ s for the Jacobian J = QR.
+
+    That equals √(gᵀCg), whose terms cancel by the square of J's condition number.
+    """
     if not is_traced((slopes, stderr)):
-        slopes, stderr, matrix = on_host((slopes, stderr, matrix))
-        stderr, matrix = stderr.astype(float), matrix.astype(float)
+        slopes, stderr, factor = on_host((slopes, stderr, factor))
+        stderr, factor = stderr.astype(float), factor.astype(float)
     xp, shape = namespace(slopes, stderr), slopes.shape
     if slopes.dtype.kind == "c":
-        return propagated(slopes.real, stderr, matrix) + 1j * propagated(
-            slopes.imag, stderr, matrix
-        )
-    sizes = xp.sqrt(xp.diagonal(matrix, axis1=1, axis2=2))
-    correlations = matrix / sizes[:, None] / sizes[..., None]
-    correlations = xp.where(xp.isfinite(correlations), correlations, xp.eye(shape[1]))
+        real, imaginary = (propagated(own, stderr, factor) for own in (slopes.real, slopes.imag))
+        return real + 1j * imaginary
     slopes, stderr = slopes.reshape(*shape[:2], -1), stderr[..., None]
     terms = xp.where((stderr == 0) | ((slopes == 0) & xp.isinf(stderr)), 0, slopes * stderr)
     peak = xp.abs(terms).max(axis=1)  # Squares might leave the range.
     terms = terms / xp.where(peak > 0, peak, 1)[:, None]
-    variance = xp.maximum(xp.sum(terms * (correlations @ terms), axis=1), 0)
-    found = xp.where(xp.isinf(peak), peak, peak * xp.sqrt(variance))
+    parts = _product(xp.where(xp.isfinite(factor), factor, 0).swapaxes(1, 2), terms)
+    found = xp.where(xp.isinf(peak), peak, peak * xp.sqrt(xp.sum(parts * parts, axis=1)))
     return found.reshape(shape[0], *shape[2:]).astype(slopes.dtype)
+
+
+def correlations(factor: Any) -> Any:
+    """F Fᵀ. It is NaN for a parameter that is fixed or undetermined."""
+    return _product(factor, factor.swapaxes(-1, -2))
+
+
+def _product(a: Any, b: Any) -> Any:
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
 def profiled(fit: Any, problem: Problem, sigma: float, options: dict[str, Any]) -> Profile:
@@ -153,13 +202,18 @@ def profiled(fit: Any, problem: Problem, sigma: float, options: dict[str, Any]) 
     matrix, offset = np.zeros((0, x.size)), np.zeros(0)
     shared = np.isin(fit.names, fit.shared) & (np.asarray(fit.stderr) > 0)
     if shared.any():
-        r, slopes = on_host(evaluated(own, x[None], (args, None), sides, True, dtype=dtype_of(x)))
-        matrix, offset = _other_curves(fit, shared, r[0], slopes[0])
+        r, slopes = on_host(evaluated(own, x[None], (args, None), sides, True))
+        informative = slopes
+        if problem.loss == "poisson":
+            roots = problem.for_errors.residuals
+            informative = np.asarray(evaluated(roots, x[None], (args, None), sides, True)[1])
+        columns = informative[0].reshape(x.size, -1).T.astype(float)
+        matrix, offset = _other_curves(fit, shared, slopes[0].astype(float) @ r[0], columns)
 
     def residuals(p: Any, args: Any, matrix: Any, offset: Any, centre: Any) -> Any:
         return own(p, *args), jnp.sum(matrix * (p - centre), axis=1) + offset
 
-    options = {"bounds": sides, "fixed": problem.held, "dtype": dtype_of(x)} | options
+    options = {"bounds": sides, "fixed": problem.held} | options
     given = args, matrix.astype(x.dtype), offset.astype(x.dtype), x
     found = profile(
         LeastSquares(residuals), fit.result, sigma=sigma, args=given, absolute_sigma=True, **options
@@ -168,22 +222,24 @@ def profiled(fit: Any, problem: Problem, sigma: float, options: dict[str, Any]) 
     return dataclasses.replace(found, names=names, labels=fit.names)
 
 
-def _other_curves(fit: Any, shared: np.ndarray, r: Any, slopes: Any) -> tuple[Any, Any]:
+def _other_curves(fit: Any, shared: np.ndarray, gradient: Any, columns: Any) -> tuple[Any, Any]:
     """Residuals A (p - x) + b, which stand for the other curves' χ² to second order.
 
     AᵀA is the precision of the shared parameters less this curve's part in it, and Aᵀb cancels
-    this curve's gradient.
+    this curve's `gradient`. The `columns` are those of its Jacobian.
     """
     stderr = np.asarray(fit.stderr, float)
-    columns, scale = slopes.astype(float).T, stderr[shared]
+    scale = stderr[shared]
     own, theirs = columns[:, ~shared & (stderr > 0)], columns[:, shared] * scale
-    own = own / np.maximum(np.linalg.norm(own, axis=0), np.finfo(float).tiny)
-    theirs = theirs - own @ np.linalg.lstsq(own, theirs)[0]
-    block = np.asarray(fit.correlation, float)[shared][:, shared]
+    lengths = np.maximum(np.linalg.norm(own, axis=0), np.finfo(float).tiny)
+    absorbed = np.linalg.lstsq(own / lengths, theirs)[0] / lengths[:, None]
+    theirs = theirs - own @ absorbed
+    pull = gradient[shared] * scale - gradient[~shared & (stderr > 0)] @ absorbed
+    block = correlations(Estimates.of(fit, None).factor[0, shared].astype(float))
     values, vectors = np.linalg.eigh(np.linalg.inv(block) - theirs.T @ theirs)
     root, matrix = (
         np.sqrt(np.maximum(values, 0))[:, None] * vectors.T,
         np.zeros((len(scale), len(stderr))),
     )
     matrix[:, shared] = root / scale
-    return matrix, -np.linalg.lstsq(root.T, r @ theirs)[0]
+    return matrix, -np.linalg.lstsq(root.T, pull)[0]

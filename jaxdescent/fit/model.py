@@ -9,39 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdescent.base import precision
 from jaxdescent.base.modes import as_the_user_set
-from jaxdescent.base.pytree import is_traced, pytree
+from jaxdescent.base.pytree import is_traced, under_transform
 from jaxdescent.objective.host import failures
 from jaxdescent.objective.host.callback import HostFunction
+from jaxdescent.objective.variables import tables
 from jaxdescent.objective.variables.layout import Layout
-
-
-def is_table(data: Any) -> bool:
-    return hasattr(data, "columns") and hasattr(data, "to_numpy")
-
-
-@pytree
-class Columns:
-    """The numeric columns of a DataFrame as arrays, by name or as attributes."""
-
-    arrays: dict[Any, Any]
-
-    @classmethod
-    def of(cls, table: Any) -> "Columns":
-        arrays = {name: table[name].to_numpy() for name in table.columns}
-        return cls({name: array for name, array in arrays.items() if array.dtype.kind in "biufc"})
-
-    def mapped(self, function: Callable[[Any], Any]) -> "Columns":
-        return jax.tree.map(function, self)
-
-    def __getitem__(self, name: Any) -> Any:
-        return self.arrays[name]
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in vars(self).get("arrays", ()):
-            raise AttributeError(f"xdata has no numeric column {name!r}.")
-        return self.arrays[name]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,26 +22,42 @@ class Model:
     """`function(x, *p)`, with its derivative `jac` for use on the host.
 
     Attributes:
-        read: Makes the model's x from xdata. None means that x is numbers, as `Curves` has them.
         constant: Holds an x that the model must know while it is traced, or that is not numbers.
+        read: Makes the model's x from that xdata. None means that x is numbers, as in `Curves`.
+        floats: The columns of integers that the model gets as floats.
         on_host: Whether JAX cannot trace it.
         host: Its callback, once the data are lined up.
     """
 
     function: Callable[..., Any]
     jac: Any = None
-    read: Callable[[Any], Any] | None = None
     constant: tuple[Any, ...] = ()
+    read: Callable[[Any], Any] | None = None
+    floats: tuple[Any, ...] = ()
     on_host: bool = False
     host: HostFunction | None = None
 
+    def source(self, x: Any) -> Any:
+        """Where the model's x comes from, for a curve whose numbers are x."""
+        return self.constant[0] if self.constant else x
+
+    def with_source(self, source: Any) -> tuple["Model", Any]:
+        """The model and the x that have that `source`."""
+        if self.constant:
+            return dataclasses.replace(self, constant=(source,)), None
+        return self, source
+
+    def argument(self, x: Any) -> Any:
+        """What the user's function gets for x."""
+        source = self.source(x)
+        return tables.with_floats(self.read(source) if self.read else source, self.floats)
+
     def __call__(self, x: Any, p: Any, limits: Any = None) -> jax.Array:
-        x = self.constant[0] if self.constant else x
         if self.host:
-            return self.host(limits, p, x)
+            return self.host(limits, p, self.argument(x))
         try:
             with as_the_user_set():
-                values = self.function(x, *p)
+                values = self.function(self.argument(x), *p)
             return jnp.asarray(values)
         except Exception as error:
             raise failures.Untraced(error) from None
@@ -77,18 +66,35 @@ class Model:
         """That of its values, for an x without so many leading axes."""
         if self.on_host:
             return self._tried(_peeled(x, peeled), p).outputs.shapes[0]
-        part = jax.ShapeDtypeStruct(x.shape[peeled:], x.dtype) if peeled else x
-        return jax.eval_shape(self, part, p).shape
+        return jax.eval_shape(lambda x, p: self(_peeled(x, peeled), p), x, p).shape
+
+    def runs(self, x: Any, peeled: int, p: np.ndarray) -> bool:
+        with contextlib.suppress(Exception):
+            self.shape(x, peeled, p)
+            return True
+        return False
 
     def ready(self, x: Any, p: np.ndarray) -> "Model":
         """Prepare it for curves whose first has that x and p."""
         return dataclasses.replace(self, host=self._tried(x, p, self.jac)) if self.on_host else self
 
     def _tried(self, x: Any, p: np.ndarray, jac: Any = None) -> HostFunction:
-        function, x = self.function, self.constant[0] if self.constant else x
+        function = self.function
         slopes = jac and (lambda p, x: jac(x, *p))
         host = HostFunction(lambda p, x: function(x, *p), slopes, False, Layout.of(p))
-        return host.tried(p, x)
+        return host.tried(p, self.argument(x))
+
+    def with_floats(self, x: Any, peeled: int, p: np.ndarray) -> "Model":
+        """Integers wrap around, so it gets as floats every column that it can take so."""
+        names = tuple(tables.integer_columns(self.source(x)))
+        model = dataclasses.replace(self, floats=names)
+        if not names or model.runs(x, peeled, p):
+            return model
+        model = dataclasses.replace(self, floats=())
+        for name in names:
+            trial = dataclasses.replace(model, floats=(*model.floats, name))
+            model = trial if trial.runs(x, peeled, p) else model
+        return model
 
     def adapted(self, xdata: Any, x: Any, p: Any, peels: range, error: Exception) -> "Model":
         """Find another form, after tracing with numbers for x has ended in `error`.
@@ -99,21 +105,26 @@ class Model:
         forms = [] if x is None else [dataclasses.replace(self, constant=(x,))]
         is_common = peels == range(1) and not is_traced(xdata)
         if is_common and not (x is not None and isinstance(xdata, list | tuple | np.ndarray)):
-            for read in (_as_given, Columns.of)[: 1 + is_table(xdata)]:
-                forms.append(dataclasses.replace(self, read=read, constant=(read(xdata),)))
+            readers = [as_given, tables.Columns.of] if tables.is_table(xdata) else [as_given]
+            forms += [dataclasses.replace(self, constant=(xdata,), read=read) for read in readers]
         for form in forms if is_common else ():
-            with contextlib.suppress(failures.Untraced):
-                jax.eval_shape(form, None, p)
+            form = form.with_floats(None, 0, p)
+            try:
+                form.shape(None, 0, p)
+            except failures.Untraced as failure:
+                last = failure.error
+            else:
                 return form
-        if not precision.can_choose():
+        if under_transform():
             raise failures.explained(error)
-        precision.require_float64(p.dtype)
+        failures.reconsider_precision(last if is_common and forms else error)
         blamed = error
         for form in forms:
-            form = dataclasses.replace(form, on_host=True, constant=form.constant * bool(form.read))
+            constant = form.constant if form.read else ()
+            form = dataclasses.replace(form, on_host=True, constant=constant)
             for peeled in peels:
                 try:
-                    form.shape(x, peeled, p)
+                    form.with_floats(x, peeled, p).shape(x, peeled, p)
                 except Exception as own:
                     blamed = failures.users_error(error, own)
                 else:
@@ -122,7 +133,7 @@ class Model:
         raise blamed
 
 
-def _as_given(xdata: Any) -> Any:
+def as_given(xdata: Any) -> Any:
     return xdata
 
 

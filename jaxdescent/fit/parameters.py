@@ -1,20 +1,20 @@
 """A model's parameters: their names, starts and bounds, given by position or by name."""
 
 import inspect
+import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import namespace
-from jaxdescent.base.pytree import is_traced
+from jaxdescent.base.pytree import is_array, is_traced
+from jaxdescent.fit import labels
 from jaxdescent.fit.curves import numbers
 from jaxdescent.objective.variables.bounds import Bounds
-
-#: Puts an entry that is labelled by curve in the order of the curves.
-Align = Callable[[Any], Any]
+from jaxdescent.objective.variables.tables import is_labelled
 
 
 class Parameters(NamedTuple):
@@ -26,19 +26,26 @@ class Parameters(NamedTuple):
     upper: np.ndarray
 
     @classmethod
-    def of(cls, model: Any, p0: Any, bounds: Any, align: Align = lambda a: a) -> "Parameters":
-        if isinstance(bounds, Bounds) or hasattr(bounds, "lb"):
-            bounds = (
-                (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else (bounds.lower, bounds.upper)
-            )
+    def of(
+        cls, model: Any, p0: Any, bounds: Any, curves: Sequence[Any] | None = None
+    ) -> "Parameters":
+        """`curves` are their labels, if they have any."""
+        if isinstance(bounds, Bounds):
+            bounds = bounds.lower, bounds.upper
+        elif hasattr(bounds, "lb") and not is_labelled(bounds):  # scipy.optimize.Bounds
+            bounds = bounds.lb, bounds.ub
+        p0, bounds = (
+            labels.by_parameter(p0, "p0", curves),
+            labels.bounds_by_parameter(bounds, curves),
+        )
         signature = _Signature.of(model)
-        given = None if p0 is None or isinstance(p0, Mapping) else numbers(align(p0), "p0")
+        given = None if p0 is None or isinstance(p0, Mapping) else numbers(p0, "p0")
         if given is None:
             names = signature.covering(p0)
         else:
             given = given.reshape(given.shape or (1,))
             names = signature.first(given.shape[-1])
-        lower, upper = _limits(bounds, names, align)
+        lower, upper = _limits(bounds, names)
         if given is not None:
             return cls(names, given, lower, upper)
         with np.errstate(invalid="ignore"):
@@ -48,9 +55,32 @@ class Parameters(NamedTuple):
             zip(names, np.moveaxis(np.where(np.isfinite(inside), inside, 1), -1, 0), strict=True)
         )
         entries = usual if p0 is None else usual | signature.defaults | dict(p0)
-        return cls(
-            names, _stacked([numbers(align(entries[n]), "p0") for n in names], "p0"), lower, upper
-        )
+        return cls(names, _stacked([numbers(entries[n], "p0") for n in names], "p0"), lower, upper)
+
+    def holding(self, model: Any, fixed: Any, has_p0: bool) -> tuple["Parameters", np.ndarray]:
+        """Return them, and which are `fixed`. One that p0 leaves out is held at its default."""
+        signature, count = _Signature.of(model), len(self.names)
+        names = self.names + signature.names[count:]
+        chosen = _names_in(fixed, "fixed", self.names, names)
+        require_known(chosen, names + signature.keywords, "fixed")
+        held = np.array([name in chosen for name in names])
+        last = max([count, *(np.flatnonzero(held) + 1)])
+        if not all(name in signature.defaults for name in names[count:last]):
+            last = count  # The model takes its defaults by itself.
+        held[count:] = True  # Those before a fixed one were not to be fitted either.
+        takes_default = held & ((np.arange(len(names)) >= count) | (not has_p0))
+        if not takes_default[:last].any():
+            return self, held[:count]
+        columns = [
+            numbers(signature.defaults[name], name)
+            if takes_default[k] and name in signature.defaults
+            else self.start[..., k]
+            for k, name in enumerate(names[:last])
+        ]
+        more = [(0, 0)] * (self.lower.ndim - 1) + [(0, last - count)]
+        lower = np.pad(self.lower, more, constant_values=-np.inf)
+        upper = np.pad(self.upper, more, constant_values=np.inf)
+        return Parameters(names[:last], _stacked(columns, "p0"), lower, upper), held[:last]
 
     def for_curves(self, batch: tuple[int, ...]) -> "Parameters":
         """With a row of starts for each curve, and of bounds too unless the curves share them."""
@@ -74,26 +104,32 @@ class Parameters(NamedTuple):
 
     def picked(self, choice: Any, option: str) -> np.ndarray:
         """The mask for a name, several names, or True and False by position or by name."""
-        if is_traced(choice):
-            raise TypeError(f"{option} must be known, and not traced. Give it in Python or NumPy.")
-        if isinstance(choice, Mapping) and all(
-            isinstance(v, bool | np.bool_) for v in choice.values()
-        ):
-            require_known(choice, self.names, option)
-            choice = [name for name in choice if choice[name]]
-        choice = () if choice is None else [choice] if isinstance(choice, str) else choice
-        if isinstance(choice, list | tuple | set | frozenset) and all(
-            isinstance(c, str) for c in choice
-        ):
-            require_known(choice, self.names, option)
-            return np.array([name in choice for name in self.names])
-        mask = np.asarray(choice)
-        if mask.dtype != bool or mask.shape not in ((), (1,), (len(self.names),)):
-            raise ValueError(
-                f"{option} must be names among {', '.join(self.names)}, or True or False for each "
-                f"of them, not {choice!r:.60}. Values go in p0."
-            )
-        return np.broadcast_to(mask, len(self.names))
+        chosen = _names_in(choice, option, self.names)
+        require_known(chosen, self.names, option)
+        return np.array([name in chosen for name in self.names])
+
+
+def _names_in(choice: Any, option: str, *orders: tuple[str, ...]) -> list[str]:
+    """The names that a choice picks. A mask may be as long as any of the `orders` of names."""
+    if is_traced(choice):
+        raise TypeError(f"{option} must be known, and not traced. Give it in Python or NumPy.")
+    if is_labelled(choice) and choice.dtype == bool:
+        choice = labels.by_parameter(choice, option, None)
+    if isinstance(choice, Mapping) and all(isinstance(v, bool | np.bool_) for v in choice.values()):
+        require_known(choice, orders[-1], option)
+        return [name for name in choice if choice[name]]
+    choice = () if choice is None else [choice] if isinstance(choice, str) else choice
+    is_several = isinstance(choice, set | frozenset) or np.ndim(choice) == 1
+    if is_several and all(isinstance(entry, str) for entry in choice):
+        return list(choice)
+    mask = np.asarray(choice)
+    for names in orders:
+        if mask.dtype == bool and mask.shape in ((), (1,), (len(names),)):
+            return list(itertools.compress(names, np.broadcast_to(mask, len(names))))
+    raise ValueError(
+        f"{option} must be names among {', '.join(orders[0])}, or True or False for each of them, "
+        f"not {choice!r:.60}. Values go in p0."
+    )
 
 
 def require_known(given: Iterable[Any], names: Iterable[str], option: str) -> None:
@@ -102,12 +138,13 @@ def require_known(given: Iterable[Any], names: Iterable[str], option: str) -> No
 
 
 class _Signature(NamedTuple):
-    """The parameters after xdata. The first `needed` have no default."""
+    """The parameters after xdata. The first `needed` have no default, and `keywords` no place."""
 
     names: tuple[str, ...]
     needed: int
     defaults: dict[str, Any]
     takes_more: bool
+    keywords: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, model: Any) -> "_Signature":
@@ -118,10 +155,11 @@ class _Signature(NamedTuple):
         except (TypeError, ValueError):
             return cls((), 0, {}, True)
         own = [p for p in given if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
-        defaults = {p.name: p.default for p in own if isinstance(p.default, int | float)}
+        defaults = {p.name: p.default for p in own if _is_number(p.default)}
         takes_more = not given or any(p.kind == p.VAR_POSITIONAL for p in given)
         needed = sum(p.default is p.empty for p in own)
-        return cls(tuple(p.name for p in own), needed, defaults, takes_more)
+        keywords = tuple(p.name for p in given if p.kind == p.KEYWORD_ONLY)
+        return cls(tuple(p.name for p in own), needed, defaults, takes_more, keywords)
 
     def first(self, n: int) -> tuple[str, ...]:
         if n < self.needed or (n > len(self.names) and not self.takes_more):
@@ -143,6 +181,10 @@ class _Signature(NamedTuple):
         return names
 
 
+def _is_number(default: Any) -> bool:
+    return isinstance(default, int | float) or (is_array(default) and default.shape == ())
+
+
 def _stacked(columns: list[Any], name: str) -> Any:
     xp = jnp if is_traced(columns) else np
     try:
@@ -154,7 +196,7 @@ def _stacked(columns: list[Any], name: str) -> Any:
         ) from None
 
 
-def _limits(bounds: Any, names: tuple[str, ...], align: Align) -> list[np.ndarray]:
+def _limits(bounds: Any, names: tuple[str, ...]) -> list[np.ndarray]:
     if isinstance(bounds, Mapping):
         for name, pair in bounds.items():
             if not (hasattr(pair, "__len__") and len(pair) == 2):
@@ -163,7 +205,7 @@ def _limits(bounds: Any, names: tuple[str, ...], align: Align) -> list[np.ndarra
 
     def side(given: Any, open_: float) -> np.ndarray:
         if isinstance(given, Mapping):
-            given = _stacked([np.array(align(given.get(n)), float) for n in names], "bounds")
+            given = _stacked([np.array(given.get(n), float) for n in names], "bounds")
         limits = np.array(given, float)
         limits = np.where(np.isnan(limits), open_, limits)
         return np.broadcast_to(limits, (*limits.shape[:-1], len(names)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -60,9 +61,17 @@ class Problem:
 
     @property
     def cost(self) -> LeastSquares:
-        counts = self.loss == "poisson"
-        function = residuals.of(self.model, self.curves.whitens, counts)
-        return LeastSquares(function, "linear" if counts else self.loss, self.f_scale)
+        if self.loss == "poisson":
+            return LeastSquares(residuals.of(self.model, False, residuals.deviance))
+        function = residuals.of(self.model, self.curves.whitens, operator.sub)
+        return LeastSquares(function, self.loss, self.f_scale)
+
+    @property
+    def for_errors(self) -> LeastSquares:
+        """The sum of squares whose Jacobian gives the covariance."""
+        if self.loss == "poisson":
+            return LeastSquares(residuals.of(self.model, False, residuals.of_roots))
+        return self.cost
 
     @property
     def data(self) -> tuple[tuple[Any, ...], tuple[int | None, ...]]:
@@ -83,7 +92,7 @@ class Problem:
     @property
     def bounds(self) -> Bounds | Box | None:
         lower, upper = self.parameters[2:]
-        if not np.isfinite([lower, upper]).any():
+        if lower.ndim == 1 and not np.isfinite([lower, upper]).any():
             return None
         return (
             Box(*map(self.layout.flatten, (lower, upper)))
@@ -148,12 +157,12 @@ class Problem:
 
     def estimator(self, runs: Result, cost: Any = None) -> Estimator:
         given = runs, self.data, False, self.held, self.bounds, self.absolute
-        return Estimator(cost or self.cost, *given)
+        return Estimator(cost or self.for_errors, *given)
 
     def with_errors(self, runs: Result, dof: Any) -> Solution:
         """Take the solver's last Jacobians, unless it has none that serve."""
         known, xp, layout, job = runs.aux, namespace(runs.x), self.layout, self.job
-        serves = known is not None and self.loss in ("linear", "poisson")
+        serves = known is not None and self.loss == "linear"
         if serves and (xp is jnp or gram.is_finite(known.triangle, runs.status)):
             fixed = layout.flatten(
                 xp.zeros(runs.x.shape, bool) if runs.fixed is None else runs.fixed
@@ -194,11 +203,13 @@ class Problem:
         if not self.fixed.any():
             return spread
         layout = self.layout
-        shape = layout.unflatten(layout.unflatten(spread.shape).swapaxes(1, 2))
-        none = namespace(runs.fixed).zeros_like(runs.fixed)
-        return gram.flagged(
-            ScaledCovariance(shape, layout.unflatten(spread.unit)), none, runs.fixed, runs.status
+        shape, root = (
+            layout.unflatten(layout.unflatten(matrix.swapaxes(1, 2)).swapaxes(1, 2))
+            for matrix in (spread.shape, spread.root)
         )
+        none = namespace(runs.fixed).zeros_like(runs.fixed)
+        spread = ScaledCovariance(shape, layout.unflatten(spread.unit), root)
+        return gram.flagged(spread, none, runs.fixed, runs.status)
 
 
 def unfinished(runs: Result, which: Any) -> Result:

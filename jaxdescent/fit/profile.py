@@ -18,9 +18,8 @@ from jaxdescent.base.pytree import on_host, pytree, static
 from jaxdescent.engine.checkpoints.folder import opened
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.rows import RowMap
-from jaxdescent.fit.covariance import as_result, as_rows, loss_of
+from jaxdescent.fit.covariance import as_result, as_rows, loss_of, of_result
 from jaxdescent.fit.estimate import Estimator
-from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.profile_solver import ProfileSolver
 from jaxdescent.inputs import described, make_job
 from jaxdescent.objective.program import Params, Program
@@ -89,7 +88,7 @@ class Profile:
         return summary.html(self._title, self._rows())
 
 
-@with_dtype
+@with_dtype(of_result)
 @relaxed()
 def profile(
     fun: Callable[..., Any],
@@ -179,7 +178,7 @@ def profile(
             program, params, x, least, noise, sides[0], sides[1], job, progress, 2 * half * x.size
         )
         solver.is_cut_short, solver.interrupted = is_cut_short, found.interrupted
-        spread = ScaledCovariance(*(np.asarray(rows[0], float) for rows in found.spread))
+        spread = jax.tree.map(lambda rows: np.asarray(rows[0], float), found.spread)
         ends, at_bound, offsets, paths = solver.ends(spread, sigma)
         values, rise = _curves(solver, half, offsets, paths)
     if np.any(rise < -0.05 * sigma**2):

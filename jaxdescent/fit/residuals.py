@@ -14,8 +14,8 @@ from jaxdescent.objective.differentiation import FINITE
 from jaxdescent.objective.host.failures import Untraced
 
 
-def of(model: Model, whitens: bool, counts: bool) -> Callable[..., jax.Array]:
-    """Its arguments after p are those of `Problem.data`."""
+def of(model: Model, whitens: bool, misfit: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """The weighted `misfit(model, y)`. Its arguments after p are those of `Problem.data`."""
 
     @relaxed()
     def residuals(p: jax.Array, x: Any, y: Any, used: Any, weights: Any, limits: Any) -> jax.Array:
@@ -24,7 +24,7 @@ def of(model: Model, whitens: bool, counts: bool) -> Callable[..., jax.Array]:
             raise Untraced(mismatch(expected.shape, x, y))
         if used is not None:
             expected, y = jnp.where(used, expected, 1), jnp.where(used, y, 1)
-        r = _deviance(expected, y) if counts else expected - y
+        r = misfit(expected, y)
         if whitens:
             return jnp.dot(weights, r, precision="highest")
         if weights is None:
@@ -35,7 +35,21 @@ def of(model: Model, whitens: bool, counts: bool) -> Callable[..., jax.Array]:
 
 
 @jax.named_scope(FINITE)
-def _deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
+def of_roots(mean: jax.Array, count: jax.Array) -> jax.Array:
+    """2 (√μ - √y), whose JᵀJ is the Fisher information Σ ∇μ ∇μᵀ / μ.
+
+    That of the deviance residuals falls short of it where the counts are few.
+    """
+    return 2 * (jnp.sqrt(_off_zero(mean)) - jnp.sqrt(count))
+
+
+def _off_zero(mean: jax.Array) -> jax.Array:
+    """Far out in a tail the mean may underflow, where a root has no derivative."""
+    return mean + jnp.finfo(mean.dtype).tiny ** 0.5
+
+
+@jax.named_scope(FINITE)
+def deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
     """±√(2 (μ - y - y log(μ/y))), so that half its square is the negative log-likelihood.
 
     With u = (μ - y)/(μ + y) it is a series in u², which near μ = y loses no digits.
@@ -47,6 +61,5 @@ def _deviance(mean: jax.Array, count: jax.Array) -> jax.Array:
     close = (mean - seen) * jnp.sqrt(2 * (1 - (1 - u) * u * series) / jnp.abs(mean + seen))
     apart = jnp.where(near | (count == 0), 2 * seen, mean)
     far = jnp.sign(u) * jnp.sqrt(2 * (apart - seen - seen * jnp.log(apart / seen)))
-    # Far out in a tail the mean may underflow, where the root has no derivative.
-    empty = jnp.sqrt(2 * jnp.where(count == 0, mean + jnp.finfo(u.dtype).tiny ** 0.5, 1))
+    empty = jnp.sqrt(2 * jnp.where(count == 0, _off_zero(mean.astype(u.dtype)), 1))
     return jnp.where(count == 0, empty, jnp.where(count < 0, jnp.nan, jnp.where(near, close, far)))

@@ -15,11 +15,14 @@ import numpy as np
 
 from jaxdescent.engine.backends import choice
 from jaxdescent.engine.drivers.progress import bar
-from jaxdescent.fit import gram, robust
+from jaxdescent.fit import gram, robust, solving
 from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.problem import Problem, Solution
 from jaxdescent.fit.schur import Reduced
+from jaxdescent.fit.solving import Search
+from jaxdescent.fit.source import Source
 from jaxdescent.objective.kinds.squares import LeastSquares, Linearised
+from jaxdescent.objective.tracing.trace import Traced
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
 
@@ -71,11 +74,36 @@ class Point(NamedTuple):
         return float(np.sum(self.chi2 - other.chi2 * share * share, where=self.counted))
 
 
-class Projection:
-    """The fit of `problem` with the parameters that `shared` marks."""
+class _Piece(NamedTuple):
+    """One part of the curves.
 
-    def __init__(self, problem: Problem, shared: np.ndarray, starts: np.ndarray) -> None:
-        _, _, lower, upper = problem.parameters
+    Attributes:
+        alone: Its problem with θ held, and that problem's `objective`. With no parameter of their
+            own, the curves are only evaluated.
+        roots: The sum of squares that is F, in all the parameters.
+    """
+
+    problem: Problem
+    members: np.ndarray
+    alone: Problem
+    objective: Traced
+    roots: Traced
+
+    @classmethod
+    def of(cls, problem: Problem, members: np.ndarray, shared: np.ndarray) -> "_Piece":
+        held, cost, starts = problem.fixed | shared, problem.cost, problem.parameters.start
+        alone = problem if held.all() else dataclasses.replace(problem, fixed=held)
+        capacity = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
+        objective = dataclasses.replace(alone.traced(starts), capacity=capacity)
+        roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
+        return cls(problem, members, alone, objective, problem.traced(starts, roots))
+
+
+class Projection:
+    """The fit of the curves of `source`, with the parameters that `shared` marks."""
+
+    def __init__(self, source: Source, shared: np.ndarray, search: Search | None) -> None:
+        problem, (_, starts, lower, upper) = source.common, source.parameters
         self.lower, self.upper = (
             np.atleast_2d(lower).max(0)[shared],
             np.atleast_2d(upper).min(0)[shared],
@@ -83,18 +111,17 @@ class Projection:
         if np.any(self.lower > self.upper):
             raise ValueError("The curves' bounds on a shared parameter have no value in common.")
         assert problem.job is not None
-        self.problem, self.shared, self.starts, self.eps = problem, shared, starts, problem.eps
+        self.source, self.problem, self.shared, self.eps = source, problem, shared, problem.eps
+        self.points = source.joined([part.curves.points for part in source.parts])
         self.job = dataclasses.replace(problem.job, checkpoint=None, seconds=np.inf)
         self.deadline = problem.job.began + problem.job.seconds
         self.solves, self.steps, self.interrupted = itertools.count(), 0, False
         self.evaluations: Any = 0
-        # With no parameter of their own, the curves are only evaluated.
-        held, cost = problem.fixed | shared, problem.cost
-        self.alone = problem if held.all() else dataclasses.replace(problem, fixed=held)
-        capacity = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
-        self.objective = dataclasses.replace(self.alone.traced(starts), capacity=capacity)
-        roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
-        self.roots = problem.traced(starts, roots)
+        self.pieces = source.each(lambda own, part: _Piece.of(own, part.members, shared))
+        self.starts = np.asarray(starts)
+        if search:
+            runs = solving.solve(source, search).runs
+            self.starts = np.where(runs.success[:, None], runs.x, starts)
 
     def solve(self) -> Solution:
         """`interrupted` says afterwards whether Ctrl-C has cut it short."""
@@ -217,7 +244,7 @@ class Projection:
         starts = np.array(starts, problem.parameters.start.dtype)
         starts[:, shared] = np.clip(theta, self.lower, self.upper)
         theta, runs = starts[0, shared].astype(float), self._each_alone(starts)
-        known, counted = self._linearised(runs, self.roots)[:2]
+        known, counted = self._linearised(runs, for_errors=False)[:2]
         moving, on_bound = problem.layout.flatten, runs.at_bound & ~shared
         given = known, moving(runs.x), moving(shared) != 0
         held = moving(on_bound | runs.fixed) != 0
@@ -231,30 +258,41 @@ class Projection:
             2 * known.fun.astype(float) * (known.units.residual.astype(float) / reduced.unit) ** 2
         )
         own = np.sum(~(runs.fixed | shared), axis=1)
-        dof = np.sum(problem.curves.points - own, where=counted) - np.sum(self.lower < self.upper)
+        dof = np.sum(self.points - own, where=counted) - np.sum(self.lower < self.upper)
         return Point(runs, theta, counted, chi2, reduced, int(dof), free)
 
     def _each_alone(self, starts: np.ndarray) -> Result:
-        problem = self.problem
+        runs = self.source.joined([self._alone(own, starts[own.members]) for own in self.pieces])
+        self.evaluations = self.evaluations + runs.nfev
+        return runs
+
+    def _alone(self, piece: _Piece, starts: np.ndarray) -> Result:
+        problem = piece.problem
         options: dict[str, Any] = {"progress": False, "max_seconds": None, "history": False}
         if (folder := problem.options.get("checkpoint")) is not None:
             options["checkpoint"] = os.path.join(folder, f"solve-{next(self.solves)}")
-        if self.alone is problem:
+        if piece.alone is problem:
             options |= {"gtol": np.inf, "max_steps": 0}
-        runs = self.alone.solve(starts, None, self.objective, **options)
-        self.evaluations = self.evaluations + runs.nfev
+        runs = piece.alone.solve(starts, None, piece.objective, **options)
         _, _, lower, upper = problem.parameters
         fixed = np.broadcast_to(problem.fixed | (lower == upper), starts.shape)
         runs = problem.screened(dataclasses.replace(runs, fixed=fixed | self.shared, aux=None))[0]
         at_bound = (runs.x <= lower.astype(starts.dtype)) | (runs.x >= upper.astype(starts.dtype))
         return dataclasses.replace(runs, fixed=fixed, at_bound=at_bound & ~problem.fixed)
 
-    def _linearised(self, runs: Result, cost: Any) -> tuple[Linearised, Any, Any]:
+    def _linearised(self, runs: Result, for_errors: bool) -> tuple[Linearised, Any, Any]:
         """Each curve's factor, or zeros unless it is counted, and any influence of a loss."""
         usable = (runs.status <= Status.STALLED) & ~np.isnan(runs.fun)
         status: Any = np.where(usable, Status.CONVERGED, runs.status)
-        estimator = self.problem.estimator(dataclasses.replace(runs, status=status), cost)
-        known, influence = estimator.factors(self.job)
+        runs = dataclasses.replace(runs, status=status)
+
+        def factors(piece: _Piece) -> tuple[Linearised, Any]:
+            own = runs[piece.members] if self.pieces[1:] else runs
+            return piece.problem.estimator(own, None if for_errors else piece.roots).factors(
+                self.job
+            )
+
+        known, influence = self.source.joined(list(map(factors, self.pieces)))
         counted = usable & np.isfinite(known.triangle).all(axis=(1, 2))
         for rows in (known.triangle, known.fun, known.units.residual, *influence):
             rows[~counted] = 0
@@ -263,11 +301,10 @@ class Projection:
     def _solution(self, point: Point, status: Status, diagnosis: Diagnosis) -> Solution:
         problem, shared, runs = self.problem, self.shared, point.runs
         moving, dtype, count = problem.layout.flatten, runs.x.dtype, len(runs.x)
-        cost = self.roots if problem.cost.loss == "linear" else problem.cost
-        known, _, influence = self._linearised(runs, cost)
+        known, _, influence = self._linearised(runs, for_errors=problem.loss != "linear")
         held = moving(runs.fixed) != 0
         reduced = Reduced.of(known, moving(runs.x), moving(shared) != 0, held, self.eps)
-        points, dof = problem.curves.points[point.counted].sum(), max(point.dof, 0)
+        points, dof = self.points[point.counted].sum(), max(point.dof, 0)
         total = np.sqrt(point.chi2.sum()) * point.reduced.unit
         noise = level = 1.0 if problem.absolute else total / np.sqrt(dof) if dof else np.inf
         if influence:
@@ -276,10 +313,12 @@ class Projection:
             level = noise * slope**0.5
         runs = self._judged(point, Status.TOO_FEW_POINTS if point.dof < 0 else status, diagnosis)
         given = np.full(count, noise / reduced.unit), held[:, reduced.order], runs.status, self.eps
-        shape, unit = gram.spread(reduced.joined(), *given)
+        shape, unit, root = gram.spread(reduced.joined(), *given)
         back = np.argsort(reduced.order)
         spread = ScaledCovariance(
-            shape[:, back][:, :, back].astype(dtype), unit[:, back].astype(dtype)
+            shape[:, back][:, :, back].astype(dtype),
+            unit[:, back].astype(dtype),
+            root[:, back].astype(dtype),
         )
         totals = (level, dtype), (points, np.int32), (dof, np.int32), (total * total, dtype)
         return Solution(runs, problem.whole(spread, runs), *(np.full(count, *t) for t in totals))

@@ -66,7 +66,7 @@ class Audit(NamedTuple):
         none = zeros(x.size, bool)
         kinks = kink_audit.KinkSearch(no, no, no, zero, none, none, no, no)
         findings = no, kinks if task.kinks else None, count, none
-        if task.direct:
+        if not task.asks_for_probes:
             return cls(None, None, None, None, no, no, None, None, None, *findings)
         return cls(
             *(point, zero, point, each, no, no),
@@ -257,6 +257,8 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     diagnosis = first_of([(is_blocked, Diagnosis.NAN_SLOPE)], verdict.diagnosis)
     a = a._replace(diagnosis=diagnosis, undetermined=verdict.undetermined)
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
+    if not task.resumes:
+        return ended
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
     resumed = _resumed(task, lane, model, seen)

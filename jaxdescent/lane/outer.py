@@ -251,10 +251,12 @@ def update(problem: Problem, task: Task, lane: Lane) -> Lane:
     ]
     status = first_of(ends, RUNNING)
     phases = [(status != RUNNING, Phase.DONE)]
-    if lane.audit is not None:
+    if task.stop.default:
         is_stuck = (status == RUNNING) & stalled & last.audits_stall & ~repeats & ~retries
         phases.insert(0, (is_stuck | (settled & (status == why)), task.audit_phase))
         status = first_of([(is_stuck, Status.INFEASIBLE)], status)
+    elif task.audits:
+        phases.insert(0, (settled & stalled & (status == why), task.audit_phase))
     phase = first_of([*phases, (penalty.is_similar, Phase.RESUME)], Phase.START)
     outer = outer._replace(begun=jnp.bool(True), taken=jnp.int32(0))
     last, here = last._replace(audits_stall=jnp.bool(False)), here._replace(nit=outer.last.nit)

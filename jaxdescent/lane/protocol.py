@@ -68,18 +68,21 @@ def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Revi
     objective whose evaluation takes less time than handing a lane from review to review.
     """
     found = [Review(Phase.MULTIPLIERS, outer.update)] * bool(problem.constraints)
-    if not task.stop.default:
+    if not task.audits:
         return found
     by_differences = audit.quick_audit_before_exact if own_probes else audit.quick_audit
     quick = Review(Phase.QUICK_AUDIT, by_differences)
     if task.direct:
         quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
     exact = Review(Phase.EXACT_HESSIAN, audit.exact_hessian, True)
-    if own_probes or task.direct:
+    if own_probes or not task.asks_for_probes:
         before = audit.exact_measurement, audit.exact_probes
         exact = exact._replace(function=audit.exact_audit, before=before)
-    found += [quick] * (not task.exact) + [exact]
-    found += [Review(Phase.FULL_AUDIT, audit.full_audit)] * (not task.direct)
+    if task.audit_phase == Phase.QUICK_AUDIT:
+        found.append(quick)
+    found.append(exact)
+    if task.asks_for_probes:
+        found.append(Review(Phase.FULL_AUDIT, audit.full_audit))
     return found + [Review(Phase.KINKS, kinks.review, True)] * task.kinks
 
 
@@ -101,14 +104,14 @@ def start(problem: Problem, task: Task) -> Lane:
         **{"direction": vector, "slope": zero, "length": zero},
         direction_state=jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype), shapes),
         step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
-        scale=vector if task.stop.default or problem.constraints else None,
+        scale=vector if task.resumes or problem.constraints else None,
         ceiling=zero + np.nan,
         audited=zero + np.inf,
         met_nan_slope=zeros((), bool),
         progress=Progress(zero, zero, count),
         **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
         calls=zeros(3, np.int32),
-        audit=audit.Audit.before(task, x, direction.needs_residuals) if task.stop.default else None,
+        audit=audit.Audit.before(task, x, direction.needs_residuals) if task.audits else None,
         outer=outer.Outer.before(problem, x) if problem.constraints else None,
         units=units if problem.has_units else None,
         origin=task.x0 if problem.has_units else None,
@@ -120,7 +123,7 @@ def ask(problem: Problem, task: Task, lane: Lane) -> Query:
     length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
     task = scaling.scaled(task, lane)
     x = position(problem, task.box, lane.x, lane.direction, length)
-    if lane.audit is not None and not task.direct:
+    if task.asks_for_probes:
         x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
     return Query(x, lane.units) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
 
@@ -188,7 +191,9 @@ def descend(
         after = outer.after_tick(task, lane, after)
     elif lane.audit is not None:
         stuck = (after.status == Status.STALLED.value) | (after.status == Status.NO_STEP.value)
-        doubtful = descending & (stuck | (after.status == Status.MAX_STEPS.value))
+        if task.stop.default:
+            stuck |= after.status == Status.MAX_STEPS.value
+        doubtful = descending & stuck
         after = after._replace(phase=first_of([(doubtful, task.audit_phase)], after.phase))
         after = kinks.after_tick(task.box, lane, after) if task.kinks else after
     if lane.units is not None and lane.outer is None:
@@ -210,7 +215,7 @@ def measure(
     if lane.outer is not None:
         after, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
         lane = lane._replace(phase=after, outer=part)
-    if lane.audit is not None and not task.direct:
+    if task.asks_for_probes:
         after, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
         lane = lane._replace(phase=after, audit=part)
     return lane

@@ -52,8 +52,27 @@ class Task:
     wide_blocks: bool = static(default=False)
 
     @property
+    def audits(self) -> bool:
+        """Under a tolerance only a stall is audited, and never that of a published rule."""
+        stop = self.stop
+        return stop.default or (stop.has_tolerance and stop.confirms and self.method.safeguard)
+
+    @property
+    def resumes(self) -> bool:
+        """Whether a run goes on from a lower point that its audit has found.
+
+        Methods are compared under plain tolerances, so there the audit only confirms.
+        """
+        return self.stop.default or (self.audits and self.stop.unit_free)
+
+    @property
+    def asks_for_probes(self) -> bool:
+        """Under a tolerance few runs are audited, so the lanes carry nothing for it."""
+        return self.stop.default and not self.direct
+
+    @property
     def audit_phase(self) -> Phase:
-        return Phase.EXACT_HESSIAN if self.exact else Phase.QUICK_AUDIT
+        return Phase.QUICK_AUDIT if self.stop.default and not self.exact else Phase.EXACT_HESSIAN
 
     @property
     def calls_objective(self) -> bool:

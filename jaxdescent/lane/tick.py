@@ -14,9 +14,10 @@ from jaxdescent.lane.state import Lane, Phase, Progress
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.program import Evaluation
-from jaxdescent.objective.variables.moves import is_far_away, resolution
+from jaxdescent.objective.variables.moves import is_far_away, resolution, typical_size
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
+from jaxdescent.verdict.stopping import Standing
 
 _LONG_SEARCH = 8  # Rejected trials.
 _MAX_REDIRECTIONS = 80  # Each pair at least halves the step, and the later ones do far more.
@@ -134,6 +135,19 @@ def _move(
         move, fun, grad = lane.units.unscaled(move, fun, grad)
         previous = lane.units.value(previous)
     ends = task.stop.met(objective.program.sign, fun, grad, move, previous, stepped)
+    if task.stop.unit_free:
+        standing = Standing(
+            x=there.x,
+            size=typical_size(task.x0, there.x),
+            fun=there.fun,
+            grad=point.grad,
+            stepped=stepped,
+            step=point.s,
+            previous=lane.fun,
+            decrease=after.ceiling - there.fun,
+            factor=there.factor,
+        )
+        ends = task.stop.without_units(ends, standing)
     ends += [(nit >= task.stop.max_steps, Status.MAX_STEPS), (stalled, Status.STALLED)]
     return after, ends, point.notes
 

@@ -20,6 +20,7 @@ from jaxdescent.objective import differentiation, guard, kinks
 from jaxdescent.objective.host import callback, differences
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
+from jaxdescent.objective.tracing import conversions
 from jaxdescent.objective.tracing.constants import own_copy
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import Layout
@@ -314,7 +315,7 @@ class Program:
     def _pulled(self, function: Callable[[Vector], Any], x: Vector) -> tuple[Vector, Any]:
         """The gradient of `function`, which has an aux."""
         value, pull, aux = jax.vjp(function, x, has_aux=True)
-        return self.defined(pull, value)(jnp.ones_like(value))[0], aux
+        return self.defined(pull, value)(jnp.ones_like(value))[0].astype(x.dtype), aux
 
     def _recovered(self, function: Callable[..., Any], x: Vector, slopes: Any, form: Any) -> Any:
         if self._limits is None or x.size > MAX_JACOBIAN:
@@ -389,7 +390,7 @@ class Program:
 
     def _trace(self, function: Callable[..., Evaluation]) -> tuple[Any, Evaluation]:
         with no_mesh():
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*self.example, self.plain)
+            closed, shapes = conversions.make_jaxpr(function, *self.example, self.plain)
         return own_copy(closed), shapes
 
     @property

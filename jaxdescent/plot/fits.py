@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxdescent.base.modes import relaxed
 from jaxdescent.fit.curves import numbers
 from jaxdescent.fit.fit import Fit
+from jaxdescent.fit.inference import Estimates
 from jaxdescent.fit.profile import Profile
 from jaxdescent.plot.canvas import GREY, axes, legend
 
@@ -55,7 +55,7 @@ def fit(
         function, x, y, errors = _data(one)
     else:
         function, errors = model, None
-        x, y = numbers(xdata, "xdata", wide=True), numbers(ydata, "ydata")
+        x, y = numbers(xdata, "xdata", wide=True), numbers(ydata, "ydata", wide=True)
         if y.ndim == np.ndim(whole.success) + 1 and x.shape in (y.shape, y.shape[-1:]):
             errors = (
                 sigma if sigma is None else np.broadcast_to(numbers(sigma, "sigma"), y.shape)[curve]
@@ -72,9 +72,8 @@ def fit(
     def values(p: Any) -> Any:
         return function(places, *p) + 0 * places
 
-    (line, fitted), (band, _) = (
-        np.split(a, [grid.size]) for a in one._with_error(values, ((), None), True)
-    )
+    found = Estimates.of(one, one._source).evaluate(values, ((), None), True)
+    (line, fitted), (band, _) = (np.split(a[0], [grid.size]) for a in found)
 
     ax = axes(ax)
     dots: dict[str, Any] = {"fmt": "o", "ms": 3.5, "color": "0.25", "ecolor": GREY, "lw": 1}
@@ -95,12 +94,9 @@ def fit(
 
 def _data(one: Fit) -> tuple[Any, ...]:
     """The model, x, y and sigma of a fit's first curve."""
-    problem = one._call.problem
+    problem = one._call.problems[0]
     curves = problem.curves
-    x, y = (
-        curves.x if curves.axes[0] is None else jax.tree.map(lambda a: a[0], curves.x),
-        curves.y[0],
-    )
+    x, y = curves.first_x, curves.y[0]
     y = y if curves.used is None else np.where(curves.used[0], y, np.nan)
     if curves.weights is None or curves.whitens:
         return problem.model.function, x, y, None

@@ -8,9 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 
+from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import pick
+from jaxdescent.objective.tracing import conversions
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.plot.canvas import STAR, axes, finish_counting_plot, flatten, legend
 
@@ -128,8 +131,7 @@ def paths(
 
     ax = axes(ax)
     if not any(artist.get_gid() == "contours" for artist in ax.collections):
-        example = Start.of(pick(result.x, (0,) * np.ndim(result.fun)), "x", False)
-        _contours(ax, lambda point: fun(example.whole(point), *args), example.variables, window)
+        _contours(ax, *_sampled(fun, pick(result.x, (0,) * np.ndim(result.fun)), args, window))
     style: dict[str, Any] = {"lw": 1.3, "marker": ".", "ms": 3.5, "alpha": _opacity(len(runs))}
     for i, run in enumerate(runs):
         (line,) = ax.plot(*run.T, label=label if i == 0 else None, **style)
@@ -166,14 +168,24 @@ def _window(bounds: Any) -> np.ndarray:
     return window
 
 
-def _contours(ax: Axes, fun: Callable[[Any], Any], example: Any, window: np.ndarray) -> None:
-    """Shade `fun` over the window; `example` shows the structure of its argument."""
-    flat, unravel = ravel_pytree(example)
+@with_dtype(lambda given: given["point"])
+def _sampled(fun: Callable[..., Any], point: Any, args: Any, window: np.ndarray) -> tuple[Any, ...]:
+    """A grid over the window and `fun` on it, in the structure and the precision of `point`."""
+    example = Start.of(point, "x", False)
+    flat, unravel = ravel_pytree(example.variables)
     x, y = np.meshgrid(*(np.linspace(low, high, 241) for low, high in window))
     grid = jnp.asarray(np.c_[x.ravel(), y.ravel()], flat.dtype)
-    # The first leaf is the value, whether or not the objective also returns auxiliary data.
-    values = jax.jit(jax.vmap(lambda point: jax.tree.leaves(fun(unravel(point)))[0]))(grid)
-    z = np.asarray(values, dtype=float).reshape(x.shape)
+
+    def value(row: Any) -> Any:
+        """It is the first leaf, whether or not the objective also returns auxiliary data."""
+        return jax.tree.leaves(fun(example.whole(unravel(row)), *args))[0]
+
+    closed = conversions.make_jaxpr(jax.vmap(value), grid)[0]
+    (values,) = jax.jit(jaxpr_as_fun(closed))(grid)
+    return x, y, np.asarray(values, dtype=float).reshape(x.shape)
+
+
+def _contours(ax: Axes, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
     if not np.isfinite(z).any():
         raise ValueError("The objective is not finite anywhere inside the bounds.")
     # Levels at quantiles, denser near the bottom, resolve a valley whatever the scale of f.

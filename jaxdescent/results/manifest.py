@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.pytree import is_array, is_key, is_traced
+from jaxdescent.results import labels
 
 #: Our own classes that a file may hold, by name.
 classes: dict[str, Any] = {}
@@ -42,6 +43,8 @@ def describe(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if classes.get(type(node).__name__) is type(node):
         fields = {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
         return {"class": type(node).__name__, "fields": each(fields)}
+    if parts := labels.describe(node):
+        return {"omitted": type(node).__name__, "label": describe(parts, name, arrays)}
     if jax.tree_util.all_leaves([node]):
         return {"omitted": type(node).__name__}
     return {"node": type(node).__name__, "fields": each(_children(node)[0])}
@@ -136,6 +139,8 @@ class Builder:
                 return bytes.fromhex(digits)
             case {"enum": [home, name, value]}:
                 return _member(home, name, value)
+            case {"label": parts}:
+                return labels.build(*self.build(parts))
             case {"list": items}:
                 return list(map(self.build, items))
             case {"tuple": items}:

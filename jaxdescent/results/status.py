@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """The values of `Result.status`. Those up to `F_TARGET` are successes.
 
     Attributes:
-        CONVERGED: The default rule holds: the audit has confirmed a minimum.
+        CONVERGED: The audit has confirmed a minimum: by default, or short of a tolerance.
         GTOL: ‖g‖₂ ≤ `gtol`.
         GTOL_REL: ‖g‖₂ ≤ `gtol_rel` · (1 + |f|).
         FTOL: A step changed f by at most `ftol` · |f|.
@@ -94,9 +94,9 @@ _MESSAGES = {
     Status.F_TARGET: "The objective reached f_target.",
     Status.MAX_STEPS: "Stopped at max_steps. Raise it, or start again from this x.",
     Status.STALLED: (
-        "No further progress is possible, but the stopping rule is not met. The tolerance may be "
-        "too tight for the dtype (loosen it or use float64), or the objective may have noise, a "
-        "wrong gradient or a kink here. At a kink, x may be the minimum of a nonsmooth function."
+        "No further progress is possible, but the stopping rule is not met. The objective may have "
+        "noise, a wrong gradient or a kink here, or the precision may be too low. At a kink, x may "
+        "be the minimum of a nonsmooth function."
     ),
     Status.NONFINITE: (
         "The objective or its gradient is NaN or infinite at the start, or after a step with no "

@@ -29,7 +29,7 @@ from jaxdescent.results.result import Result
 from jaxdescent.results.status import Status
 from jaxdescent.search.classifier import Classifier
 from jaxdescent.search.context import GRACE_SECONDS, OutOfTimeError, SearchContext
-from jaxdescent.search.options import batch_options
+from jaxdescent.search.options import aligned, batch_options, given_arrays, has_rule
 from jaxdescent.search.portfolio import Portfolio
 from jaxdescent.search.starts import Region, generator, require_concrete
 from jaxdescent.search.survey import Survey
@@ -38,7 +38,7 @@ from jaxdescent.verdict.stopping import Stop
 _LEAST_ROUNDS = 16  # Rounds grow to fill an accelerator only while `max_runs` allows so many.
 
 
-@with_dtype
+@with_dtype(given_arrays)
 @relaxed()
 def global_minimize(
     fun: Callable[..., Any],
@@ -143,6 +143,7 @@ def global_minimize(
 
 def _seeded(bounds: Any, starts: Any, options: dict[str, Any]) -> tuple[Region, np.ndarray]:
     """Return the region, and the user's points in its unit cube."""
+    bounds = aligned(bounds, starts, options)
     if starts is None:
         region = Region.of(bounds)
         return region, np.zeros((0, len(region.lower)))
@@ -159,7 +160,8 @@ def _identity(
     context: SearchContext, options: dict[str, Any], own: dict[str, Any]
 ) -> dict[str, Any]:
     tests, rules = context.classifier.tests, ("gtol", "gtol_rel", "ftol", "xtol", "f_target")
-    stop = Stop(*[*map(options.get, rules), options.get("max_steps", MAX_STEPS)])
+    given: dict[str, Any] = {rule: options.get(rule) for rule in rules}
+    stop = Stop(max_steps=options.get("max_steps", MAX_STEPS), **given)
     rest = options["method"], options["bounds"], stop, options["key"], options.get("history", False)
     task = make_task(tests.program, tests.params, *rest)
     x0: Any = context.region.from_unit(np.linspace(0.2, 0.9, 4)[:, None])
@@ -172,12 +174,12 @@ def _begin_compiling(context: SearchContext, options: dict[str, Any]) -> None:
     """XLA can then compile the last descent, which takes it longest, while the search explores."""
     start = context.starts(np.full((1, context.n), 0.5))
     minimize_batch(context.objective, start, **context.options, max_seconds=0)
-    minimize_batch(_last_objective(context), start, **options, max_seconds=0)
+    minimize_batch(_last_objective(context, options), start, **options, max_seconds=0)
 
 
-def _last_objective(context: SearchContext) -> Traced:
-    objective = context.classifier.objective
-    return dataclasses.replace(objective, capacity=2 * context.size, for_search=True)
+def _last_objective(context: SearchContext, options: dict[str, Any]) -> Traced:
+    objective, is_audited = context.classifier.objective, not has_rule(options)
+    return dataclasses.replace(objective, capacity=2 * context.size, for_search=is_audited)
 
 
 def _explore(
@@ -256,7 +258,8 @@ def _conclude(
     limits = {"max_seconds": max(GRACE_SECONDS, seconds / 10), "checkpoint": store}
     if reason == "max_seconds":  # The next call will go further.
         limits["checkpoint"] = None
-    runs = pick(minimize_batch(_last_objective(context), starts, **options, **limits), slice(None))
+    objective = _last_objective(context, options)
+    runs = pick(minimize_batch(objective, starts, **options, **limits), slice(None))
     if f_target is not None:  # It is a stopping rule too, and holds even at a kink.
         met = classifier.costs(runs) <= classifier.objective.program.sign * f_target
         status = np.where(met & ~np.asarray(runs.success), Status.F_TARGET.value, runs.status)

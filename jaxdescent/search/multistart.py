@@ -1,10 +1,8 @@
 """`multistart` and `psdm`: independent runs from starts that cover a box."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxdescent.base.checks import as_count
@@ -16,17 +14,15 @@ from jaxdescent.methods.line_search import GASDM
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
-from jaxdescent.results.result import Result
-from jaxdescent.results.status import Status
 from jaxdescent.search.classifier import Classifier
-from jaxdescent.search.options import batch_options, has_rule
+from jaxdescent.search.options import aligned, batch_options, given_arrays, has_rule
 from jaxdescent.search.starts import Region, generator, require_concrete
 from jaxdescent.search.survey import Survey
 
 _PSDM_GTOL = 1e-6
 
 
-@with_dtype
+@with_dtype(given_arrays)
 @relaxed()
 def multistart(
     fun: Callable[..., Any],
@@ -72,12 +68,10 @@ def multistart(
     )
     options = batch_options("multistart", options, region, confine, method, key, own)
     classifier = Classifier.of(fun, region, starts, options)
-    return _search(
-        lambda: minimize_batch(classifier.objective, starts, **options), starts, classifier
-    )
+    return _search(classifier, starts, options)
 
 
-@with_dtype
+@with_dtype(given_arrays)
 @relaxed()
 def psdm(
     fun: Callable[..., Any],
@@ -118,20 +112,9 @@ def psdm(
     options = batch_options("psdm", options, region, confine, method, key, own)
     options["max_steps"] = max_steps
     classifier = Classifier.of(fun, region, starts, options)
-    if classifier.objective.program.eps > _PSDM_GTOL**2 or has_rule(options):
-        return _search(
-            lambda: minimize_batch(classifier.objective, starts, **options), starts, classifier
-        )
-
-    def descend() -> Result:
-        rule: dict[str, Any] = {"gtol": _PSDM_GTOL}
-        runs = minimize_batch(classifier.objective, starts, **options | rule)
-        try:
-            return _confirm_stalled(classifier.objective, runs, options)
-        except KeyboardInterrupt:
-            raise Interrupted(runs, np.arange(len(runs.fun))) from None
-
-    return _search(descend, starts, classifier)
+    if classifier.objective.program.eps <= _PSDM_GTOL**2 and not has_rule(options):
+        options = options | {"gtol": _PSDM_GTOL}
+    return _search(classifier, starts, options)
 
 
 def _begin(
@@ -146,6 +129,7 @@ def _begin(
     log_scale: Any = None,
 ) -> tuple[Region, Any]:
     """Return the region, and the starts in the user's form."""
+    bounds = aligned(bounds, starts, options)
     if starts is not None:
         require_concrete(starts)
         start = Start.of(starts, "starts", options.get("fixed"), batch=True)
@@ -156,12 +140,12 @@ def _begin(
     return region, region.starts(rows)
 
 
-def _search(descend: Callable[[], Result], starts: Any, classifier: Classifier) -> Survey:
-    """Survey the runs of `descend`. If it is stopped, the exception gets a survey of those done."""
+def _search(classifier: Classifier, starts: Any, options: dict[str, Any]) -> Survey:
+    """Descend and survey. If that is stopped, the exception gets a survey of the runs done."""
     runs = None
     stop: Interrupted | ObjectiveError
     try:
-        runs = descend()
+        runs = minimize_batch(classifier.objective, starts, **options)
         return classifier.survey(runs, starts)
     except (Interrupted, ObjectiveError) as raised:
         stop = raised
@@ -170,24 +154,3 @@ def _search(descend: Callable[[], Result], starts: Any, classifier: Classifier) 
     done = stop.indices
     survey = classifier.survey(stop.result, pick(starts, done), done) if len(done) else None
     raise stop.holding(survey, done) from stop.__cause__
-
-
-def _confirm_stalled(fun: Any, runs: Result, options: dict[str, Any]) -> Result:
-    """Put stalled runs to the default stopping rule, without moving them.
-
-    Steps are accepted on values alone, so where f is large, rounding stops them short of `gtol`.
-    """
-    stalled = np.asarray(runs.status) == Status.STALLED
-    if not stalled.any():
-        return runs
-    still: dict[str, Any] = {"method": None, "max_steps": 0, "history": False, "progress": False}
-    still |= {"checkpoint": None, "max_seconds": None}
-    check = minimize_batch(fun, runs.x, **options | still)
-    confirmed = stalled & np.asarray(check.success)
-    changes = {
-        name: np.where(confirmed, getattr(check, name), getattr(runs, name))
-        for name in ("status", "success")
-    }
-    for name in ("nfev", "njev", "nhev"):
-        changes[name] = np.asarray(getattr(runs, name)) + stalled * np.asarray(getattr(check, name))
-    return dataclasses.replace(runs, **jax.device_put(changes))

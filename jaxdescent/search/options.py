@@ -1,10 +1,26 @@
 """The options that a search hands on to `minimize_batch`."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Any
 
 from jaxdescent.minimize import minimize_batch
+from jaxdescent.objective.variables.labels import like_start
 from jaxdescent.search.starts import Region, require_concrete
+
+
+def given_arrays(given: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Those that set a search's precision. The box stands for the starts that are drawn from it."""
+    starts, box = given.get("starts"), given.get("bounds")
+    box = (box.lb, box.ub) if hasattr(box, "lb") else box  # type: ignore[union-attr]
+    return box if starts is None else starts, given.get("args")
+
+
+def aligned(bounds: Any, starts: Any, options: dict[str, Any]) -> Any:
+    """Return the box in the order of the starts' labels, and put the option `fixed` in it too."""
+    if "fixed" in options:
+        options["fixed"] = like_start(options["fixed"], starts, "fixed")
+    return like_start(bounds, starts, "bounds")
 
 
 def batch_options(

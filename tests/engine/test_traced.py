@@ -11,6 +11,7 @@ import pytest
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
 from jaxdescent.methods.names import METHODS
+from tests.precisions import working_in
 
 PLATFORMS = ("cuda", "tpu")
 # The names that start with "goa" run the code of those that start with "oa".
@@ -33,7 +34,7 @@ def fun(x, centre=1.0):
 
 def faults(function, *args):
     """Lower `function` in float32. `jax.export` itself refuses a host callback."""
-    with jax.enable_x64(False):
+    with working_in("float32"):
         text = jax.export.export(jax.jit(function), platforms=PLATFORMS)(*args).mlir_module()
     assert "stablehlo.while" in text
     transfers = re.findall(

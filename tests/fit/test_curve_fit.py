@@ -142,7 +142,6 @@ def test_a_failed_fit_does_not_unpack_in_silence():
         ({"p0": [1, 1, 1]}, "takes height, rate"),
         ({"p0": np.ones((3, 2)), "ydata": YS[:4]}, r"p0 has shape \(3, 2\)"),
         ({"ydata": Y * np.nan}, "nan_policy"),
-        ({"xdata": 1.7e9 + T}, "float32 cannot hold xdata.*offset"),
         ({"n_starts": 4}, "bounds"),
         ({"loss": "l2"}, "huber"),
     ],
@@ -230,3 +229,34 @@ def test_a_poor_direction_leaves_the_other_errors_alone(dtype):
         popt, pcov = scipy.optimize.curve_fit(jax.jit(ivim), b, signal, **given, **TIGHT)
     assert fit.success
     assert_allclose([fit.x, fit.stderr], [popt, np.diag(pcov) ** 0.5], rtol=0.02)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["host", "jit"])
+def test_a_square_sigma_for_as_many_curves_as_points_must_say_what_it_is(transform):
+    t, ys, square = T[:6], YS[:6, :6], CORRELATED[:6, :6]
+
+    def errors(sigma, **kind):
+        fit = lambda sigma: jd.curve_fit(line, t, ys, None, sigma, True, **kind).stderr  # noqa: E731
+        return transform(fit)(sigma)
+
+    with pytest.raises(ValueError, match=r"ambiguous.*sigma_kind='covariance'"):
+        errors(square)
+    for kind, own in (("covariance", square), ("errors", square[2])):
+        expected = scipy.optimize.curve_fit(line, t, ys[2], None, own, True)[1]
+        assert_allclose(errors(square, sigma_kind=kind)[2], np.diag(expected) ** 0.5, rtol=1e-6)
+    assert_allclose(errors(square[None]), errors(square, sigma_kind="covariance"))
+
+
+@pytest.mark.parametrize("rule", ["gtol", "xtol", "ftol"])
+def test_scipys_tolerances_are_free_of_units(rule, dtype):
+    best = jd.curve_fit(decay, T, Y)
+    steps = set()
+    for x_unit, y_unit in ((1, 1), (1, 2.0**-30), (2.0**30, 1), (2.0**-30, 2.0**-30)):
+        units = np.array([y_unit, 1 / x_unit])
+        for tolerance, allowed in ((1e-8, 1e-4), (1e-2, 0.02)):
+            fit = jd.curve_fit(decay, T * x_unit, Y * y_unit, 2 * units, **{rule: tolerance})
+            assert fit.success
+            assert_allclose(fit.x / units, best.x, rtol=allowed)
+        assert fit.result.status == jd.Status[rule.upper()]
+        steps.add(int(fit.result.nit))
+    assert len(steps) == 1 and (dtype == "float32" or steps.pop() < best.result.nit)

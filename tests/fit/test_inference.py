@@ -1,9 +1,11 @@
 import pickle
 
+import jax
 import jax.numpy as jnp
 import lmfit
 import numpy as np
 import pytest
+import statsmodels.api as sm
 
 import jaxdescent as jd
 
@@ -94,3 +96,65 @@ def test_a_pickled_fit_keeps_its_numbers_and_says_what_it_has_lost():
     np.testing.assert_array_equal(copy.curve(2).conf_int(), fit.curve(2).conf_int())
     with pytest.raises(ValueError, match="lost its model"):
         copy.predict(S)
+
+
+@pytest.mark.parametrize(
+    ("ends", "degree", "precision", "tolerance"),
+    [
+        ((2023, 2024), 1, "float32", 0.005),
+        ((500, 600), 3, "float32", 0.05),
+        ((1.7e9, 1.7e9 + 60), 1, "float64", 1e-6),
+    ],
+)
+def test_a_band_does_not_cancel_far_from_the_origin(ends, degree, precision, tolerance, tmp_path):
+    t, u = np.linspace(*ends, 50), np.linspace(-1, 1, 50)
+    y, basis = u + np.random.default_rng(0).normal(0, 0.1, 50), np.vander(u, degree + 1)
+    expected = 0.1 * np.linalg.norm(np.linalg.qr(basis)[0], axis=1)
+
+    def model(t, *p):
+        return jnp.polyval(jnp.stack(p), t)
+
+    fit = jd.curve_fit(model, t, y, np.zeros(degree + 1), 0.1, True, dtype=precision)
+    _, low, high = fit.predict(t, "confidence", 0.95)
+    np.testing.assert_allclose((high - low) / 2 / 1.959964, expected, rtol=tolerance)
+    fit.save(tmp_path / "fit")
+    for copy in (jd.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        error = copy.propagate(lambda *p: model(t.astype(precision), *p))[1]
+        np.testing.assert_allclose(error, expected, rtol=tolerance)
+
+
+def test_the_error_of_a_sparse_rate_is_that_of_its_count(dtype):
+    fit = jd.curve_fit(lambda t, rate: rate, np.arange(200), [1] * 10 + [0] * 190, loss="poisson")
+    np.testing.assert_allclose([fit.x[0], fit.stderr[0]], [0.05, 10**0.5 / 200], rtol=1e-4)
+
+
+def log_linear(t, a, b):
+    return jnp.exp(a + b * t)
+
+
+def test_poisson_errors_are_those_of_a_glm_and_cover_at_a_fifth_of_a_count(dtype):
+    t, truth = np.linspace(-1, 1, 400), np.array([np.log(0.2), 0.5])
+    counts = np.random.default_rng(0).poisson(np.exp(truth[0] + truth[1] * t), (2000, t.size))
+    fit = jd.curve_fit(log_linear, t, counts, [0, 0], loss="poisson")
+    theirs = sm.GLM(counts[0], sm.add_constant(t), sm.families.Poisson()).fit(tol=1e-12)
+    np.testing.assert_allclose(fit.x[0], theirs.params, atol=1e-3 * theirs.bse.min())
+    np.testing.assert_allclose(fit.stderr[0], theirs.bse, rtol=1e-4)
+    low, high = fit.conf_int(0.6827)
+    np.testing.assert_allclose(np.mean((low < truth) & (truth < high), axis=0), 0.6827, atol=0.025)
+
+
+@pytest.mark.slow
+def test_so_are_they_with_a_shared_parameter_and_under_jit():
+    t = np.linspace(-1, 1, 200)
+    counts = np.random.default_rng(0).poisson(np.exp(np.array([[-1], [-2]]) + t))
+    design = np.c_[np.eye(2).repeat(t.size, axis=0), np.tile(t, 2)]
+    theirs = sm.GLM(counts.ravel(), design, sm.families.Poisson()).fit(tol=1e-12)
+    fit = jd.curve_fit(log_linear, t, counts, [0, 0], loss="poisson", shared="b")
+    np.testing.assert_allclose([*fit.stderr[:, 0], fit.stderr[0, 1]], theirs.bse, rtol=1e-5)
+    ends = fit.curve(0).profile()
+    np.testing.assert_allclose((ends.upper - ends.lower) / 2, fit.stderr[0], rtol=0.01)
+
+    def errors(y):
+        return jd.curve_fit(log_linear, t, y, [0, 0], loss="poisson").stderr
+
+    np.testing.assert_allclose(jax.jit(errors)(counts), errors(counts), rtol=1e-7)

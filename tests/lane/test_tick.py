@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxdescent as jd
+from tests.precisions import working_in
 
 KINKED = [jd.problems.get(name) for name in ("schwefel_2_21", "schwefel_2_22", "shifted_abs")]
 # Each has a start that defeats an unguarded model step, and its minimum.
@@ -41,7 +42,7 @@ def solve(k, x0, method):
 @pytest.mark.parametrize("method", IN_FLOAT64 + IN_FLOAT32)
 def test_traps_are_survived_and_kinks_are_no_false_success(method):
     tolerance = 1e-10 if method in IN_FLOAT64 else 1e-5
-    with jax.enable_x64(method in IN_FLOAT64):
+    with working_in("float64" if method in IN_FLOAT64 else "float32"):
         for k, (trap, (_, x0, minimum)) in enumerate(SMOOTH.items()):
             r = solve(k, x0, method)
             assert r.success and r.fun == pytest.approx(minimum, abs=tolerance), trap

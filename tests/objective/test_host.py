@@ -37,7 +37,7 @@ OBJECTIVES = {
 
 
 @pytest.mark.parametrize(("fun", "options"), OBJECTIVES.values(), ids=OBJECTIVES)
-def test_it_is_solved_in_float64_whatever_jaxs_setting(fun, options, float32):
+def test_it_is_solved_in_float64_whatever_jaxs_setting(fun, options, default_settings):
     r = jd.minimize(fun, X0, **options)
     assert r.success and r.x.dtype == np.float64 and not jax.enable_x64.value
     np.testing.assert_allclose(r.x, 1, atol=1e-6)
@@ -70,7 +70,7 @@ def test_a_constraint_may_be_written_in_numpy():
 
 
 @pytest.mark.parametrize("limit", [-9, 0], ids=["at once", "later"])
-def test_the_users_error_reaches_them_as_itself(limit, float32):
+def test_the_users_error_reaches_them_as_itself(limit, default_settings):
     error = KeyError("mine")
 
     def fun(x):
@@ -90,7 +90,7 @@ def test_the_users_error_reaches_them_as_itself(limit, float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("offset", "unit"), [(0, 1), (0, 1e-9), (1e5, 1)])
-def test_a_fit_is_scipys_in_any_units(offset, unit, float32):
+def test_a_fit_is_scipys_in_any_units(offset, unit, default_settings):
     fit = jd.curve_fit(step, (T + offset) * unit, Y, [1, offset * unit, unit])
     popt, pcov = scipy.optimize.curve_fit(step, T, Y[1], [1, 0.1, 1], ftol=1e-14)
     units = np.array([1, unit, unit])
@@ -122,7 +122,7 @@ def test_the_step_of_a_difference_finds_the_functions_scale(width):
     np.testing.assert_allclose(found, 2 * T * np.exp(-(T**2)), atol=2e-5)
 
 
-def test_dtype_holds_for_one_call(float32):
+def test_dtype_holds_for_one_call(default_settings):
     r = jd.minimize(lambda x: jnp.sum((x - 0.1) ** 2), jnp.zeros(2), dtype="float64")
     assert isinstance(r.x, np.ndarray) and not jax.enable_x64.value
     np.testing.assert_allclose(r.x, 0.1, rtol=1e-14)

@@ -16,13 +16,14 @@ from numpy.testing import assert_allclose
 import jaxdescent as jd
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing import programs
+from tests.precisions import working_in
 
 TARGET = 1.0
 
 
 @pytest.fixture(autouse=True)
 def float32():
-    with jax.enable_x64(False):
+    with working_in("float32"):
         yield
 
 

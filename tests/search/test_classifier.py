@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
 from jaxdescent.search import merge
+from tests.precisions import working_in
 
 KEY = jax.random.key(0)
 HIMMELBLAU = jd.problems.get("himmelblau")
@@ -150,7 +151,7 @@ def test_groups_of_values_do_not_chain():
 @pytest.mark.slow
 @pytest.mark.parametrize("tilt", [0.2, 0.0])
 def test_a_wide_box_does_not_merge_minima(tilt):
-    with jax.enable_x64(False):
+    with working_in("float32"):
         s = jd.multistart(
             lambda x: (x**2 - 1) ** 2 + tilt * x, jd.Bounds(-1e5, 1e5), 64, key=jax.random.key(0)
         )

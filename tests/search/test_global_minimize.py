@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 import jaxdescent as jd
 from jaxdescent.search import context
 from jaxdescent.search.strategies import moves
+from tests.precisions import working_in
 
 KEY = jax.random.key(0)
 RASTRIGIN = jd.problems.shifted_rotated(jd.problems.get("rastrigin", 10), seed=1)
@@ -155,7 +156,7 @@ lying.defjvp(lambda at, change: (0 * at[0], at[1] * jnp.cos(1e5 * at[0]) * chang
 @pytest.mark.slow
 @pytest.mark.parametrize("slope", [0.0, 1e3, np.nan])
 def test_a_useless_gradient_is_no_obstacle(slope):
-    with jax.enable_x64(False):
+    with working_in("float32"):
         survey = jd.global_minimize(misled, [(-5, 5)] * 6, key=KEY, args=(slope,))
     assert survey.fun < 1e-5 and survey.fun == pytest.approx(float(ellipsoid(survey.x)), abs=1e-7)
     assert not survey.runs.isolated[survey.best]

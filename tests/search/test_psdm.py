@@ -46,11 +46,11 @@ def test_the_key_fixes_every_bit():
     assert not np.array_equal(search().starts, search(key=jax.random.key(1)).starts)
 
 
-def test_members_that_rounding_stops_at_a_minimum_succeed_unless_gtol_was_asked_for():
+def test_members_that_rounding_stops_at_a_minimum_succeed():
     assert search(1e6).minima.count.tolist() == [20]
     strict = search(1e6, gtol=1e-6)
     assert_array_equal(strict.runs.x, search(1e6).runs.x)
-    assert strict.runs.success.sum() < 10
+    assert strict.runs.success.all() and np.sum(strict.runs.status == jd.Status.GTOL) < 10
 
 
 def test_members_that_stall_elsewhere_fail():

@@ -9,6 +9,7 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
+from tests.precisions import working_in
 
 
 @pytest.mark.slow
@@ -18,7 +19,7 @@ def test_a_line_against_dates_is_fitted_in_float32(both_audits):
     t = np.repeat([2_460_000 + days, 1.7e9 + 3600 * days], 16, axis=0).astype(np.float32)
     y = 20 + 0.036 * days + 0.1 * rng.normal(size=t.shape)
     starts = rng.normal(size=(32, 2)) * (np.arange(32) % 2)[:, None]
-    with jax.enable_x64(False):
+    with working_in("float32"):
         r = jd.minimize_batch(
             lambda p, t, y: jnp.sum((p[0] * t + p[1] - y) ** 2), starts, args=(t, y), args_axes=0
         )
@@ -116,7 +117,7 @@ def test_a_start_at_a_minimum_where_terms_cancel_to_zero_is_a_success(dtype, rot
 @pytest.mark.parametrize("degree", [3, 4, 5])
 def test_several_flat_directions(degree):
     t = np.linspace(100, 120, 30)
-    with jax.enable_x64(False):
+    with working_in("float32"):
         r = jd.minimize(
             lambda p: jnp.sum((jnp.polyval(p, t) - np.sin(t / 4)) ** 2), np.zeros(degree + 1)
         )

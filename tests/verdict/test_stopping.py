@@ -69,8 +69,10 @@ def test_runs_are_feasible_truthful_and_independent(method, dtype, shape, data, 
 
     held = ((r.x <= lower) & (r.jac > 0)) | ((r.x >= upper) & (r.jac < 0))
     size = np.linalg.norm(np.where(held, 0, r.jac).reshape(COUNT, -1), axis=1)
-    assert_array_equal(r.success, r.status == Status.GTOL)
-    assert np.all(size[r.success] <= gtol * 1.0001) and np.all(size[~r.success] > gtol * 0.9999)
+    met, confirmed = r.status == Status.GTOL, r.status == Status.CONVERGED
+    assert_array_equal(r.success, met | confirmed)
+    assert np.all(size[met] <= gtol * 1.0001) and np.all(size[~met] > gtol * 0.9999)
+    assert np.all(size[confirmed] <= 10 * noise**0.5)
 
     if method not in ("gasdm", "random-step"):  # Their streams follow the position of the start.
         order = rng.permutation(COUNT)
@@ -124,3 +126,37 @@ def test_a_run_ends_at_the_first_step_that_meets_its_rule(rule, least):
     }[rule]
     assert r.status == Status[rule.upper()] and r.nit > 3
     assert holds[-1] and not holds[:-1].any()
+
+
+@pytest.mark.parametrize("squares", [True, False], ids=["lm", "bfgs"])
+@pytest.mark.parametrize("rule", [{"ftol": 1e-9}, {"gtol": 1e-30}], ids=str)
+def test_a_run_at_the_minimum_succeeds_though_its_tolerance_is_out_of_reach(squares, rule, dtype):
+    t, truth = np.linspace(0, 4, 20), np.random.default_rng(0).uniform(0.5, 2, (200, 2))
+    cost = jd.LeastSquares(lambda p, y: p[0] * jnp.exp(-p[1] * t) - y)
+    ys = truth[:, :1] * np.exp(-truth[:, 1:] * t)
+    fun = cost if squares else lambda p, y: cost(p, y)
+    r = jd.minimize_batch(fun, np.ones((200, 2)), args=(ys,), args_axes=0, **rule)
+    assert r.success.all() and Status.CONVERGED in r.status
+    assert_allclose(r.x, truth, rtol=1000 * np.finfo(dtype).eps)
+
+
+@pytest.mark.slow
+def test_so_it_does_under_jit_and_constraints_but_not_where_the_gradient_is_wrong():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - 0.1) + x)
+
+    assert jax.jit(lambda x: jd.minimize(fun, x, gtol=1e-30).success)(jnp.ones(3))
+    assert jd.minimize(fun, jnp.ones(3), gtol=1e-30, constraints=jd.Constraint(jnp.sum, 1)).success
+    wrong = jd.minimize(lambda x: fun(x) + 5 * (x - jax.lax.stop_gradient(x)).sum(), 1.0, gtol=1e-9)
+    assert not wrong.success
+
+
+@pytest.mark.parametrize("options", [{"gtol": 1e-6}, {"xtol": 1e-6}], ids=str)
+@pytest.mark.parametrize(("x_unit", "f_unit"), [(1, 1e-12), (1e-9, 1), (1e9, 1)])
+def test_a_tolerance_in_scipys_options_holds_in_any_units(options, x_unit, f_unit):
+    def fun(x, x_unit, f_unit):
+        return f_unit * jnp.sum(jnp.cosh(x / x_unit - jnp.array([1, 2])))
+
+    r = jd.minimize(fun, np.full(2, 3 * x_unit), args=(x_unit, f_unit), options=options)
+    assert r.success
+    assert_allclose(r.x / x_unit, [1, 2], rtol=1e-4)

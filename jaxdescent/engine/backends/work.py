@@ -65,8 +65,8 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
         counts=task.method.parts()[1].counts(lane.step_state),
         history=None,
-        diagnosis=lane.audit and lane.audit.diagnosis,
-        undetermined=lane.audit and lane.audit.undetermined,
+        diagnosis=lane.audit.diagnosis if task.stop.default else None,
+        undetermined=lane.audit.undetermined if task.stop.default else None,
         feasibility=feasibility,
         factor=factor,
     )

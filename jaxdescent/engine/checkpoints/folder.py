@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxdescent.base import precision
 from jaxdescent.engine.checkpoints import identity, lock
 from jaxdescent.engine.drivers.placement import Placement
 from jaxdescent.results import storage
@@ -116,8 +117,22 @@ def _saved_call(folder: Path, call: dict[str, Any] | None) -> dict[str, Any] | N
     found = (_read(folder / name) for name in names if name.endswith(".npz"))
     saved = next((part["call"] for part in found if part), None)
     if saved and call and (changes := identity.differences(saved, call)):
+        if _is_of_first_release(saved):  # Its default was float32.
+            precision.reconsider("an earlier release began this checkpoint in that")
         raise foreign_call(folder, changes)
     return saved
+
+
+def is_of_first_release(path: Any) -> bool:
+    """Whether release 00629aa, or one before it, wrote a checkpoint at `path`."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    parts = map(_read, Path(path).expanduser().glob("**/call-0.npz"))
+    return any(_is_of_first_release(part["call"]) for part in parts if part)
+
+
+def _is_of_first_release(call: dict[str, Any]) -> bool:
+    return all(form < 7 for form in call["software"][2:])
 
 
 def foreign_call(folder: Path, changes: list[str]) -> ValueError:

@@ -15,7 +15,7 @@ from jaxdescent.objective.tracing.digest import digest
 from jaxdescent.objective.tracing.signature import Signature
 
 _OBJECTIVE = "the objective (or the data that it captures)"
-_TRACE_FORM = 6  # Raise it whenever our own code changes the trace of a derivative or of a tick.
+_TRACE_FORM = 7  # Raise it whenever our own code changes the trace of a derivative or of a tick.
 
 
 def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -> dict[str, Any]:

@@ -89,7 +89,7 @@ class Solver:
             parts.append(begun(partial(_concluded, program, finish), args[:3], Effort.SOME))
         reviews = Builder(program, batched, like, device).reviews(backend, shapes, efforts)
         self.rare = {r.phase: code for r, code in reviews if r.phase not in protocol.USUAL}
-        if task.audit_phase in self.rare:
+        if task.stop.default and task.audit_phase in self.rare:
             self.rare[task.audit_phase].begin()
         ready: list[Any] = [part.ready() for part in parts]  # XLA may refuse one.
         self.slice = ready[0] if as_one else partial(_in_turn, *ready)

@@ -140,7 +140,7 @@ class Stage:
         self._program, self._paces = program, {r: Pace(backend.settings.seconds) for r in costly}
 
         full = Phase.EXACT_HESSIAN if task.direct else Phase.FULL_AUDIT
-        early = protocol.USUAL + (full,) * (task.for_search or task.exact)
+        early = protocol.USUAL + (full,) * (task.stop.default and (task.for_search or task.exact))
         usual = {review: code for review, code in self.reviews.items() if review.phase in early}
         # XLA compiles each program while the next is traced, and takes longest over a full audit.
         slowest = [code for review, code in usual.items() if review.phase == full]

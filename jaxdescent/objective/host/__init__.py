@@ -1,1 +1,1 @@
-"""Functions that JAX cannot trace. They run on the host, in float64."""
+"""Functions that JAX cannot trace. They run on the host."""

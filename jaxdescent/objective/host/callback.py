@@ -1,6 +1,8 @@
 """Wrap a function that JAX cannot trace in a callback that it can trace and differentiate.
 
-Arrays cross as 32-bit words, since XLA's threads do not share the caller's float64 setting.
+The function always gets x in float64, which its differences need, and what it returns is rounded to
+the precision of the call. Arrays cross as 32-bit words, since XLA's threads do not share the
+caller's float64 setting.
 """
 
 import dataclasses
@@ -68,7 +70,11 @@ class HostFunction:
     def tried(self, *example: Any) -> "HostFunction":
         """Call it once, to learn what it returns. Any error is raised as it is."""
         example, own = map_arrays(lambda leaf: leaf.copy(), on_host(example)), self
-        with as_the_user_set():
+        leaves, treedef = jax.tree.flatten(example)
+        for slot in self.layout.slots:
+            leaves[slot] = _in_float64(leaves[slot])
+        example = jax.tree.unflatten(treedef, leaves)
+        with as_the_user_set(), jax.enable_x64(True):
             try:
                 value, aux, slopes = own._plain(example, True)
             except AttributeError as error:
@@ -77,10 +83,11 @@ class HostFunction:
                 own = dataclasses.replace(self, takes_jax=True)
                 value, aux, slopes = own._plain(example, True)
         leaves, treedef = jax.tree.flatten(jax.tree.map(np.asarray, aux))
+        aux_types = tuple((a.shape, jax.dtypes.canonicalize_dtype(a.dtype)) for a in leaves)
         own = dataclasses.replace(
             own,
             outputs=Layout.of(value),
-            aux=(treedef, tuple((leaf.shape, leaf.dtype) for leaf in leaves)),
+            aux=(treedef, aux_types),
             scalars=tuple(
                 type(leaf) if type(leaf) in (bool, int, float, complex) else None
                 for leaf in jax.tree.leaves(example)
@@ -100,7 +107,7 @@ class HostFunction:
         call = _Call(self, treedef, known, tuple(places), types)
         x, data = self.layout.flatten(args[0]), list(map(_words, given))
         with jax.named_scope(DIFFERENCED if self.jac is None else GIVEN):
-            value = self.outputs.unflatten(_value(call, x, data))
+            value = self.outputs.with_precision(x.dtype).unflatten(_value(call, x, data))
         if not self.has_aux:
             return value
         aux = _callback(call.aux, self.aux[1], [jax.lax.stop_gradient(x)], data)
@@ -122,7 +129,7 @@ class HostFunction:
         slopes = _floats(slopes.toarray() if hasattr(slopes, "toarray") else slopes)
         shape = self.outputs.size, self.layout.size
         if not isinstance(slopes, np.ndarray):
-            return self.layout.flatten(slopes).reshape(shape)
+            return self.layout.with_precision(np.float64).flatten(slopes).reshape(shape)
         if slopes.dtype.kind == "c":
             slopes = np.stack([slopes.real, slopes.imag])
         is_turned = min(shape) > 1 and slopes.shape[-1:] != shape[1:]
@@ -147,6 +154,10 @@ def _floats(value: Any) -> Any:
     array = np.ma.filled(value, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"The function must return numbers, but it returned {value!r:.60}.")
+    return _in_float64(array)
+
+
+def _in_float64(array: np.ndarray) -> np.ndarray:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
@@ -164,11 +175,12 @@ class _Call:
         """The limits, and the function of x alone."""
         host, leaves = self.host, list(self.known)
         limits, *arrays = map(_array, data, self.types)
+        layout = host.layout.with_precision(np.float64)
         for k, array in zip(self.places, arrays, strict=True):
             leaves[k] = array.item() if host.scalars[k] else array
 
         def at(x: np.ndarray, with_slopes: bool = False) -> tuple[Any, Any, Any]:
-            parts = host.layout.leaves(host.layout.unflatten(x.copy()))
+            parts = layout.leaves(layout.unflatten(x.copy()))
             for k, part in zip(host.layout.slots, parts, strict=True):
                 leaves[k] = part
             try:
@@ -185,7 +197,7 @@ class _Call:
                 return np.ravel(value), aux, slopes
             return host.outputs.flatten(value), aux, slopes
 
-        return limits, at
+        return limits.astype(float), at
 
     def value(self, x: np.ndarray, data: list[Any]) -> list[np.ndarray]:
         return [self._bound(data)[1](x)[0]]
@@ -207,7 +219,7 @@ class _Call:
         self, x: np.ndarray, way: np.ndarray, data: list[Any]
     ) -> list[np.ndarray]:
         """The change of the Jacobian along `way`: a central difference, moved inside the bounds."""
-        lower, upper, typical = _array(data[0], self.types[0])
+        lower, upper, typical = _array(data[0], self.types[0]).astype(float)
         accuracy = differences.ACCURACY if self.host.jac is None else np.finfo(float).eps
         relative = np.max(np.abs(way) / np.maximum(np.abs(x), typical)) or 1
         step = accuracy ** (1 / 3) / relative / 16
@@ -216,8 +228,8 @@ class _Call:
         return [np.subtract(*(self.linearised(end, data)[1] for end in ends)) / step]
 
     def shapes(self) -> tuple[_Type, _Type]:
-        m, n = self.host.outputs.size, self.host.layout.size
-        return ((m,), np.dtype(float)), ((m, n), np.dtype(float))
+        m, n, dtype = self.host.outputs.size, self.host.layout.size, self.host.layout.dtype
+        return ((m,), dtype), ((m, n), dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -253,7 +265,8 @@ def _callback(method: Any, types: Any, vectors: list[Any], data: list[Any]) -> l
 
 
 def _on_host(method: Any, types: Any, vectors: list[Any], data: list[Any]) -> list[np.ndarray]:
-    given = [_array(words, (words.shape[:1], np.dtype(float))) for words in vectors]
+    dtype = np.dtype(np.float32 if vectors[0].ndim == 1 else float)  # The latter has two words.
+    given = [_array(words, (words.shape[:1], dtype)).astype(float) for words in vectors]
     with jax.enable_x64(True), np.errstate(all="ignore"):
         found = failures.keeping_errors(lambda: method(*given, data))
 

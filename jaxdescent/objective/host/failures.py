@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdescent.base import precision
 from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.checks import PACKAGE, warn
 
@@ -30,6 +31,17 @@ class Untraced(Exception):
     def __init__(self, error: Exception, index: int = 0) -> None:
         super().__init__(error, index)
         self.error, self.index = error, index
+
+
+def reconsider_precision(error: Exception) -> None:
+    """A trace may have failed only on float64, as a loop does whose carry begins in float32."""
+    if not (isinstance(error, _NEEDS_CONCRETE) and jax.enable_x64.value):
+        precision.reconsider(f"the objective cannot be traced in float64 ({_gist(error)})")
+
+
+def _gist(error: Exception) -> str:
+    first_line = str(error).partition("\n")[0]
+    return f"{type(error).__name__}: {first_line:.200}"
 
 
 def users_error(traced: Exception, plain: Exception) -> Exception:
@@ -57,7 +69,7 @@ def announce(function: Any, error: Exception) -> None:
     """Say, once for each function, that it runs on the host."""
     function = inspect.unwrap(function)
     name = getattr(function, "__name__", type(function).__name__)
-    words = f"{name} runs on the host, in float64. Written with jax.numpy it would be far faster."
+    words = f"{name} runs on the host. Written with jax.numpy it would be far faster."
     key = getattr(function, "__code__", type(function))
     _announced.get(key, lambda: warn(f"{words} It {_advice(error)}"))
 
@@ -71,8 +83,7 @@ def _advice(error: Exception) -> str:
     if isinstance(error, jax.errors.NonConcreteBooleanIndexError):
         return "indexes with a mask that JAX cannot know. Use jnp.where(mask, values, 0)."
     if not isinstance(error, _NEEDS_CONCRETE):
-        gist = str(error).partition("\n")[0]
-        return f"raised {type(error).__name__} when JAX traced it: {gist:.200}"
+        return f"raised an error when JAX traced it ({_gist(error)})."
     return (
         "hands a traced array to NumPy, SciPy, pandas, math or float(), which JAX cannot "
         "differentiate. Write it with jax.numpy (import jax.numpy as jnp) and jax.scipy, and "

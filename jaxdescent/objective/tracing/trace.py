@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import operator
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,7 +21,7 @@ from jaxdescent.objective.host import callback, failures
 from jaxdescent.objective.kinds.constraints import Constraints
 from jaxdescent.objective.kinds.squares import LeastSquares, half_square
 from jaxdescent.objective.program import Params, Program, no_mesh
-from jaxdescent.objective.tracing import programs
+from jaxdescent.objective.tracing import conversions, programs, widths
 from jaxdescent.objective.tracing.constants import embeds, opened, own_copy
 from jaxdescent.objective.tracing.signature import Signature, content
 from jaxdescent.objective.variables.arguments import Arguments
@@ -102,19 +104,52 @@ def trace(
     functions += map(_Function, constraints.functions if constraints else ())
     while True:
         try:
-            return _with_numbers(fun, start, args, (functions, limits, maximize, constraints))
+            found = _with_integers(fun, start, args, (functions, limits, maximize, constraints))
         except failures.Untraced as failure:
             error, index = failure.error, failure.index
-        if isinstance(error, precision.NeedsFloat64 | failures.Untraced):
+        except (TypeError, ValueError) as refusal:  # As of a derivative that the user has written.
+            failures.reconsider_precision(refusal)
+            raise
+        else:
+            _confirm_precision(found.program)
+            return found
+        if isinstance(error, failures.Untraced):
             raise error
+        failures.reconsider_precision(error)
         if isinstance(error, TypeError | IndexError):
             shapes = start.layout.tree(start.layout.shapes)
             error.add_note(f"fun was given an x of shape {shapes}: x0, or one row of starts.")
-        if not precision.can_choose():
-            raise failures.explained(error)
-        precision.require_float64(*start.layout.dtypes)
-        limits, example = _example(start, args, bounds)
-        functions[index] = _on_host(functions[index], start, example, error)
+        try:
+            if under_transform():
+                raise failures.explained(error)
+            room, example = _example(start, args, bounds)
+            functions[index], limits = _on_host(functions[index], start, example, error), room
+        except Exception:
+            if (arrays := args.without_pandas()) is None:  # `jax.numpy` refuses a Series.
+                raise
+            args = arrays
+
+
+def try_precision(fun: LeastSquares, start: Start, args: Arguments) -> None:
+    """Let the call reconsider its precision as `trace` would, without ever running `fun`."""
+    try:
+        found = _with_numbers(fun, start, args, ([_Function(fun.residuals)], None, False, None))
+    except failures.Untraced as failure:
+        failures.reconsider_precision(failure.error)
+    else:
+        _confirm_precision(found.program)
+
+
+def _confirm_precision(program: Program) -> None:
+    """Float64 gives way if the objective would round x itself."""
+    is_open = precision.is_trial() and jax.enable_x64.value
+    if is_open and program.cached(widths.rounds_variables, lambda: _rounds_variables(program)):
+        precision.reconsider("the objective itself rounds x to that")
+    precision.announce()
+
+
+def _rounds_variables(program: Program) -> bool:
+    return widths.rounds_variables(program.jaxpr, len(program.layout.shapes))
 
 
 def _example(start: Start, args: Arguments, bounds: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
@@ -144,6 +179,32 @@ def _on_host(function: _Function, start: Start, example: Any, error: Exception) 
         failures.announce(function.plain, error)
         return function._replace(on_host=found)
     raise error
+
+
+def _with_integers(fun: Any, start: Start, args: Arguments, options: Any) -> Traced:
+    """Without float64, JAX cuts int64 to 32 bits. Data that this could wrap around become floats.
+
+    That is unless `fun` needs integers, as an index does.
+    """
+    if jax.enable_x64.value or not any(map(_is_int64, args.leaves)):
+        return _with_numbers(fun, start, args, options)
+
+    def with_floats(wanted: Callable[[np.ndarray], bool]) -> Arguments:
+        leaves = [a.astype(float) if _is_int64(a) and wanted(a) else a for a in args.leaves]
+        return dataclasses.replace(args, leaves=leaves)
+
+    args = with_floats(lambda array: not np.array_equal(array, array.astype(np.int32)))
+    found = _with_numbers(fun, start, args, options)
+    if widths.multiplies_integers(found.program.jaxpr):
+        for array in filter(_is_int64, args.leaves):
+            with contextlib.suppress(failures.Untraced):
+                changed = with_floats(functools.partial(operator.is_, array))
+                found, args = _with_numbers(fun, start, changed, options), changed
+    return found
+
+
+def _is_int64(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype == np.int64
 
 
 def _with_numbers(fun: Any, start: Start, args: Arguments, options: Any) -> Traced:
@@ -203,7 +264,7 @@ def _trace(
         return _split(half_square(roots), False)[0], aux, roots, limited
 
     def traced() -> _Trace:
-        closed, shapes = jax.make_jaxpr(call, return_shape=True)(variables, types)
+        closed, shapes = conversions.make_jaxpr(call, variables, types)
         closed = opened(closed)
         embedded = [const if embeds(const) else None for const in closed.consts]
         signature = Signature(closed.jaxpr, (c if c is None else content(c) for c in embedded))

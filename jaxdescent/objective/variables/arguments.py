@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.precision import unconverted
+from jaxdescent.objective.variables import tables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +35,26 @@ class Arguments:
             for (path, leaf), axis in zip(paths, axes, strict=True)
         ]
         return cls(leaves, treedef, [axis is not None for axis in axes])
+
+    def without_pandas(self) -> "Arguments | None":
+        """With an array for each Series, and `Columns` for each DataFrame. None if there is none.
+
+        Also None if their rows have different labels, which pandas would align.
+        """
+        labelled = [leaf for leaf in self.leaves if tables.is_labelled(leaf)]
+        if not labelled or not all(leaf.index.equals(labelled[0].index) for leaf in labelled):
+            return None
+
+        def plain(leaf: Any) -> Any:
+            if not tables.is_labelled(leaf):
+                return leaf
+            return tables.Columns.of(leaf) if tables.is_table(leaf) else tables.as_array(leaf)
+
+        nodes = list(map(plain, self.leaves))
+        own = [
+            mark for node, mark in zip(nodes, self.own, strict=True) for _ in jax.tree.leaves(node)
+        ]
+        return dataclasses.replace(Arguments.of(self.treedef.unflatten(nodes)), own=own)
 
 
 def _broadcast(args_axes: Any, args: tuple[Any, ...]) -> list[int | None]:
@@ -61,6 +82,7 @@ def _axis_first(leaf: Any, axis: int, count: int | None, path: str) -> Any:
             f"args_axes maps axis {axis} of args{path}, which has shape {shape}, but there are "
             f"{count} starts. Give it one entry for each start, or mark it None to share it."
         )
+    leaf = tables.as_array(leaf)
     return (
         leaf if axis == 0 else (jnp if isinstance(leaf, jax.Array) else np).moveaxis(leaf, axis, 0)
     )

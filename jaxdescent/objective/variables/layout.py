@@ -57,6 +57,13 @@ class Layout:
         """Return the layout for an objective whose value has `dtype`."""
         return dataclasses.replace(self, dtype=_widest(self.dtype, dtype))
 
+    def with_precision(self, dtype: Any) -> "Layout":
+        """Return the layout whose real and complex leaves all have the precision of `dtype`."""
+        real = np.dtype(dtype)
+        whole = np.promote_types(real, np.complex64)
+        dtypes = tuple(whole if own.kind == "c" else real for own in self.dtypes)
+        return dataclasses.replace(self, dtypes=dtypes, dtype=real)
+
     @functools.cached_property
     def sizes(self) -> tuple[int, ...]:
         pairs = zip(self.shapes, self.dtypes, strict=True)

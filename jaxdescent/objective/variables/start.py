@@ -38,6 +38,7 @@ class Start:
     def of(cls, x: Any, name: str, fixed: Any = None, batch: bool = False) -> "Start":
         x = _listed(x, name)
         paths, treedef = jax.tree.flatten_with_path(x)
+        paths = [(path, precision.unconverted(leaf)) for path, leaf in paths]
         is_model = not all(is_number(leaf) for _, leaf in paths)
         moves = [_is_variable(path, leaf, is_model, batch) for path, leaf in paths]
         if paths and not any(moves):
