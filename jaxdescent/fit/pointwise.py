@@ -22,7 +22,7 @@ _ELEMENTWISE = """
     floor ge gt igamma igammac imag integer_pow is_finite le le_to lgamma log log1p logistic lt
     lt_to max min mul ne neg nextafter not or polygamma pow real regularized_incomplete_beta rem
     round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor zeta
+    square stop_gradient sub tan tanh xor zeta bitcast_convert_type polynomial log2 log10
 """
 # If one of these worked along the points, their axis would be lost or change its length.
 _OF_OTHER_AXES = """
@@ -70,6 +70,10 @@ def _keeps_points_apart(equation: Any, lengths: set[str]) -> bool:
         return equation.params["dimensions"] is None and _strides(before) == _strides(after)
     if name == "gather":  # Each point looks up a table, or all of them take one row.
         return not inputs[0] or not inputs[1]
+    if name in ("cumsum", "cumprod"):
+        return not export.is_symbolic_dim(equation.invars[0].aval.shape[equation.params["axis"]])
+    if name == "SearchSorted":
+        return not inputs[0]
     return name in _SAFE
 
 

@@ -33,7 +33,7 @@ coarse = lambda t, *p: decay(t[::4000], *p)
 few = lambda p, t: jnp.mean((coarse(t, *p) - Y[::4000]) ** 2)
 waves = lambda x, t: jnp.sum(jnp.cos(x)) + 0 * t[0]
 options = {"key": jax.random.key(0), "args": (T,), "mesh": MESH, "gtol": 1e-3}
-curves = np.linspace(1, 2, 5000)[:, None] * Y[::4000]
+curves = np.linspace(1, 2, 5000, dtype=np.float32)[:, None] * Y[::4000]
 calls = {
     "fit": lambda: jd.curve_fit(coarse, T, curves, [1, 2], loss="huber", mesh=MESH).success,
     "multistart": lambda: jd.multistart(waves, [(0, 900)] * 2, 3000, **options).success,

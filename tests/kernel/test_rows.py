@@ -9,7 +9,7 @@ import pytest
 
 BATCHES = """
 import jax, jax.numpy as jnp, numpy as np, jaxdescent as jd
-t, rates = np.linspace(0, 4, 30), np.linspace(1, 2, 20_000)
+t, rates = np.linspace(0, 4, 30, dtype="float32"), np.linspace(1, 2, 20_000, dtype="float32")
 fit = jd.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, np.exp(-rates[:, None] * t), [2, 1])
 np.testing.assert_allclose(fit.x[:, 1], rates, rtol=1e-4)
 starts = np.random.default_rng(0).normal(size=(20_000, 4))
