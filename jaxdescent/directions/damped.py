@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.factorisations import MAX_UNROLLED, gram_schmidt, normal_equations
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, matvec
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, matvec, norm
 from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import once, pytree, select, static
 from jaxdescent.lane.method import Direction, Point
@@ -14,6 +14,11 @@ from jaxdescent.lane.method import Direction, Point
 # A column's scale decays slowly. With no decay, one huge length at a far start would freeze
 # its variable; dropped at once, a variable whose effect fades would take a huge step.
 _MEMORY = 0.9
+# With the usual first λ, a step that changes a variable by its own size costs a tenth of what the
+# model could gain. Half or twice this weight does nearly as well on rough starts.
+_RELATIVE = 10
+_MAX_RAISE = 1e6  # Of a scale over its column, so that a start near zero soon lets its variable go.
+_PLAIN_STEPS = 3  # Before them, a rejection shows that the start is rough, and not a narrow valley.
 _HELPS = 4  # A bent step is bent again if bending has divided the rise of f by so much.
 _SLOW = 0.01  # A step that takes less than this share off f shows that the residuals stay large.
 _TRUST = 16  # The factor by which a secant correction may change the slope of a step.
@@ -25,6 +30,7 @@ class Trust(NamedTuple):
 
     damping: Scalar
     scale: Vector
+    sizes: Vector  # The greatest |xⱼ| of late, or 0 for a variable that began there.
     fun: Scalar
     size: Scalar  # ‖D v‖²
     slope: Scalar  # gᵀv
@@ -38,14 +44,18 @@ class Trust(NamedTuple):
 class LevenbergMarquardt(Direction):
     """d = v, where v minimises ‖r + J v‖² + λ‖D v‖² within the bounds.
 
-    D holds the greatest length that each column of J has had of late (Moré, 1978). λ starts at
-    `damping`. It falls while the model predicts well (Nielsen, 1999), and after a rejected step it
-    rises enough to halve it.
+    D holds the greatest length that each column of J has had of late (Moré, 1978). A variable
+    with a short column could then leap to where its term dies, so Dⱼ is at least 10 ‖Qᵀr‖ / |xⱼ|.
+    That limits relative changes while much is left to gain, and vanishes at the minimum.
 
-    With `geodesic`, a rejected step is first tried again as v + a, where that minimises the same
-    function with r and J taken at x + v. To second order, 2a is the geodesic acceleration of
-    Transtrum and Sethna (2012), which bends the step along a curved valley. Taken from the rejected
-    point, it needs no second derivative. That is repeated while it removes most of the rise of f.
+    λ starts at `damping`. It falls while the model predicts well (Nielsen, 1999), and after a
+    rejected step it rises enough to halve it.
+
+    With `geodesic`, a step that is rejected after the first three is tried again as v + a, where
+    that minimises the same function with r and J taken at x + v. To second order, 2a is the
+    geodesic acceleration of Transtrum and Sethna (2012), which bends the step along a curved
+    valley. Taken from the rejected point, it needs no second derivative. That is repeated while it
+    removes most of the rise of f.
 
     Once f falls slowly, v is corrected by a BFGS update from the last step alone.
 
@@ -64,13 +74,25 @@ class LevenbergMarquardt(Direction):
 
     def init(self, point: Point) -> Trust:
         zero = jnp.zeros_like(point.fun)
-        first = zero + self.damping, jnp.zeros_like(point.x), point.fun
-        return Trust(*first, zero, zero, zero, jnp.int32(0), zero, first[1])
+        return Trust(
+            damping=zero + self.damping,
+            scale=jnp.zeros_like(point.x),
+            sizes=jnp.abs(point.x),
+            fun=point.fun,
+            size=zero,
+            slope=zero,
+            gain=zero,
+            bends=jnp.int32(0),
+            rise=zero,
+            plain=jnp.zeros_like(point.x),
+        )
 
     def __call__(self, point: Point, last: Trust) -> tuple[Vector, Trust]:
         factor, damping = finite_or(point.factor, 0), _adapted(point, last, self.geodesic)
         r, side = factor[:, :-1], factor[:, -1]
         scale = jnp.maximum(_MEMORY * last.scale, jnp.sqrt(jnp.sum(r * r, axis=0)))
+        sizes = jnp.where(last.sizes > 0, jnp.maximum(_MEMORY * last.sizes, jnp.abs(point.x)), 0)
+        relative = finite_or(_RELATIVE * norm(side) / sizes, 0)
         rejected = point.trial if self.geodesic else None
         if rejected is not None:  # One solve serves for either step.
             step, there = rejected.x - point.x, rejected.factor
@@ -79,10 +101,12 @@ class LevenbergMarquardt(Direction):
                 (point.tries == last.bends + 1) & (_HELPS * rise > 0) & (_HELPS * rise < last.rise)
             )
             bends = ((point.tries == 1) | helped) & jnp.all(jnp.isfinite(there))
+            bends &= point.age >= _PLAIN_STEPS
             again = there[:, :-1], there[:, -1] - matvec(there[:, :-1], step)
             system = (*again, last.scale, last.damping), (r, side, scale, damping)
             r, side, scale, damping = select(bends, *system)
         lengths, scale = scale, jnp.maximum(scale, _least_scale(point.x, scale, damping))
+        scale = jnp.maximum(scale, jnp.minimum(relative, _MAX_RAISE * lengths))
         unit = point.restrict(finite_or(1 / scale, 0))
         if point.objective.box is None:
             v = unit * _damped(r * unit, side, damping)
@@ -103,7 +127,7 @@ class LevenbergMarquardt(Direction):
         )
         v, slope, gain = select(serves, (corrected, own, -own / 2), (v, slope, gain))
         size, bent = dot(scale * v, scale * v), jnp.where(point.tries > 0, last.bends, 0)
-        state = Trust(damping, lengths, point.fun, size, slope, gain, bent, 0 * gain, plain)
+        state = Trust(damping, lengths, sizes, point.fun, size, slope, gain, bent, 0 * gain, plain)
         if rejected is None:
             return v, state
         a = finite_or(v - step, 0)
