@@ -5,7 +5,13 @@ import argparse
 from benchmarks.fitting import differential, hard, rough, spots, workflows
 from benchmarks.report import choices, save, show
 
-PARTS = {"spots": spots, "workflows": workflows, "rough": rough, "hard": hard, "differential": differential}
+PARTS = {
+    "spots": spots,
+    "workflows": workflows,
+    "rough": rough,
+    "hard": hard,
+    "differential": differential,
+}
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from jaxdescent.base.linalg import Scalar, dot, finite_or, positive
 from jaxdescent.base.pytree import first_of, once
 from jaxdescent.results.status import Diagnosis
 from jaxdescent.verdict import valleys
-from jaxdescent.verdict.candidate import Candidate, spans
+from jaxdescent.verdict.candidate import Candidate, spans, takes_part
 from jaxdescent.verdict.curvature import Model, zero_level
 from jaxdescent.verdict.probes import Probes, has_improved, has_zero_slope, undetermined
 
@@ -31,14 +31,22 @@ class Verdict(NamedTuple):
 def is_strict_minimum(model: Model, seen: Probes) -> Scalar:
     """Whether every curvature is confirmed and nothing is left to gain. Then no check can fail."""
     settled = jnp.all(seen.confirmed) & ~jnp.any(model.hessian.unsure)
-    return settled & (jnp.sum(model.gains) <= model.negligible)
+    return settled & (jnp.sum(model.gains) <= model.negligible) & is_covered(model)
+
+
+def is_covered(model: Model) -> Scalar:
+    """Whether a model that has only a few directions leaves out little that could be gained."""
+    point, outside = model.point, model.hessian.outside
+    if point.problem.is_squares and not point.problem.constraints and point.problem.sign == 1:
+        outside = jnp.minimum(outside, point.fun)
+    return ~(outside > 1e-4 * (jnp.abs(point.fun) + point.decrease))
 
 
 def verdict(model: Model, seen: Probes, squares: bool) -> Verdict:
     """Judge by the finished probes."""
     improves = once(has_improved(model, seen))
     passes = little_is_left(model, seen) & no_concave_descent(model, seen)
-    passes &= ~_has_climbed(model, seen)
+    passes &= ~_has_climbed(model, seen) & is_covered(model)
     passes = (passes & above_the_noise(model, seen)) | is_zero(model, seen)
     converged = once(passes & ~improves & ~seen.nan_slope)
     flat = converged & (undetermined(model, seen) | model.hessian.unsure)
@@ -149,29 +157,50 @@ def is_zero(model: Model, seen: Probes) -> Scalar:
     return (level > 0) & is_stationary & (seen.noise <= level) & (seen.fun >= -level)
 
 
-def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
-    """Whether f has stopped responding to a variable that it depends on elsewhere, and is not 0.
+def _is_idle(model: Model, seen: Probes) -> jax.Array:
+    """The directions whose variables, each moved alone over an extent, would hardly change f."""
+    moves = model.hessian.basis * model.spans[:, None]
+    effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
+    return ~seen.confirmed & (effects <= model.point.strict_eps**0.25 * jnp.abs(model.point.fun))
 
-    Along such a variable f is level on one side and rises on the other. A general f has no known
-    least value, and 1 + exp(-x) has that shape too. So there a second such variable is needed: the
-    scans have then covered only two lines of the plateau. A sum of squares that responds to
-    nothing at all is on a plateau, though no rise is in reach. So is the far end of a valley of
-    terms that cancel.
+
+def dead_variables(model: Model, seen: Probes) -> jax.Array:
+    """Those of a term that has died: f ignores them here, and yet it depends on them.
+
+    Along a symmetry f is level too, but each variable alone still changes f. And an unused variable
+    is felt nowhere. A dead one is felt in a derivative that is tiny but not zero, or where a scan
+    has brought its term back. On a flat bottom, as of x⁴, f is not level in any direction,
+    and no variable has run off.
     """
     point, moves = model.point, model.hessian.basis * model.spans[:, None]
-    effects = jnp.sum(moves * model.hessian.diagonal * moves, axis=1)
-    has_no_effect = ~seen.confirmed & (effects <= point.strict_eps**0.25 * jnp.abs(point.fun))
-    lost, least = seen.rises & has_no_effect, 1 if squares else 2
-    saturated = jnp.any(seen.rises & seen.level) & (jnp.sum(lost) >= least)
-    saturated |= jnp.sum(seen.asymptotic) >= least
-    several = jnp.sum(~seen.confirmed) > 1  # With one flat direction, the `valleys` can tell.
-    saturated |= several & valleys.terms_cancel(model, undetermined(model, seen), seen.data)
+    size, diagonal = jnp.abs(point.fun), model.hessian.diagonal
+    is_faint = diagonal * point.extent * point.extent <= point.strict_eps**0.5 * size
+    is_felt = is_faint & ((diagonal > 0) | (point.grad != 0))
+    moving = _is_idle(model, seen)[:, None] & takes_part(moves / point.extent)
+    marks = moving & (seen.rises[:, None] | is_felt)
+    has_grown = jnp.any(marks & (jnp.abs(point.x) > valleys.GROWN * point.start), axis=1)
+    is_open = seen.level & (seen.rises | jnp.any(marks, axis=1))
+    return jnp.any(marks, axis=0) & jnp.any(is_open | has_grown)
+
+
+def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
+    """Whether a term has died or two have grown until they cancel, where f is not 0.
+
+    A dead term could come back lower with other values of the rest, which no scan has tried. The
+    exception is a term of one variable and no other, as in (x - 1)² + exp(-y): the scan has covered
+    all of that. A sum of squares that responds to nothing at all is on a plateau too.
+    """
+    point, dead = model.point, jnp.sum(dead_variables(model, seen) | seen.asymptotic)
+    saturated = dead > seen.is_separate
+    # The terms of a line against dates cancel too, but its one valley is straight.
+    is_straight = seen.is_quadratic & (jnp.sum(~seen.confirmed) == 1)
+    saturated |= ~is_straight & valleys.terms_cancel(model, undetermined(model, seen), seen.data)
     # After a start that was far too high, the decrease overstates the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)
     above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
     return above & (
-        saturated | (squares and (jnp.all(has_no_effect) | _is_far_and_flat(model, seen)))
+        saturated | (squares and (jnp.all(_is_idle(model, seen)) | _is_far_and_flat(model, seen)))
     )
 
 

@@ -20,6 +20,7 @@ class Candidate(NamedTuple):
         eps: The machine epsilon.
         strict_eps: The same, but at most float32's, so half precision does not loosen the tests.
         decrease: f(x0) - f(x).
+        origin: x0.
         start: |x0|, or 1 where that is zero.
         extent: A long move of each variable: max(|x|, `start`).
         size: The same with |x0| capped at 1, since a start may be far too large.
@@ -40,6 +41,7 @@ class Candidate(NamedTuple):
     eps: float
     strict_eps: float
     decrease: Scalar
+    origin: Vector
     start: Vector
     extent: Vector
     size: Vector
@@ -69,7 +71,7 @@ class Candidate(NamedTuple):
             free = box.free(x, jnp.where(slope * extent > rounding, grad, 0), near)
             grad = jnp.where(free, grad, 0)
         precision = eps, min(eps, float(jnp.finfo(jnp.float32).eps))
-        sizes = decrease, start, extent, typical_size(x0, x), least, rounding
+        sizes = decrease, x0, start, extent, typical_size(x0, x), least, rounding
         return cls(problem, box, x, fun, grad, free, *precision, *sizes)
 
     def moved(self, move: Vector) -> Vector:

@@ -44,6 +44,7 @@ class Hessian(NamedTuple):
         diagonal: |Hᵢᵢ|.
         finite: Whether every product was.
         unsure: Variables that may be flat along a direction which is not in the basis.
+        outside: A bound on what such directions could take off f.
     """
 
     basis: Matrix
@@ -53,6 +54,7 @@ class Hessian(NamedTuple):
     unsure: jax.Array
     passes: Scalar
     is_exact: Scalar
+    outside: Scalar
 
     @property
     def relative(self) -> Vector:
@@ -64,12 +66,15 @@ class Hessian(NamedTuple):
         """Before the first pass."""
         count, n = basis.shape
         unknown, no = (zeros(count, basis.dtype), zeros(n, basis.dtype)), zeros((), bool)
-        return cls(basis, *unknown, ~no, zeros(n, bool), zeros((), jnp.int32), no)
+        return cls(
+            basis, *unknown, ~no, zeros(n, bool), zeros((), jnp.int32), no, zeros((), basis.dtype)
+        )
 
     @classmethod
     def in_subspace(cls, point: Candidate, search: subspace.Search) -> "Hessian":
         basis, unsure = subspace.directions(point, search)
-        return cls.along(basis)._replace(diagonal=search.diagonal, unsure=unsure)
+        outside = subspace.gain_outside(point, search)
+        return cls.along(basis)._replace(diagonal=search.diagonal, unsure=unsure, outside=outside)
 
     def after_pass(self, point: Candidate, matrix: Matrix) -> "Hessian":
         """Take in `matrix`, which is B H Bᵀ for the basis B."""
@@ -81,7 +86,7 @@ class Hessian(NamedTuple):
             basis, matrix = unit[:, None] * basis, unit[:, None] * matrix * unit
         basis, matrix = _eliminate(basis, matrix)
         found = basis, diagonal_of(matrix), own, finite
-        return Hessian(*found, self.unsure, self.passes + 1, self.is_exact)
+        return Hessian(*found, self.unsure, self.passes + 1, self.is_exact, self.outside)
 
 
 class Model(NamedTuple):

@@ -25,13 +25,14 @@ _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 _VALLEY_LENGTHS = (1 / 4, 1 / 16, 1 / 64, 1 / 256)  # In extents. Each takes four points.
+_SHRUNK = (1 / 4, 1 / 64)
 
 
 class Stage(enum.IntEnum):
     """The probes, in the order in which they run."""
 
     CURVATURE, NOISE, NEWTON, HELD_NEWTON, EACH_CURVATURE = range(5)
-    SCAN, CONFIRMED_NEWTON, SHRINK, VALLEY, DONE = range(5, 10)
+    SCAN, CONFIRMED_NEWTON, SHRINK, VALLEY, RETURN, DONE = range(5, 11)
 
 
 class Probes(NamedTuple):
@@ -56,6 +57,8 @@ class Probes(NamedTuple):
         asymptotic: The variables that ran away, and on whose way back f is level and then rises.
         data: The least rise of f at the end of a path on which the grown variables all tend to 0.
             For a fit, that is the sum of the squares of what their terms explain.
+        is_quadratic: Whether f halfway back to the start is that of a parabola.
+        is_separate: Whether shrinking the undetermined variables raises f and moves no other slope.
     """
 
     noise: Scalar
@@ -75,6 +78,8 @@ class Probes(NamedTuple):
     is_level: Scalar
     asymptotic: jax.Array
     data: Scalar
+    is_quadratic: Scalar
+    is_separate: Scalar
     stage: Scalar
     tries: Scalar
 
@@ -84,7 +89,7 @@ class Probes(NamedTuple):
         no, none = zeros((), bool), zeros(unused.shape, bool)
         scan = count, zero, zero + jnp.inf, none, none, no, zeros(unused.shape, x.dtype)
         shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool), zero + jnp.inf
-        return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, count, count)
+        return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, no, no, count, count)
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -333,12 +338,18 @@ def undetermined(model: Model, seen: Probes) -> jax.Array:
     return jnp.any(flat, axis=0)
 
 
+def _far_margin(model: Model, seen: Probes, may_be_noise: bool) -> Scalar:
+    """The change of f that counts at a point far from x."""
+    point = model.point
+    margin = _CLEAR * (point.rounding + seen.noise)
+    if may_be_noise:  # On a step, or where terms cancel, the noise can be as great as f.
+        margin = jnp.minimum(margin, abs(point.fun) / 2)
+    return margin + model.floor + point.eps**0.5 * abs(point.fun)
+
+
 def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
     point, path = model.point, valleys.Path.of(model.point, seen.ray, seen.tries)
-    margin = _CLEAR * (point.rounding + seen.noise)
-    if point.problem.is_squares:  # On a step, one unit in the last place of x can change f a lot.
-        margin = jnp.minimum(margin, abs(point.fun) / 2)
-    margin += model.floor + point.eps**0.5 * abs(point.fun)
+    margin = _far_margin(model, seen, point.problem.is_squares)
     rose = sample.fun > point.fun + margin
     is_level = jnp.where(seen.tries == 0, ~rose, seen.is_level)
     asymptotic = seen.asymptotic | (path.own & (is_level & rose & path.returns))
@@ -350,6 +361,33 @@ def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     fresh = seen._replace(ray=_next(seen.paths, seen.ray), tries=jnp.int32(-1))
     last = (fresh.ray == seen.paths.size) | has_improved(model, seen)
     return select(path.ends, fresh, seen), path.ends & last
+
+
+def _returned(model: Model, seen: Probes) -> Vector:
+    """Halfway back to the start, and then with all the undetermined variables shrunk together.
+
+    Terms that cancel go on doing so as they shrink, and their rounding falls with them.
+    """
+    x, share = model.point.x, jnp.array((1, *_SHRUNK), model.spans.dtype)[seen.tries]
+    shrunk = jnp.where(undetermined(model, seen), share * x, x)
+    return jnp.where(seen.tries == 0, x / 2 + model.point.origin / 2, shrunk)
+
+
+def _read_return(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
+    point, rise = model.point, sample.value - model.point.fun
+    is_first, is_last = seen.tries == 0, seen.tries >= len(_SHRUNK)
+    is_parabola = jnp.abs(4 * rise - point.decrease) < point.decrease / 8
+    margin = _far_margin(model, seen, may_be_noise=True)
+    # What the other variables could gain there is nothing if the risen term does not involve them.
+    change = jnp.where(seen.confirmed, sample.slopes - model.slopes, 0)
+    gain = jnp.sum(finite_or(change * change / model.hessian.curvatures, 0))
+    has_risen = ~is_first & (rise > margin) & (sample.fun < jnp.inf)
+    seen = _lower(model, seen, sample, margin)._replace(
+        is_quadratic=jnp.where(is_first, is_parabola, seen.is_quadratic),
+        is_separate=jnp.where(has_risen, gain <= point.eps * rise, seen.is_separate),
+        data=jnp.where(is_last & has_risen, jnp.minimum(seen.data, rise), seen.data),
+    )
+    return seen, is_last
 
 
 def _next_ray(seen: Probes, after: Scalar | int) -> Scalar:
@@ -375,12 +413,13 @@ _PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]
     (_held_steps, _read_held),
     (_no_steps, _read_shrink),
     (_valley_steps, _read_valley),
+    (_no_steps, _read_return),
 )
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 1), jnp.int32)[seen.stage]
+    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 7, 1), jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -397,6 +436,7 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
         return path.point(model, seen.confirmed, undetermined(model, seen))
 
     origin = jax.lax.cond(seen.at(Stage.SHRINK), shrunk, lambda: x)
+    origin = jnp.where(seen.at(Stage.RETURN), _returned(model, seen), origin)
     return steps, model.point._replace(x=origin).moved(move)
 
 
@@ -415,7 +455,8 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
         falls = jnp.any(seen.confirmed & (model.spans > 0)) & (_valley_length(model, seen, 0) > 0)
         near = open_, open_ | gains | by_chance, gains, False, open_, open_, sure_gains
         none_lower = ~(seen.fun < model.point.fun)
-        far = jnp.any(paths) & ~has_improved(model, seen), falls & none_lower
+        is_unrefuted = ~has_improved(model, seen)
+        far = jnp.any(paths) & is_unrefuted, falls & none_lower, open_ & is_unrefuted
         wanted = jnp.append(jnp.array(near) & none_lower, jnp.array(far))
         blocked = once(seen.at(Stage.NEWTON) & _is_blocked(model, seen))
         stage = jnp.where(blocked, Stage.HELD_NEWTON.value, _next(wanted, seen.stage))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot, finite_or, largest, norm
 from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import select
 from jaxdescent.verdict.candidate import Candidate, irregular, takes_part
@@ -35,7 +35,7 @@ class Search(NamedTuple):
     Attributes:
         taken: The products of this stage.
         flattest: The direction of `least` curvature so far.
-        newton: The solution of the first system.
+        newton: The solution of the first system, and `unsolved` the length of its residual.
     """
 
     stage: Scalar
@@ -48,12 +48,13 @@ class Search(NamedTuple):
     flattest: Vector
     least: Scalar
     newton: Vector
+    unsolved: Scalar
 
 
 def begin(x: Vector) -> Search:
     zeros, stage = jnp.zeros_like(x), jnp.int32(Stage.DIAGONAL)
     first = stage, jnp.int32(0), zeros, zeros + 1, jnp.sign(irregular(x.size, 1, x.dtype))
-    return Search(*first, zeros, zeros, zeros, jnp.array(jnp.inf, x.dtype), zeros)
+    return Search(*first, zeros, zeros, zeros, jnp.array(jnp.inf, x.dtype), zeros, zeros[0])
 
 
 def advance(s: Search, image: Vector, eps: float, floor: Any = 0) -> tuple[Search, Scalar]:
@@ -103,7 +104,9 @@ def next_stage(point: Candidate, s: Search) -> Search:
     other = point.free * irregular(unit.size, 0, unit.dtype)
     side = jnp.where(s.stage == Stage.DIAGONAL.value, downhill, other)
     begun = s.stage, jnp.int32(0), diagonal, unit, side, 0 * side, side, s.flattest, s.least
-    following = select(s.stage == Stage.FLATTEST.value, s, Search(*begun, s.solution))
+    following = select(
+        s.stage == Stage.FLATTEST.value, s, Search(*begun, s.solution, norm(s.residual))
+    )
     return following._replace(stage=s.stage + 1)
 
 
@@ -132,6 +135,20 @@ def equilibrate(product: Product, x: Vector) -> Vector:
         return _equilibrated(s._replace(taken=s.taken + 1), product(s.unit * s.direction))
 
     return jax.lax.fori_loop(0, _SWEEPS * _SAMPLES, step, begin(x)).diagonal
+
+
+def gain_outside(point: Candidate, s: Search) -> Scalar:
+    """A bound on the gain that the first solve has missed, for its residual ρ.
+
+    That is ρ²/2λ for the least curvature λ, which is known only if the second solve has converged.
+    And over one extent, f falls by at most ρ times its length.
+    """
+    slope = s.unsolved * largest(s.unit * point.grad)
+    side = point.free * irregular(s.unit.size, 0, s.unit.dtype)
+    is_known = (dot(s.residual, s.residual) <= _FLAT_RESIDUAL) & (s.least > 0)
+    least = jnp.where(is_known, dot(s.solution, side) / dot(s.solution, s.solution), 0)
+    extent = norm(jnp.where(point.free, point.extent / s.unit, 0))
+    return slope * jnp.fmin(slope / (2 * jnp.maximum(least, 8 * point.eps)), extent)
 
 
 def directions(point: Candidate, s: Search) -> tuple[Matrix, jax.Array]:

@@ -28,7 +28,7 @@ _FEW = 4  # Up to so many, even a variable that seems determined is shrunk alone
 RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
 # For each kind, the least size of xⱼ relative to its start.
 _ABOVE = 0, 4, 4, RAN_AWAY, 4
-_CANCELS = 8  # Two that are so many times their starts may have grown only by cancelling.
+GROWN = 8  # One that is so many times its start may have grown only as a term died or cancelled.
 _EXCEEDS = 32**2  # A term that is 32 times the data can fit them only by cancelling another.
 _DOWN_TO = 4.0**-8  # Of the start.
 
@@ -50,7 +50,7 @@ def wanted(point: Candidate, undetermined: jax.Array) -> jax.Array:
 def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
     """Whether two variables far beyond their starts grow in proportion along a flat direction."""
     point = model.point
-    has_grown = ~confirmed[:, None] & (jnp.abs(point.x) > _CANCELS * point.start)
+    has_grown = ~confirmed[:, None] & (jnp.abs(point.x) > GROWN * point.start)
     rates = jnp.where(has_grown, model.hessian.basis / point.x, 0)
     rates *= jnp.sign(jnp.sum(rates, axis=1, keepdims=True))
     together = rates > jnp.max(jnp.abs(rates), axis=1, keepdims=True) * 0.75
@@ -66,7 +66,7 @@ def terms_cancel(model: Model, undetermined: jax.Array, data: Scalar) -> Scalar:
     point = model.point
     data = jnp.abs(point.fun) + jnp.minimum(point.decrease, data)
     is_large = model.hessian.diagonal * point.x * point.x > _EXCEEDS * data
-    return jnp.sum(undetermined & is_large & (jnp.abs(point.x) > _CANCELS * point.start)) > 1
+    return jnp.sum(undetermined & is_large & (jnp.abs(point.x) > GROWN * point.start)) > 1
 
 
 def _tangent(model: Model, confirmed: jax.Array, flat: Vector) -> Vector:
