@@ -10,7 +10,7 @@ import numpy as np
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.modes import as_the_user_set, debugs_nans
 from jaxdescent.base.pytree import is_key, is_traced, on_device, on_host
-from jaxdescent.derivatives import implicit, kkt
+from jaxdescent.derivatives import implicit, kinks, kkt
 from jaxdescent.engine.backends.work import Outcome
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.rows import RowMap
@@ -18,6 +18,7 @@ from jaxdescent.lane.task import Batched, Task, axes, own_params, take
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.layout import cast
+from jaxdescent.objective.variables.moves import typical_size
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted
 from jaxdescent.results.result import Result
@@ -89,6 +90,9 @@ def differentiable(program: Program, task: Task, done: Outcome) -> Result:
         x, multipliers, fun = kkt.solution(program, point, valid, task.params, task.box)
         feasibility = feasibility._replace(multipliers=multipliers)
         done = dataclasses.replace(done, feasibility=feasibility)
+    if program.has_kinks:
+        place = kinks.Place(done.x, typical_size(task.x0, done.x), task.params, task.box)
+        x, fun = kinks.of_minimiser(program, x, place), kinks.of_minimum(program, fun, place)
     aux = implicit.auxiliary(program, x, valid, task.params) if program.has_aux else None
     if done.factor is not None:
         aux = implicit.factor(program, done.factor, x, task.params)

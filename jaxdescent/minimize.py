@@ -1,7 +1,6 @@
 """`minimize` and `minimize_batch`: check the input, then call the engine."""
 
 import dataclasses
-import functools
 import os
 import re
 import time
@@ -18,7 +17,7 @@ from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import on_host, under_transform
-from jaxdescent.derivatives import inverse_hessian
+from jaxdescent.derivatives.inverse_hessian import Solved
 from jaxdescent.engine.drivers import attempts, devices, host, single, traced
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.placement import Placement, fetched
@@ -161,16 +160,16 @@ def minimize(
             raise ValueError("callback cannot work under jit, vmap or grad. Pass history=True.")
         found = program.jit(_one)(task, start.variables)
         finish.expose(program, None, task, found)
-        return finish.whole(start, found)
+        return _marked(objective, finish.whole(start, found))
     watch = None if callback is None else from_scipy.as_callback(callback)
     placement = Placement.of(devices.in_context(), (start.leaves, params))
     job = Job(placement, False, checkpoint, began, seconds)
     found = Solve(task, start, job, isinstance(fun, JITTED), watch, progress)(program)
     finish.expose(program, None, task, found)
-    found = finish.whole(start, found)
+    found = _marked(objective, finish.whole(start, found))
     if options and options.get("disp"):
         print(found)
-    return found._attach(functools.partial(inverse_hessian.at, objective.program, params, task.box))
+    return found._attach(Solved(objective.program, params, task.box))
 
 
 @with_dtype(lambda given: (given.get("starts"), given.get("args")))
@@ -263,7 +262,8 @@ def minimize_batch(
             job = Job(
                 placement, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads
             )
-            return _from_host(program, batched, task, start, job, progress, objective.on_host)
+            found = _from_host(program, batched, task, start, job, progress, objective.on_host)
+            return _marked(objective, found)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
         found = program.jit(_many, batched)(*inputs)
@@ -272,9 +272,13 @@ def minimize_batch(
 
     inputs = task, start.variables
     if mesh is None:
-        return finish.whole(start, solve(inputs))
+        return _marked(objective, finish.whole(start, solve(inputs)))
     split = batched[1:], jax.tree.map(lambda _: True, start.variables)
-    return finish.whole(start, devices.spread(mesh, solve, split, inputs))
+    return _marked(objective, finish.whole(start, devices.spread(mesh, solve, split, inputs)))
+
+
+def _marked(objective: Traced, found: Result) -> Result:
+    return dataclasses.replace(found, has_equalities=objective.has_equalities)
 
 
 def _one(program: Program, task: Task, x0: Any) -> Result:

@@ -14,6 +14,7 @@ from jax import lax
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, diagonal_of, dot, outer, row_of
 
 MAX_UNROLLED = 8  # Steps of a loop.
+MAX_UNBLOCKED = 64  # Variables. With more, LAPACK's blocked factorisations are far quicker.
 
 
 def gram_schmidt(

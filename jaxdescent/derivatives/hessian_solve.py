@@ -16,7 +16,10 @@ _SWEEPS = 10  # The most iterations, as a multiple of n.
 
 
 def solve(eps: float, indefinite: bool, product: Product, side: Vector) -> Vector:
-    """Return a least-squares solution, found with H scaled to about a unit diagonal."""
+    """Return a least-squares solution, found with H scaled to about a unit diagonal.
+
+    It is NaN if the iteration for a large H has not converged.
+    """
     if indefinite or side.size <= _MAX_DENSE:
         return _dense(eps, product, side)
     unit = finite_or(jax.lax.rsqrt(equilibrate(product, side)), 1)
@@ -69,4 +72,6 @@ def _conjugate_residuals(eps: float, product: Product, side: Vector) -> Vector:
 
     image = product(side)
     first = _Iterate(jnp.zeros_like(side), side, side, image, dot(side, image), jnp.int32(0))
-    return jax.lax.while_loop(unfinished, iterate, first).solution
+    last = jax.lax.while_loop(unfinished, iterate, first)
+    is_far = dot(last.residual, last.residual) > eps * dot(side, side)
+    return jnp.where((last.steps == _SWEEPS * side.size) & is_far, jnp.nan, last.solution)

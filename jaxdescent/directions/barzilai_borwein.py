@@ -4,7 +4,7 @@ from typing import Literal
 
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Vector, dot, positive
+from jaxdescent.base.linalg import Scalar, Vector, dot, positive
 from jaxdescent.base.pytree import pytree, static
 from jaxdescent.lane.method import Direction, Point
 
@@ -28,6 +28,9 @@ class BarzilaiBorwein(Direction):
 
     def init(self, point: Point) -> Vector:
         return point.scale
+
+    def unit(self, scale: Vector) -> Scalar:
+        return scale[jnp.argmax(jnp.abs(scale))]
 
     def __call__(self, point: Point, scale: Vector) -> tuple[Vector, Vector]:
         s, y = point.s, point.y

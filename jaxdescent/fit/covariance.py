@@ -14,7 +14,7 @@ from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device, on_host, pytree
 from jaxdescent.engine.checkpoints.folder import opened
-from jaxdescent.fit import chosen
+from jaxdescent.fit import agreement, chosen
 from jaxdescent.fit.estimate import Estimator, at_kink, is_compiled
 from jaxdescent.inputs import described, host_options, make_job
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -85,9 +85,10 @@ def covariance(
     M-estimator. A variable that was fixed or had equal bounds has the error 0.
 
     Args:
-        fun: The objective that gave `result`. Give the `args`, `args_axes`, `has_aux` and `fixed`
-            of that call too.
+        fun: The objective that gave `result`. Give the `args`, `args_axes` and `has_aux` of that
+            call too. It is refused unless its value at x is the result's.
         result: A `Result`, or a `Survey` for its best run.
+        fixed: Any further variables to hold, beside those that the solve held.
         absolute_sigma: Whether the residuals are in units of their own errors, so that s² = 1.
         bounds: Those of that call. A difference that replaces a NaN slope stays inside them.
         only: For one run with many variables, those whose errors are wanted: positions in the flat
@@ -106,7 +107,13 @@ def covariance(
     began, result = time.monotonic(), as_result(result)
     host_options("raise", checkpoint, max_seconds)
     shape, arguments = np.shape(result.status), (args, args_axes)
-    estimator = Estimator(fun, as_rows(result), arguments, has_aux, fixed, bounds, absolute_sigma)
+    runs, fixed = as_rows(result), agreement.held(result, fixed)
+    given_bounds, bounds = bounds, agreement.bounds_of(result, bounds)
+    estimator = Estimator(fun, runs, arguments, has_aux, fixed, bounds, absolute_sigma)
+    if not is_compiled(estimator.x, estimator.data):
+        agreement.require_same_bounds(runs, estimator.layout, bounds)
+        alone = make_job((result.x, estimator.data[0]), began, {"max_lanes": max_lanes})
+        agreement.require_same_objective(fun, runs, arguments, has_aux, fixed, bounds, alone)
 
     if only is not None:
         if shape:
@@ -124,7 +131,7 @@ def covariance(
         return some if is_traced(some) else on_device(some)
 
     def describe() -> dict[str, Any]:
-        given = estimator.program, estimator.data, estimator.x, bounds
+        given = estimator.program, estimator.data, estimator.x, given_bounds
         return described("covariance", *given, loss=loss_of(fun), absolute_sigma=absolute_sigma)
 
     if is_compiled(estimator.x, estimator.data):
@@ -153,7 +160,8 @@ def as_result(result: Any) -> Result:
     result = result.runs[result.best] if hasattr(result, "runs") else result
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result or a Survey, not {type(result).__name__}.")
-    if any(is_traced(leaf) or np.any(leaf) for leaf in jax.tree.leaves(result.multipliers)):
+    multipliers = jax.tree.leaves(result.multipliers)
+    if result.has_equalities or any(is_traced(leaf) or np.any(leaf) for leaf in multipliers):
         raise ValueError(
             "This result lies on its constraints, where the objective's curvature does not give "
             "the errors. Use variables that build the constraints in, or bootstrap the data."

@@ -30,6 +30,7 @@ from jaxdescent.fit.solving import Search
 from jaxdescent.fit.source import Source
 from jaxdescent.inputs import make_job
 from jaxdescent.objective.host.callback import as_jac
+from jaxdescent.objective.host.failures import to_try
 from jaxdescent.results.interrupt import Interrupted
 
 _SCIPY_METHODS = ("trf", "dogbox")
@@ -178,7 +179,7 @@ def curve_fit(
             batch, shape = table.sizes.shape, (table.length,)
         else:
             parts, batch, shape = splitter.of_arrays(xdata, ydata, noise)
-        parts = [_ready(part, loss, example) for part in parts]
+        parts = [_ready(part, loss, example, options.get("on_error") == "skip") for part in parts]
         each = parameters.for_curves(batch)
         how = held, loss, f_scale, absolute_sigma or loss == "poisson", options
         common = Problem(parts[0].model, parts[0].curves, each, *how)
@@ -186,7 +187,7 @@ def curve_fit(
         with np.errstate(all="ignore"):
             return _solved(source, is_shared & bool(batch), search)
 
-    plain = Model(model, as_jac(options.pop("Dfun", jac)))
+    plain = Model(model, as_jac(options.pop("Dfun", jac)), spares=_spares(parameters))
     found = forms.first_that_works(fit, plain, xdata, np.shape(ydata), first(example), table)
     return found._full_output() if full_output else found
 
@@ -207,6 +208,19 @@ def _inside(parameters: Parameters) -> Any:
     return np.broadcast_to(np.clip(*map(first, parameters[1:])).astype(start.dtype), start.shape)
 
 
+def _spares(parameters: Parameters) -> tuple[np.ndarray, ...]:
+    """Some of the other curves' starts, each within its bounds."""
+    if (
+        is_traced(parameters.start)
+        or parameters.start.shape[:-1] != parameters.lower.shape[:-1] != ()
+    ):
+        return ()
+    starts = parameters.start.reshape(-1, len(parameters.names))
+    rows = np.array(to_try(len(starts))[1:], int)
+    sides = (side.reshape(starts.shape)[rows] if side.ndim > 1 else side for side in parameters[2:])
+    return tuple(np.clip(starts[rows], *sides).astype(starts.dtype))
+
+
 def _least_points(parameters: Parameters, not_own: np.ndarray, ydata: Any) -> int:
     """A curve with fewer cannot be fitted. A complex point counts twice."""
     is_free = np.atleast_2d(parameters.lower < parameters.upper).reshape(-1, len(not_own))
@@ -215,13 +229,15 @@ def _least_points(parameters: Parameters, not_own: np.ndarray, ydata: Any) -> in
     return max(math.ceil(free / 2) if is_complex else free, 1)
 
 
-def _ready(part: Part, loss: str, starts: Any) -> Part:
+def _ready(part: Part, loss: str, starts: Any, skips: bool) -> Part:
+    curves = part.curves
     if loss == "poisson":
-        _require_counts(part.curves)
+        _require_counts(curves)
     if not part.model.on_host:
         return part
-    curves = part.curves.take(np.asarray(np.argmax(part.curves.points)))
-    return part._replace(model=part.model.ready(curves.first_x, first(starts)))
+    shape = curves.y.shape[1:] if skips and not np.iscomplexobj(curves.y) else None
+    model = part.model.ready(curves.x, int(curves.axes[0] is not None), first(starts), shape)
+    return part._replace(model=model)
 
 
 def _require_counts(curves: Curves) -> None:

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base import memory
-from jaxdescent.base.factorisations import gram_schmidt
-from jaxdescent.base.linalg import Matrix, Vector, dot, finite_or, namespace, outer, power_of_two
+from jaxdescent.base.factorisations import MAX_UNBLOCKED, gram_schmidt
+from jaxdescent.base.linalg import Vector, dot, namespace, power_of_two
 from jaxdescent.base.pytree import is_traced, under_transform
+from jaxdescent.derivatives import inverse_hessian
 from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.checkpoints.folder import Checkpoint
 from jaxdescent.engine.drivers.job import Job
@@ -19,23 +20,17 @@ from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.engine.drivers.rows import RowMap, mapped
 from jaxdescent.fit import gram, robust
 from jaxdescent.fit.gram import ScaledCovariance
-from jaxdescent.objective import differentiation
-from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.guard import one_at_a_time
 from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
-from jaxdescent.objective.variables.bounds import make_box
+from jaxdescent.objective.variables.bounds import limits_of, make_box
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import Diagnosis, Status
-from jaxdescent.verdict import curvature, probes
-from jaxdescent.verdict.candidate import Candidate
-from jaxdescent.verdict.curvature import Model
 
 _CACHE_BYTES = 2**18  # Of the evaluations that a CPU core makes at once.
-_MAX_UNBLOCKED = 64  # Variables. With more, LAPACK's blocked factorisations are far quicker.
 _COPIES = 6  # Of a run's matrices that are alive at once.
 
 
@@ -67,8 +62,6 @@ class Estimator:
         absolute: bool,
     ) -> None:
         start = Start.of(runs.x, "result.x", False if fixed is None else fixed, batch=True)
-        if len(jax.tree.leaves(runs.jac)) != len(start.layout.slots):
-            raise ValueError("This result held some leaves of x. Pass the same fixed= here.")
         self.is_robust = isinstance(fun, LeastSquares) and fun.loss != "linear"
         if self.is_robust:
             fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
@@ -109,23 +102,24 @@ class Estimator:
         )
         xp = namespace(shape)
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
-        spread = gram.flagged(
-            ScaledCovariance(shape, xp.ones_like(x)), loose | self._flat, self.held, self.status
-        )
+        spread = ScaledCovariance(shape, xp.ones_like(x))
+        spread = gram.flagged(spread, loose, self.held, self.status)
         return spread, xp.ones(len(x), x.dtype)
 
     def _inverses(self, job: Job | None, free: Any) -> Any:
         """A variable that the audit found determined may seem not to be, because of a 0·∞."""
         program = self.program
         if job is None and program.may_overflow:
-            program = program.nan_safe(None)
-        found = self._each(job, program, "hessian", _of_hessian, self.x, free)
+            program = program.nan_safe()
+        found = self._each(job, program, "hessian", inverse_hessian.of_likelihood, self.x, free)
         if not found or is_traced(found) or self._interrupted:
             return found
         is_lost = (found[1] & ~self._flat)[gram.has_errors(self.status)].any()
         if not (is_lost and program.can_lose_slopes):
             return found
-        return self._each(job, program.nan_safe(None), "hessian-careful", _of_hessian, self.x, free)
+        return self._each(
+            job, program.nan_safe(), "hessian-careful", inverse_hessian.of_likelihood, self.x, free
+        )
 
     def factors(self, job: Job) -> tuple[Linearised, tuple[Any, ...]]:
         """Each run's [R, Qᵀr], and the fields of its `Influence` if the loss is robust."""
@@ -147,7 +141,8 @@ class Estimator:
         )
         if not found or is_traced(found) or gram.is_finite(found[0], self.status):
             return found
-        return self._each(job, program.nan_safe(self.box), f"{name}-careful", function, self.x)
+        limits = limits_of(self.box, self.x)
+        return self._each(job, program.nan_safe(), f"{name}-limited", function, self.x, limits)
 
     def _of_squares(self, job: Job | None, points: Any) -> tuple[ScaledCovariance, Any]:
         program, x, found = self.program, self.x, self._factors(job, side=False)
@@ -202,7 +197,9 @@ def require_room(runs: int, variables: int, residuals: int, dtype: np.dtype) -> 
     memory.require(needed, what, remedy)
 
 
-def _linearised(program: Program, params: Params, x: Vector, side: bool = False) -> tuple[Any, ...]:
+def _linearised(
+    program: Program, params: Params, x: Vector, limits: Any = None, *, side: bool
+) -> tuple[Any, ...]:
     """The fields of a `Linearised`, with its units last. With `side`, R has the column Qᵀr.
 
     Each variable is its own unit, and then each column of [J, r] is scaled to about 1.
@@ -211,21 +208,27 @@ def _linearised(program: Program, params: Params, x: Vector, side: bool = False)
     own = power_of_two(jnp.where(x == 0, 1, jnp.maximum(jnp.abs(jax.lax.stop_gradient(x)), least)))
 
     def evaluate(x: Vector, own: Vector, params: Params) -> Any:
-        return program.evaluate(x / own, params, Units(own, jnp.ones_like(x[0])), True)
+        return program.evaluate(
+            x / own, params, Units(own, jnp.ones_like(x[0]), None, limits), True
+        )
 
     found = program.guarded(evaluate, x, own, params)
     sizes = power_of_two(jax.lax.stop_gradient(found.sizes))
     sizes = jnp.where(sizes > 0, sizes, jnp.where(jnp.any(sizes > 0), jnp.max(sizes), 1))
     rows = found.factor / sizes[:, None]
-    if _MAX_UNBLOCKED < x.size <= rows.shape[1]:
+    if MAX_UNBLOCKED < x.size <= rows.shape[1]:
         triangle = one_at_a_time(lambda a: jnp.linalg.qr(a.T, "r")[: x.size], rows[: x.size + side])
     else:
         triangle = gram_schmidt(rows[: x.size + side], x.size, False)[1]
     return triangle, dot(rows[-1], rows[-1]) / 2, own * (sizes[-1] / sizes[:-1]), sizes[-1]
 
 
-def _with_influence(program: Program, params: Params, x: Vector, side: bool) -> tuple[Any, ...]:
-    return *_linearised(program, params, x, side), *program.guarded(program.aux, x, params)
+def _with_influence(
+    program: Program, params: Params, x: Vector, limits: Any = None, *, side: bool
+) -> tuple[Any, ...]:
+    return *_linearised(program, params, x, limits, side=side), *program.guarded(
+        program.aux, x, params
+    )
 
 
 # Compiled code is found by its function. These are by whether there is a loss, and a side.
@@ -234,44 +237,3 @@ _FACTORS = {
     for is_robust in (False, True)
     for side in (False, True)
 }
-
-
-def _hessian(objective: Objective, point: Candidate) -> curvature.Hessian:
-    """With many variables, try first the rows of L⁻¹ as conjugate directions, where H = LLᵀ."""
-
-    def eliminated() -> curvature.Hessian:
-        return curvature.exact(objective, point, dense=True)[0]
-
-    def factorised(x: Vector) -> curvature.Hessian:
-        rows = differentiation.of_unit_vectors(lambda v, _: objective.hvp(x, v), x.size, x.dtype, 1)
-        matrix = jnp.where(outer(point.free, point.free), rows, jnp.eye(x.size, dtype=x.dtype))
-        unit = jax.lax.rsqrt(jnp.diagonal(matrix))
-        lower = jnp.linalg.cholesky(unit[:, None] * matrix * unit)
-        basis = jax.scipy.linalg.solve_triangular(lower, jnp.diag(unit * point.free), lower=True)
-        found = curvature.Hessian.along(basis)._replace(
-            curvatures=point.free.astype(x.dtype), diagonal=jnp.diagonal(matrix) * point.free
-        )
-        is_resolved = jnp.all((found.relative > curvature.RESOLVED * point.eps) | ~point.free)
-        return jax.lax.cond(is_resolved, lambda: found, eliminated)
-
-    return eliminated() if point.x.size <= _MAX_UNBLOCKED else one_at_a_time(factorised, point.x)
-
-
-def _of_hessian(
-    program: Program, params: Params, x: Vector, free: jax.Array
-) -> tuple[Matrix, jax.Array]:
-    """A direction counts only if the slope grows along it as its curvature says."""
-    objective = Objective(program, params)
-    (fun, grad), eps = objective.value_and_grad(x), objective.eps
-    point = Candidate.of(objective.program, None, x, fun, jnp.where(free, grad, 0), 0 * x, fun)
-    point = point._replace(free=free)
-    model = Model.of(point, _hessian(objective, point))
-    (basis, curvatures, *_), rise = model.hessian, eps * jnp.abs(fun) + model.cost(eps * x)
-    steps = finite_or(probes.uphill(model, 256 * rise + eps**2), 0)
-
-    def slope(row: tuple[Vector, jax.Array]) -> jax.Array:
-        return dot(row[0], jnp.where(free, objective.value_and_grad(x + row[1] * row[0])[1], 0))
-
-    sure = probes.follows_curvature(model, steps, jax.lax.map(slope, (basis, steps)))
-    shape, _, loose = gram.inverse(basis, curvatures, jnp.sqrt(model.scale), sure, eps)
-    return shape, loose

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdescent.fit.curves import abscissa
 from jaxdescent.fit.groups import Groups, gathered
 from jaxdescent.fit.model import Model, as_given
-from jaxdescent.objective.host.failures import Untraced
+from jaxdescent.objective.host.failures import Untraced, to_try
 from jaxdescent.objective.variables import tables
 
 T = TypeVar("T")
@@ -33,7 +33,9 @@ def first_that_works(
     except (Untraced, tables.NotNumbers) as failure:
         error = failure.error if isinstance(failure, Untraced) else failure
     if table:
-        xdata = gathered(xdata, table.longest[None])
+        longest = np.flatnonzero(table.sizes == table.sizes.max())
+        longest = longest[to_try(len(longest))]
+        xdata = gathered(xdata, table.rows(longest[:, None], np.arange(table.sizes.max())))
     try:
         x = abscissa(xdata, bool(table))
     except tables.NotNumbers:

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxdescent.base.factorisations import gram_schmidt
 from jaxdescent.base.linalg import namespace
+from jaxdescent.derivatives.inverse_hessian import inverse
 from jaxdescent.engine.backends import sizing
 from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.results.status import Status
-from jaxdescent.verdict.candidate import takes_part
 
 _DAMPING = 16  # In eps, for columns of length 1.
 _MAX_SUBSTITUTION = 16  # Columns. With more, matrix products are quicker.
@@ -74,21 +74,6 @@ def flagged(
             shape = xp.where(marks[..., None] | marks[..., None, :], value, shape)
     shape = xp.where(has_errors(status)[..., None, None], shape, xp.nan)
     return ScaledCovariance(shape, xp.where(undetermined | fixed, 1, spread.unit), spread.root)
-
-
-def inverse(basis: Any, curvatures: Any, scale: Any, sure: Any, eps: float) -> tuple[Any, ...]:
-    """Σ b bᵀ / bᵀHb over the `sure` conjugate directions b.
-
-    Also returns its root, whose columns are b / √(bᵀHb), and the variables of the other directions.
-    """
-    xp, sure = namespace(basis), sure[..., None]
-    spread = xp.where(sure, basis / xp.sqrt(xp.where(sure, curvatures[..., None], 1)), 0)
-    loose = (takes_part(basis * scale, eps ** (1 / 3)) & ~sure).any(axis=-2)
-    if xp is np:
-        root = spread.swapaxes(-1, -2).copy()
-        return root @ np.ascontiguousarray(spread), root, loose
-    root = spread.swapaxes(-1, -2)
-    return jnp.matmul(root, spread, precision="highest"), root, loose
 
 
 def _orthogonal(rows: np.ndarray) -> np.ndarray:

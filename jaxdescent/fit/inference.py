@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,14 +20,14 @@ from jaxdescent.engine.drivers import errors
 from jaxdescent.engine.drivers.rows import mapped
 from jaxdescent.fit.parameters import require_known
 from jaxdescent.fit.problem import Problem
-from jaxdescent.fit.profile import Profile, profile
+from jaxdescent.fit.profile import Profile, of_any_objective
 from jaxdescent.fit.source import Source
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.kinds.squares import LeastSquares
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
-from jaxdescent.objective.variables.bounds import Bounds
+from jaxdescent.objective.variables.bounds import Bounds, Box
 from jaxdescent.objective.variables.start import Start
 
 
@@ -39,7 +40,7 @@ class Estimates(NamedTuple):
     x: Any
     stderr: Any
     factor: Any
-    bounds: Bounds | None
+    bounds: Box | None
 
     @classmethod
     def of(cls, fit: Any, source: Source | None) -> "Estimates":
@@ -47,14 +48,15 @@ class Estimates(NamedTuple):
         if factor is None:
             factor = _factor_of(fit.covariance)
         if source is not None:
-            lower, upper = map(np.atleast_2d, source.parameters[2:])
-            bounds = Bounds(lower.min(axis=0), upper.max(axis=0))
+            sides: Any = (side.astype(fit.x.dtype) for side in source.parameters[2:])
+            bounds = Box(*sides)
         own = fit.x, fit.stderr, factor
         x, stderr, factor = own if is_traced(own) else on_host(own)
         return cls(x.reshape(-1, n), stderr.reshape(-1, n), factor.reshape(-1, n, n), bounds)
 
     def take(self, rows: np.ndarray) -> "Estimates":
-        return Estimates(self.x[rows], self.stderr[rows], self.factor[rows], self.bounds)
+        bounds = jax.tree.map(lambda side: side[rows] if side.ndim > 1 else side, self.bounds)
+        return Estimates(self.x[rows], self.stderr[rows], self.factor[rows], bounds)
 
     def evaluate(
         self, function: Callable[..., Any], data: tuple[Any, Any], with_error: bool = False
@@ -215,8 +217,14 @@ def profiled(fit: Any, problem: Problem, sigma: float, options: dict[str, Any]) 
 
     options = {"bounds": sides, "fixed": problem.held} | options
     given = args, matrix.astype(x.dtype), offset.astype(x.dtype), x
-    found = profile(
-        LeastSquares(residuals), fit.result, sigma=sigma, args=given, absolute_sigma=True, **options
+    found = of_any_objective(
+        LeastSquares(residuals),
+        fit.result,
+        began=time.monotonic(),
+        sigma=sigma,
+        args=given,
+        absolute_sigma=True,
+        **options,
     )
     names = tuple(np.array(fit.names)[~problem.fixed].tolist())
     return dataclasses.replace(found, names=names, labels=fit.names)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import is_traced, under_transform
-from jaxdescent.objective.host import failures
+from jaxdescent.objective.host import failures, memory
 from jaxdescent.objective.host.callback import HostFunction
 from jaxdescent.objective.variables import tables
 from jaxdescent.objective.variables.layout import Layout
@@ -26,6 +26,7 @@ class Model:
         read: Makes the model's x from that xdata. None means that x is numbers, as in `Curves`.
         floats: The columns of integers that the model gets as floats.
         on_host: Whether JAX cannot trace it.
+        spares: Other starts at which to try it on the host, if it raises an error at the first.
         host: Its callback, once the data are lined up.
     """
 
@@ -35,6 +36,7 @@ class Model:
     read: Callable[[Any], Any] | None = None
     floats: tuple[Any, ...] = ()
     on_host: bool = False
+    spares: tuple[np.ndarray, ...] = ()
     host: HostFunction | None = None
 
     def source(self, x: Any) -> Any:
@@ -56,7 +58,7 @@ class Model:
         if self.host:
             return self.host(limits, p, self.argument(x))
         try:
-            with as_the_user_set():
+            with as_the_user_set(), memory.kept_clean(self.function):
                 values = self.function(self.argument(x), *p)
             return jnp.asarray(values)
         except Exception as error:
@@ -65,7 +67,7 @@ class Model:
     def shape(self, x: Any, peeled: int, p: np.ndarray) -> tuple[int, ...]:
         """That of its values, for an x without so many leading axes."""
         if self.on_host:
-            return self._tried(_peeled(x, peeled), p).outputs.shapes[0]
+            return self._tried(x, peeled, p).outputs.shapes[0]
         return jax.eval_shape(lambda x, p: self(_peeled(x, peeled), p), x, p).shape
 
     def runs(self, x: Any, peeled: int, p: np.ndarray) -> bool:
@@ -74,15 +76,33 @@ class Model:
             return True
         return False
 
-    def ready(self, x: Any, p: np.ndarray) -> "Model":
-        """Prepare it for curves whose first has that x and p."""
-        return dataclasses.replace(self, host=self._tried(x, p, self.jac)) if self.on_host else self
+    def ready(self, x: Any, peeled: int, p: np.ndarray, shape: tuple[int, ...] | None) -> "Model":
+        """Prepare it for the host. With the `shape` of its values, every call may raise."""
+        try:
+            return dataclasses.replace(self, host=self._tried(x, peeled, p, self.jac))
+        except Exception:
+            if shape is None:
+                raise
+        blank = dataclasses.replace(self, function=lambda *_: np.zeros(shape))._tried(x, peeled, p)
+        host = self._host(p, self.jac)
+        return dataclasses.replace(
+            self, host=dataclasses.replace(blank, function=host.function, jac=host.jac)
+        )
 
-    def _tried(self, x: Any, p: np.ndarray, jac: Any = None) -> HostFunction:
+    def _host(self, p: np.ndarray, jac: Any) -> HostFunction:
         function = self.function
         slopes = jac and (lambda p, x: jac(x, *p))
-        host = HostFunction(lambda p, x: function(x, *p), slopes, False, Layout.of(p))
-        return host.tried(p, self.argument(x))
+        return HostFunction(lambda p, x: function(x, *p), slopes, False, Layout.of(p))
+
+    def _tried(self, x: Any, peeled: int, p: np.ndarray, jac: Any = None) -> HostFunction:
+        host, starts = self._host(p, jac), (p, *self.spares)
+        curves = failures.to_try(len(jax.tree.leaves(x)[0]) if peeled else 1)
+
+        def attempt(k: int) -> HostFunction:
+            own = _peeled(x, peeled, curves[k % len(curves)])
+            return host.tried(starts[k % len(starts)], self.argument(own))
+
+        return failures.first_success(attempt, range(max(len(starts), len(curves))))
 
     def with_floats(self, x: Any, peeled: int, p: np.ndarray) -> "Model":
         """Integers wrap around, so it gets as floats every column that it can take so."""
@@ -137,5 +157,5 @@ def as_given(xdata: Any) -> Any:
     return xdata
 
 
-def _peeled(x: Any, axes: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[(0,) * axes], x) if axes else x
+def _peeled(x: Any, axes: int, curve: int = 0) -> Any:
+    return jax.tree.map(lambda leaf: leaf[curve][(0,) * (axes - 1)], x) if axes else x

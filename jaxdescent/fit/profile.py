@@ -18,16 +18,19 @@ from jaxdescent.base.pytree import on_host, pytree, static
 from jaxdescent.engine.checkpoints.folder import opened
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.rows import RowMap
+from jaxdescent.fit import agreement, profile_ends
 from jaxdescent.fit.covariance import as_result, as_rows, loss_of, of_result
 from jaxdescent.fit.estimate import Estimator
 from jaxdescent.fit.profile_solver import ProfileSolver
 from jaxdescent.inputs import described, make_job
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.trace import trace
+from jaxdescent.objective.variables import fixing
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results import summary
 from jaxdescent.results.interrupt import Interrupted
+from jaxdescent.results.result import Result
 from jaxdescent.search.starts import require_concrete
 
 
@@ -38,7 +41,8 @@ class Profile:
     Attributes:
         x: The minimum.
         lower: Shaped like x: where each profile has risen by `sigma`²/2 on the left. It is the
-            bound if that comes first, and infinite if the profile never rises so far.
+            bound if that comes first, infinite if the profile never rises so far, and NaN, with a
+            warning, if no point at that level could be solved.
         upper: The same on the right.
         values: A row of values for each variable.
         rise: The least f at each of them, less the minimum. For a `LeastSquares`, in units of s².
@@ -118,7 +122,8 @@ def profile(
         result: One successful run, or a `Survey` for its best.
         sigma: The half-width of the intervals, in standard deviations.
         points: The number of values in each variable's profile. All are solved in one batch.
-        bounds: Those of the fit. An interval stops at a bound.
+        bounds: Those of the fit, which a result from `minimize` knows itself. An interval stops at
+            a bound.
 
     The other arguments are those of `covariance`.
 
@@ -131,14 +136,66 @@ def profile(
     """
     began, result = time.monotonic(), as_result(result)
     require_concrete(result.x)
-    require("sigma", sigma, lambda v: 0 < v < np.inf, "positive")
-    half = as_count(points, "points", least=3) // 2
     if np.ndim(result.status):
         raise ValueError("profile takes one run. Pick it from the batch, as in result[0].")
+    fixed, bounds = _with_held_entries(result, fixed), agreement.bounds_of(result, bounds)
+    if bounds is None and result.at_bound is not None:
+        raise ValueError(
+            "This result was solved within bounds. Pass the same bounds= here, or jd.Bounds() to "
+            "let the intervals go beyond them."
+        )
+    runs, job = as_rows(result), make_job(result.x, began, {"max_lanes": max_lanes})
+    agreement.require_same_bounds(runs, Start.of(result.x, "result.x", fixed).layout, bounds)
+    agreement.require_same_objective(fun, runs, (args, None), has_aux, fixed, bounds, job)
+    options: dict[str, Any] = {"sigma": sigma, "points": points, "args": args, "bounds": bounds}
+    options |= {"has_aux": has_aux, "fixed": fixed, "absolute_sigma": absolute_sigma}
+    options |= {"progress": progress, "checkpoint": checkpoint, "max_seconds": max_seconds}
+    return of_any_objective(fun, result, began=began, max_lanes=max_lanes, **options)
+
+
+def _with_held_entries(result: Result, fixed: Any) -> Any:
+    """The option `fixed`, with all that the solve held. Equal bounds hold by themselves."""
+    fixed = agreement.held(result, fixed)
+    if result.fixed is None:
+        return fixed
+    treedef: Any = jax.tree.structure(result.x)
+    marks = on_host(
+        (
+            result.fixed,
+            jax.tree.map(np.zeros_like, result.fixed)
+            if result.at_bound is None
+            else result.at_bound,
+        )
+    )
+    own = treedef.flatten_up_to(jax.tree.map(lambda held, on_bound: held & ~on_bound, *marks))
+    masks = zip(fixing.masks(fixed, result.x, "result.x"), own, strict=True)
+    return treedef.unflatten(mask if mine is None else mask | mine for mask, mine in masks)
+
+
+@with_dtype(of_result)
+def of_any_objective(
+    fun: Callable[..., Any],
+    result: Result,
+    *,
+    began: float,
+    sigma: float,
+    args: Any,
+    bounds: Any,
+    fixed: Any,
+    absolute_sigma: bool,
+    points: int = 21,
+    has_aux: bool = False,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    max_seconds: float | None = None,
+    max_lanes: int | None = None,
+) -> Profile:
+    """`profile`, for an objective that has its minimum at the result's x, whatever its value."""
+    require_concrete(result.x)
+    require("sigma", sigma, lambda v: 0 < v < np.inf, "positive")
+    half = as_count(points, "points", least=3) // 2
     if not result.success:
         raise ValueError(f"profile needs a minimum, but this run failed: {result.message}")
-    if bounds is None and any(map(np.any, jax.tree.leaves(result.at_bound))):
-        raise ValueError("This result lies on a bound. Pass the same bounds= here.")
     start = Start.of(result.x, "result.x", False if fixed is None else fixed)
     objective = trace(fun, start, Arguments.of(args), has_aux, result.maximize, bounds=bounds)
     program, params = objective.program, objective.params(start)[0]
@@ -174,15 +231,19 @@ def profile(
         least = program.sign * float(result.fun)
         if program.is_squares and not is_cut_short:
             least = _half_chi2(program, data, x, noise, job)
+        capacity = 2 * max(half, 2) * x.size
         solver = ProfileSolver(
-            program, params, x, least, noise, sides[0], sides[1], job, progress, 2 * half * x.size
+            program, params, x, least, noise, sides[0], sides[1], job, progress, capacity
         )
         solver.is_cut_short, solver.interrupted = is_cut_short, found.interrupted
         spread = jax.tree.map(lambda rows: np.asarray(rows[0], float), found.spread)
-        ends, at_bound, offsets, paths = solver.ends(spread, sigma)
+        ends, at_bound, offsets, paths = profile_ends.find(solver, spread, sigma)
         values, rise = _curves(solver, half, offsets, paths)
     if np.any(rise < -0.05 * sigma**2):
         warn("A profile falls below the minimum, so that is only a local one.")
+
+    if np.isnan(ends).any() and not solver.is_cut_short:
+        warn("Some ends are NaN, since the objective could not be minimised out to their level.")
 
     def shaped(row: np.ndarray) -> Any:
         return start.layout.tree(start.layout.leaves(start.whole(program.layout.unflatten(row))))
@@ -218,7 +279,8 @@ def _curves(
     which = np.broadcast_to(solver.which, (half, 2 * x.size)).ravel()
     starts = (x + shares[:, :, None] * (paths - x)).reshape(-1, x.size)
     values = solver.inside(which, x[which] + (shares * offsets).ravel())
-    rise = solver.solve(which, values, starts, np.abs(offsets)[which])[0]
+    solved = solver.solve(which, values, starts, np.abs(offsets)[which])
+    rise = np.where(solved.is_minimum | solved.has_stalled, solved.rise, np.nan)
 
     def joined(both: np.ndarray, middle: np.ndarray) -> np.ndarray:
         left, right = np.split(both.reshape(half, -1), 2, axis=1)

@@ -4,16 +4,18 @@ At each θ the curves are fitted alone, and F(θ) is the sum of their χ². Leve
 minimises F, with the Jacobian from which `schur` has eliminated the curves' own parameters.
 """
 
+import contextlib
 import dataclasses
+import functools
 import itertools
 import os
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdescent.engine.backends import choice
+from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
 from jaxdescent.engine.drivers.progress import bar
 from jaxdescent.fit import gram, robust, solving
 from jaxdescent.fit.gram import ScaledCovariance
@@ -74,6 +76,17 @@ class Point(NamedTuple):
         return float(np.sum(self.chi2 - other.chi2 * share * share, where=self.counted))
 
 
+@dataclasses.dataclass
+class _Descent:
+    """The state between two steps, which is all that a checkpoint keeps beside the point."""
+
+    scale: np.ndarray
+    was_determined: np.ndarray
+    damping: float = 1e-3
+    last_gain: float = np.inf
+    verdict: tuple[int, int] | None = None
+
+
 class _Piece(NamedTuple):
     """One part of the curves.
 
@@ -115,61 +128,109 @@ class Projection:
         self.points = source.joined([part.curves.points for part in source.parts])
         self.job = dataclasses.replace(problem.job, checkpoint=None, seconds=np.inf)
         self.deadline = problem.job.began + problem.job.seconds
-        self.solves, self.steps, self.interrupted = itertools.count(), 0, False
+        self.search, self.solves, self.steps, self.interrupted = search, 0, 0, False
+        self.store: Checkpoint | None = None
         self.evaluations: Any = 0
         self.pieces = source.each(lambda own, part: _Piece.of(own, part.members, shared))
         self.starts = np.asarray(starts)
-        if search:
-            runs = solving.solve(source, search).runs
-            self.starts = np.where(runs.success[:, None], runs.x, starts)
 
     def solve(self) -> Solution:
         """`interrupted` says afterwards whether Ctrl-C has cut it short."""
-        first = np.nanmedian(self.starts[:, self.shared], axis=0)
-        point, end = self._at(first, self.starts), (Status.UNFINISHED, Diagnosis.UNEXAMINED)
-        try:
-            with bar(self.problem.options.get("progress"), None, "step") as report:
-                for point, end in self._descent(point):  # noqa: B007, B020
-                    report(self.steps)
-                    if time.monotonic() > self.deadline:
-                        break
-        except KeyboardInterrupt:
-            self.interrupted = True
-        return self._solution(point, *end)
+        path = self.problem.options.get("checkpoint")
+        path = None if self._old_folder(0) else path
+        names = np.array(self.source.parameters.names)[self.shared].tolist()
+        describe = functools.partial(solving.identity, self.source, self.search, shared=names)
+        with opened(path, self.job.placement, describe) as self.store:
+            point, state = self._restored() or self._begun()
+            try:
+                with bar(self.problem.options.get("progress"), None, "step") as report:
+                    # However long compiling took, a call takes a step, so that repeated calls end.
+                    goes_on = state is not None and self.deadline > self.job.began
+                    while goes_on and state.verdict is None:
+                        point = self._step(point, state)
+                        self._save(point, state)
+                        report(self.steps)
+                        is_replay = bool(self._old_folder(self.solves))
+                        goes_on = time.monotonic() < self.deadline or is_replay
+            except KeyboardInterrupt:
+                self.interrupted = True
+        status, diagnosis = (state and state.verdict) or (Status.UNFINISHED, Diagnosis.UNEXAMINED)
+        return self._solution(point, Status(status), Diagnosis(diagnosis))
 
-    def _descent(self, point: Point) -> Iterator[tuple[Point, tuple[Status, Diagnosis]]]:
-        """Yield each point, and the verdict if the fit were to end there."""
-        damping, scale, last_gain = 1e-3, 0 * point.theta, np.inf
-        was_determined = point.determined
-        while self.steps < self.problem.options.get("max_steps", _MAX_STEPS):
-            yield point, (Status.UNFINISHED, Diagnosis.UNEXAMINED)
-            rounding, was_determined = self._rounding(point), was_determined | point.determined
-            is_small = point.gain <= rounding
-            if damping > _MAX_DAMPING or (
-                is_small and not 1e-4 * rounding < point.gain < last_gain
-            ):
-                lower, verdict = self._audit(point, was_determined)
-                if lower is None:
-                    yield point, verdict
-                    return
-                point, damping, last_gain = self._accepted(point, lower), 1e-3, np.inf
-                continue
-            unit = point.reduced.shared_units / point.reduced.unit
-            scale = np.maximum(
-                0.9 * scale, np.linalg.norm(point.reduced.factor[:, :-1], axis=0) / unit
+    def _begun(self) -> tuple[Point, Any]:
+        """The first point, and the state there unless the deadline has cut the search short."""
+        is_whole = True
+        if self.search:
+            own, common = self.store and self.store.within("round-starts"), self.problem
+            job = common.job and dataclasses.replace(common.job, checkpoint=own)
+            common = dataclasses.replace(
+                common, job=job, options=common.options | {"checkpoint": own}
             )
-            step, gain = self._damped(point, np.sqrt(damping) * scale * unit)
-            trial = self._moved(point, step) if gain > 0 else point
-            fall = point.fall_to(trial)
-            if gain > 0 and (fall > 0 or (is_small and fall > -rounding)):
-                ratio = 1 if is_small else fall / gain
-                damping *= np.clip(1 - (2 * ratio - 1) ** 3, 0.01, 2)
-                point, last_gain = self._accepted(point, trial), point.gain * 0.9
-            else:
-                damping = (
-                    np.inf if point.gain <= self._negligible(point) else max(10 * damping, 0.1)
-                )
-        yield point, (Status.MAX_STEPS, Diagnosis.UNEXAMINED)
+            runs = solving.solve(dataclasses.replace(self.source, common=common), self.search).runs
+            self.starts = np.where(runs.success[:, None], runs.x, self.starts)
+            is_whole = Status.UNFINISHED not in runs.status
+        if not is_whole:
+            self.store = None
+        point = self._at(np.nanmedian(self.starts[:, self.shared], axis=0), self.starts)
+        state = _Descent(0 * point.theta, point.determined)
+        self._save(point, state)
+        return point, state if is_whole else None
+
+    def _save(self, point: Point, state: _Descent) -> None:
+        if self.store is None or self.job.placement.rank:
+            return
+        own = {"solves": self.solves, "steps": self.steps, "evaluations": self.evaluations}
+        own |= {"starts": self.starts}
+        saved = {"runs": point.runs, "theta": point.theta, "state": vars(state), "own": own}
+        self.store.write("search", saved)
+        self.store.discard("round-*")
+
+    def _restored(self) -> tuple[Point, _Descent] | None:
+        if not (self.store and (saved := self.store.read("search"))):
+            return None
+        vars(self).update(saved["own"])
+        return self._point(saved["runs"], saved["theta"]), _Descent(**saved["state"])
+
+    def _old_folder(self, solve: int) -> str | None:
+        """Release 00629aa kept each solve in a folder of its own, and replayed them."""
+        path = self.problem.options.get("checkpoint")
+        if not isinstance(path, str | os.PathLike):
+            return None
+        folder = os.path.join(os.path.expanduser(path), f"solve-{solve}")
+        return folder if os.path.isdir(folder) else None
+
+    def _step(self, point: Point, state: _Descent) -> Point:
+        """Try one step or audit the point, and bring the `state` up to date."""
+        if self.steps >= self.problem.options.get("max_steps", _MAX_STEPS):
+            state.verdict = Status.MAX_STEPS.value, Diagnosis.UNEXAMINED.value
+            return point
+        rounding, state.was_determined = (
+            self._rounding(point),
+            state.was_determined | point.determined,
+        )
+        is_small = point.gain <= rounding
+        is_settled = is_small and not 1e-4 * rounding < point.gain < state.last_gain
+        if is_settled or state.damping > _MAX_DAMPING:
+            lower, verdict = self._audit(point, state.was_determined)
+            if lower is None:
+                state.verdict = int(verdict[0]), int(verdict[1])
+                return point
+            state.damping, state.last_gain = 1e-3, np.inf
+            return self._accepted(point, lower)
+        unit = point.reduced.shared_units / point.reduced.unit
+        lengths = np.linalg.norm(point.reduced.factor[:, :-1], axis=0) / unit
+        state.scale = np.maximum(0.9 * state.scale, lengths)
+        step, gain = self._damped(point, np.sqrt(state.damping) * state.scale * unit)
+        trial = self._moved(point, step) if gain > 0 else point
+        fall = point.fall_to(trial)
+        if gain > 0 and (fall > 0 or (is_small and fall > -rounding)):
+            ratio = 1 if is_small else fall / gain
+            state.damping *= float(np.clip(1 - (2 * ratio - 1) ** 3, 0.01, 2))
+            state.last_gain = point.gain * 0.9
+            return self._accepted(point, trial)
+        is_spent = point.gain <= self._negligible(point)
+        state.damping = np.inf if is_spent else max(10 * state.damping, 0.1)
+        return point
 
     def _accepted(self, old: Point, new: Point) -> Point:
         """A curve that has lost its isolated minimum begins again from its start."""
@@ -243,7 +304,10 @@ class Projection:
         problem, shared = self.problem, self.shared
         starts = np.array(starts, problem.parameters.start.dtype)
         starts[:, shared] = np.clip(theta, self.lower, self.upper)
-        theta, runs = starts[0, shared].astype(float), self._each_alone(starts)
+        return self._point(self._each_alone(starts), starts[0, shared].astype(float))
+
+    def _point(self, runs: Result, theta: np.ndarray) -> Point:
+        problem, shared = self.problem, self.shared
         known, counted = self._linearised(runs, for_errors=False)[:2]
         moving, on_bound = problem.layout.flatten, runs.at_bound & ~shared
         given = known, moving(runs.x), moving(shared) != 0
@@ -269,11 +333,17 @@ class Projection:
     def _alone(self, piece: _Piece, starts: np.ndarray) -> Result:
         problem = piece.problem
         options: dict[str, Any] = {"progress": False, "max_seconds": None, "history": False}
-        if (folder := problem.options.get("checkpoint")) is not None:
-            options["checkpoint"] = os.path.join(folder, f"solve-{next(self.solves)}")
+        options["checkpoint"] = self.store and self.store.within(
+            f"round-{self.solves}", if_long=True
+        )
         if piece.alone is problem:
             options |= {"gtol": np.inf, "max_steps": 0}
-        runs = piece.alone.solve(starts, None, piece.objective, **options)
+        solve = functools.partial(piece.alone.solve, starts, None, piece.objective, **options)
+        runs, folder = None, self._old_folder(self.solves)
+        if folder:  # The first shows whose they are. The later ones serve if rounding allows.
+            with contextlib.suppress(*[ValueError] * (self.solves > 0)):
+                runs = solve(checkpoint=folder)
+        runs, self.solves = runs or solve(), self.solves + 1
         _, _, lower, upper = problem.parameters
         fixed = np.broadcast_to(problem.fixed | (lower == upper), starts.shape)
         runs = problem.screened(dataclasses.replace(runs, fixed=fixed | self.shared, aux=None))[0]

@@ -41,24 +41,12 @@ def solve(source: Source, search: Search | None) -> Solution:
     """Fit each curve alone."""
     if not source.parts[1:]:
         return _solved(timed(source.problems[0]), search)
-    # Every part is traced first, so that no work is lost to one that cannot be.
-    first, *_ = [problem.traced(problem.parameters.start) for problem in source.problems]
+    for problem in source.problems:  # So that no work is lost to a part that cannot be traced.
+        problem.traced(problem.parameters.start)
     job, done = source.common.job, list[Solution]()
     if job is None:
         return source.joined([_solved(problem, search) for problem in source.problems])
-
-    def describe() -> dict[str, Any]:
-        problem = source.problems[0]
-        start = Start.of(problem.parameters.start, "p0", problem.held, batch=True)
-        x = problem.layout.flatten(on_host(start.variables))
-        inputs = {k: v for k, v in problem.options.items() if k not in _OF_RUNNING}
-        inputs["the data"] = [(own.data[0], own.loss, own.f_scale) for own in source.problems]
-        inputs["the starts (or the key that draws them)"] = source.parameters.start, search
-        inputs["bounds"] = source.parameters.lower, source.parameters.upper
-        inputs["absolute_sigma"] = problem.absolute
-        return described("curve_fit", first.program, first.params(start), x, None, **inputs)
-
-    with opened(job.checkpoint, job.placement, describe) as store:
+    with opened(job.checkpoint, job.placement, lambda: identity(source, search)) as store:
         for problem in source.problems:
             try:
                 done.append(_solved(timed(_as_part(problem, len(done), store)), search))
@@ -68,6 +56,19 @@ def solve(source: Source, search: Search | None) -> Solution:
                 nothing = Interrupted(None, np.zeros(0, int))
                 raise _with_earlier(nothing, source, done, search) from None
     return source.joined(done)
+
+
+def identity(source: Source, search: Search | None, **more: Any) -> dict[str, Any]:
+    """That of a fit of several solves, for its checkpoint."""
+    problem = source.problems[0]
+    start = Start.of(problem.parameters.start, "p0", problem.held, batch=True)
+    first, x = problem.traced(problem.parameters.start), problem.layout.flatten(start.variables)
+    inputs = {k: v for k, v in problem.options.items() if k not in _OF_RUNNING} | more
+    inputs["the data"] = [(own.data[0], own.loss, own.f_scale) for own in source.problems]
+    inputs["the starts (or the key that draws them)"] = source.parameters.start, search
+    inputs["bounds"] = source.parameters.lower, source.parameters.upper
+    inputs["absolute_sigma"] = problem.absolute
+    return described("curve_fit", first.program, first.params(start), x, None, **inputs)
 
 
 def timed(problem: Problem) -> Problem:

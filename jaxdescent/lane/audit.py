@@ -259,6 +259,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     ended = lane._replace(phase=jnp.int32(Phase.DONE), status=status, audit=a)
     if not task.resumes:
         return ended
+    is_broken = line.fault(task, lane) != RUNNING  # The audit must not do the method's work.
     # At an infeasible point, the audit serves only to find a way down.
     goes_on = (verdict.improves & (status == Status.STALLED)) | (lane.status == Status.INFEASIBLE)
     resumed = _resumed(task, lane, model, seen)
@@ -266,7 +267,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         # Between kinks the probes can go on finding lower points, each hardly any lower.
         creeps = ((seen.slope > 0) | a.moved) & ~a.kinks.was_futile
         jams = (status == Status.STALLED) & (~verdict.improves | creeps)
-        jams &= (diagnosis != Diagnosis.PLATEAU) & ~at_kink
+        jams &= (diagnosis != Diagnosis.PLATEAU) & ~at_kink & ~is_broken
         waiting = ended._replace(
             phase=jnp.int32(Phase.KINKS),
             status=first_of([(verdict.improves, RUNNING)], status),
@@ -274,7 +275,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
         )
         ended = select(jams, waiting, ended)
         goes_on &= ~jams & (a.kinks.is_lipschitz | ~a.kinks.was_futile)
-    judged = select(once(goes_on), resumed, ended)
+    judged = select(once(goes_on & ~is_broken), resumed, ended)
     if task.kinks:
         is_mixed = jnp.any(a.kinks.kinked) & jnp.any(model.point.free & ~a.kinks.kinked)
         judged = select(at_kink & is_mixed, kink_audit.continued(task, judged, verdict), judged)
@@ -294,4 +295,5 @@ def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     audited = jnp.where(lane.fun < lane.audited, lane.fun, seen.fun)  # It falls at every audit.
     a, lane = a._replace(moved=True), lane._replace(audited=audited)
     lane = lane._replace(x=seen.x, fun=seen.fun, scale=1 / model.scale, nit=lane.nit + 1)
+    lane = lane._replace(tally=lane.tally._replace(audit_moves=lane.tally.audit_moves + 1))
     return lane._replace(phase=jnp.int32(Phase.START), tries=jnp.int32(0), audit=a)

@@ -54,6 +54,7 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
         x=found.best.x,
         fun=found.best.fun,
         nit=lane.nit + steps,
+        tally=lane.tally._replace(audit_moves=lane.tally.audit_moves + steps),
         audit=lane.audit._replace(diagnosis=diagnosis),
     )
     return select(has_moved, moved, lane)

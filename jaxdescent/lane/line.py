@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, positive
-from jaxdescent.base.pytree import like
+from jaxdescent.base.pytree import first_of, like
 from jaxdescent.lane.method import Line, Point, Trial
 from jaxdescent.lane.state import Lane
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Evaluation
 from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.objective.variables.moves import position
+from jaxdescent.results.status import RUNNING, Status
 
 _MAX_TRIES = 5000  # On one line, so that a step rule which never decides cannot hang a run.
 
@@ -68,6 +69,24 @@ def usable(task: Task, lane: Lane) -> Scalar:
     return positive(jnp.abs(lane.length)) & jnp.isfinite(lane.slope)
 
 
+def fault(task: Task, lane: Lane) -> Scalar:
+    """The status of a method that has taken no step and tried none, and otherwise `RUNNING`.
+
+    A gradient whose square underflows is no fault of the method's.
+    """
+    grad = projected(task.box, lane.x, lane.grad)
+    has_slope = positive(dot(grad, grad) * jnp.finfo(grad.dtype).eps ** 2)
+    is_idle = (lane.tally.steps == 0) & (lane.tally.audit_moves == 0) & (lane.tries == 0)
+    cases = [
+        (~(is_idle & has_slope), RUNNING),
+        (jnp.any(jnp.isnan(lane.direction)), Status.NAN_DIRECTION),
+        (jnp.all(lane.direction == 0), Status.ZERO_STEP),
+        ((lane.slope >= 0) & task.method.safeguard, Status.UPHILL),
+        (~(lane.length > 0) & task.method.safeguard, Status.ZERO_STEP),
+    ]
+    return first_of(cases, RUNNING)
+
+
 def turned(task: Task, point: Point, lane: Lane) -> Lane:
     """Take a new direction from `point`, afresh if its age is zero."""
     direction, old = task.method.parts()[0], lane.direction_state
@@ -76,7 +95,11 @@ def turned(task: Task, point: Point, lane: Lane) -> Lane:
     heading, state = direction(point, state)
     heading = admissible(task, point, heading)
     slope = dot(projected(task.box, lane.x, lane.grad), heading)
-    turn = {"direction": heading, "slope": slope, "direction_state": like(state, old)}
+    turn = {
+        "direction": heading,
+        "slope": slope,
+        "direction_state": _same_kind(state, old, "direction"),
+    }
     return lane._replace(**turn, age=point.age, tries=jnp.int32(point.tries))
 
 
@@ -102,8 +125,27 @@ def begun(task: Task, point: Point, lane: Lane) -> Lane:
 
 
 def aimed(lane: Lane, length: Any, step_state: Any = None) -> Lane:
-    state = lane.step_state if step_state is None else like(step_state, lane.step_state)
+    state = (
+        lane.step_state
+        if step_state is None
+        else _same_kind(step_state, lane.step_state, "step rule")
+    )
     return lane._replace(length=like(length, lane.length), step_state=state)
+
+
+def _same_kind(new: Any, old: Any, part: str) -> Any:
+    """`like`, but a state that began as an integer must not be cut back to one."""
+
+    def check(leaf: Any, first: Any) -> None:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        if is_float and not jnp.issubdtype(jnp.result_type(first), jnp.inexact):
+            raise TypeError(
+                f"The state of the {part} begins as {jnp.result_type(first)} and becomes a float. "
+                "Let init return a float, such as 1.0 in place of 1."
+            )
+
+    jax.tree.map(check, new, old)
+    return like(new, old)
 
 
 def counted(lane: Lane, point: Point) -> Lane:

@@ -206,6 +206,10 @@ class Direction(Part):
         """Return the direction from `point` and the next state."""
         raise NotImplementedError
 
+    def unit(self, state: Any) -> Any:
+        """The λ of a step of length 1, for the history, if the direction has λ built in."""
+        return 1
+
     def waits(self, state: Any) -> Scalar:
         """Whether this step needs `iterate`."""
         raise NotImplementedError

@@ -17,12 +17,13 @@ from jaxdescent.base.linalg import Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, kinks, outer, scaling
 from jaxdescent.lane.method import Point
-from jaxdescent.lane.state import Lane, Phase, Progress, asks, descends
+from jaxdescent.lane.state import Lane, Phase, Progress, Tally, asks, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.lane.tick import tick
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.objective.kinds.squares import Units
 from jaxdescent.objective.program import Evaluation, Params, Problem, Program
+from jaxdescent.objective.variables.bounds import limits_of
 from jaxdescent.objective.variables.moves import position
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
@@ -97,6 +98,7 @@ def start(problem: Problem, task: Task) -> Lane:
     shapes = jax.eval_shape(lambda: direction.init(point))
     units = Units(vector + 1, zero + 1, zeros(problem.constraints, x.dtype) + 1)
     units = units if problem.constraints else units._replace(constraints=None)
+    units = units._replace(limits=limits_of(task.box, x)) if problem.has_limits else units
     return Lane(
         phase=count + (Phase.MULTIPLIER_POINT if problem.constraints else Phase.START).value,
         status=count + RUNNING,
@@ -111,6 +113,7 @@ def start(problem: Problem, task: Task) -> Lane:
         progress=Progress(zero, zero, count),
         **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
         calls=zeros(3, np.int32),
+        tally=Tally(steps=count, restarts=count, audit_moves=count),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.audits else None,
         outer=outer.Outer.before(problem, x) if problem.constraints else None,
         units=units if problem.has_units else None,

@@ -42,6 +42,14 @@ class Progress(NamedTuple):
     nit: Scalar
 
 
+class Tally(NamedTuple):
+    """The method's own steps, the safeguard's restarts of its direction, and the audit's moves."""
+
+    steps: Scalar
+    restarts: Scalar
+    audit_moves: Scalar
+
+
 class Lane(NamedTuple):
     """The state of one run. Under constraints `fun` and `grad` include the penalty.
 
@@ -81,6 +89,7 @@ class Lane(NamedTuple):
     tries: Scalar
     ticks: Scalar
     calls: Vector
+    tally: Tally
     audit: Any = None
     outer: Any = None
     units: Any = None

@@ -88,7 +88,7 @@ def tick(
     x, fun, grad = found.x, found.fun, line.projected(task.box, found.x, found.grad)
     if lane.units is not None:
         x, fun, grad = lane.units.unscaled(x, fun, grad)
-    length = jnp.where(searching, lane.length, jnp.nan)
+    length = jnp.where(searching, lane.length * direction.unit(lane.direction_state), jnp.nan)
     return after, History(nit, x if task.keeps_x else None, fun, norm(grad), length, notes)
 
 
@@ -116,6 +116,9 @@ def _move(
         ceiling=jnp.where(jnp.isnan(lane.ceiling), fun, lane.ceiling),
         progress=select(fell | (size < lane.progress.size), progress, lane.progress),
         nit=nit,
+        tally=lane.tally._replace(
+            steps=lane.tally.steps + stepped, restarts=lane.tally.restarts + lane.at(Phase.RESTART)
+        ),
     )
     after = line.turned(task, point, after)
     after = line.counted(after, point) if step.redraws else line.begun(task, point, after)

@@ -22,7 +22,7 @@ from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
 from jaxdescent.objective.tracing import conversions
 from jaxdescent.objective.tracing.constants import own_copy
-from jaxdescent.objective.variables.bounds import Box
+from jaxdescent.objective.variables.bounds import limits_of
 from jaxdescent.objective.variables.layout import Layout
 
 Params = tuple[Any, ...]
@@ -49,6 +49,7 @@ class Interface:
         constraints: Their number.
         has_checks: Whether an evaluation can report a failed `checkify` check.
         has_units: Whether a lane works in `Units` of its own.
+        has_limits: Whether those take in its bounds.
     """
 
     layout: Layout
@@ -58,6 +59,7 @@ class Interface:
     has_checks: bool
     is_squares: bool
     has_units: bool
+    has_limits: bool
 
 
 class Evaluation(NamedTuple):
@@ -127,17 +129,22 @@ class Program:
         self.constraints = self.constrained.size if limited else 0
         #: The form that is f itself.
         self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
-        self._limits: Any = None  # Those of x, if this is a `nan_safe` copy.
+        self._is_careful = False  # Whether this is a `nan_safe` copy.
         self.code = LRUCache(_MAX_ENTRIES, release)
 
     @functools.cached_property
     def interface(self) -> Interface:
-        kind = self.constraints, self.has_checks, self.is_squares, _units(self.plain) is not None
-        return Interface(self.layout, self.eps, self.sign, *kind)
+        has_units = _units(self.plain) is not None
+        kind = self.constraints, self.has_checks, self.is_squares, has_units
+        return Interface(self.layout, self.eps, self.sign, *kind, has_units and self._is_careful)
 
     @property
     def has_units(self) -> bool:
         return self.interface.has_units
+
+    @property
+    def has_limits(self) -> bool:
+        return self.interface.has_limits
 
     def _copy(self, **changes: Any) -> "Program":
         twin = copy.copy(self)
@@ -154,18 +161,22 @@ class Program:
         plain = self.plain._replace(units=units) if self.constraints else units
         return self.cached(Program.scaled, lambda: self._copy(plain=plain))
 
-    def nan_safe(self, box: Box | None) -> "Program":
+    def nan_safe(self) -> "Program":
         """Return a slower `scaled` copy, whose slopes are finite wherever they can be.
 
-        It always takes 0·∞ as 0. For a sum of squares, it takes a difference inside the `box`
-        where a slope is still not finite.
+        It always takes 0·∞ as 0. For a sum of squares, it takes a difference within the limits of
+        its `Units` where a slope is still not finite.
         """
-        limits = np.empty((2, self.layout.size), self.layout.dtype)
-        limits[0], limits[1] = -np.inf, np.inf
-        if box:  # If each run has its own, this holds them all.
-            limits[:] = np.atleast_2d(box.lower).min(axis=0), np.atleast_2d(box.upper).max(axis=0)
-        key = Program.nan_safe, limits.tobytes()
-        return self.cached(key, lambda: self.scaled()._copy(_limits=limits))
+
+        def build() -> Program:
+            scaled = self.scaled()
+            plain, units = scaled.plain, _units(scaled.plain)
+            if units is not None:
+                units = units._replace(limits=limits_of(None, self.example[0]))
+                plain = plain._replace(units=units) if self.constraints else units
+            return scaled._copy(_is_careful=True, plain=plain)
+
+        return self.cached(Program.nan_safe, build)
 
     @functools.cached_property
     def can_lose_slopes(self) -> bool:
@@ -318,9 +329,9 @@ class Program:
         return self.defined(pull, value)(jnp.ones_like(value))[0].astype(x.dtype), aux
 
     def _recovered(self, function: Callable[..., Any], x: Vector, slopes: Any, form: Any) -> Any:
-        if self._limits is None or x.size > MAX_JACOBIAN:
+        if not self.interface.has_limits or x.size > MAX_JACOBIAN:
             return slopes
-        limits = self._limits / _units(form).x
+        limits = _units(form).limits / _units(form).x
         return differentiation.recovered(lambda x: function(x)[0], x, slopes, limits)
 
     def columns(
@@ -363,7 +374,7 @@ class Program:
     @functools.cached_property
     def _hazards(self) -> set[str]:
         """Guarding against them makes a derivative up to 40% slower, so only the likely count."""
-        if self._limits is not None:
+        if self._is_careful:
             return {"any"}
         if self.is_long and not self.is_squares:
             return set()
@@ -375,7 +386,7 @@ class Program:
     @property
     def _saturates(self) -> bool:
         """A `nan_safe` copy leaves a slope infinite, so as to take a difference there."""
-        return self._limits is None and not self._hazards <= {"choice"}
+        return not self._is_careful and not self._hazards <= {"choice"}
 
     @property
     def may_be_singular(self) -> bool:

@@ -41,7 +41,9 @@ class Result(Attached):
         success: Whether a stopping rule holds at `x`.
         aux: The objective's second output at `x`, with `has_aux=True`.
         history: A `History`, if one was asked for.
-        counts: Events that the step rule counts, such as the "fallbacks" of `RandomStep`.
+        counts: With the safeguard, its "restarts" of the direction. Under the default rule, the
+            "audit_moves" among the `nit` steps, which are not the method's. And any events that the
+            step rule counts, such as the "fallbacks" of `RandomStep`.
         diagnosis: A value of `Diagnosis`, under the default rule.
         undetermined: Under the default rule, True for each entry of `x` along which a minimum is
             flat.
@@ -52,6 +54,7 @@ class Result(Attached):
         violation: The greatest of those.
         feasible: Whether every constraint is met to working precision.
         fixed: True for each entry of `x` that `fixed` or equal bounds held, if either was given.
+        has_equalities: Whether some constraint was an equality.
     """
 
     x: Any
@@ -75,6 +78,7 @@ class Result(Attached):
     violation: Any = None
     feasible: Any = None
     fixed: Any = None
+    has_equalities: bool = static(default=False)
 
     @property
     @relaxed()
@@ -122,13 +126,16 @@ class Result(Attached):
 
     @property
     def hess_inv(self) -> Any:
-        """The inverse Hessian at `x`, as a flat matrix. It is computed when it is read."""
+        """The inverse Hessian at `x`, as a flat matrix. It is NaN unless that is positive definite.
+
+        It is computed when it is read.
+        """
         if self._source is None:
             raise AttributeError(
                 "Only the result that minimize returns outside jit has a hess_inv. For any other, "
                 "use jd.covariance(fun, result).matrix."
             )
-        return self._source(self)
+        return self._source.hess_inv(self)
 
     def __contains__(self, name: Any) -> bool:
         own = "message", *["hess_inv"] * (self._source is not None)

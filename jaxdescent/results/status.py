@@ -23,6 +23,9 @@ class Status(enum.IntEnum):
         INFEASIBLE: The constraints cannot be met near x.
         TOO_FEW_POINTS: In `curve_fit`, the curve has fewer points than free parameters.
         INVALID_SIGMA: In `curve_fit`, the curve's `sigma` is not positive (definite).
+        UPHILL: The method took no step, since its direction does not descend.
+        NAN_DIRECTION: It took none, since its direction is NaN.
+        ZERO_STEP: It took none, since its direction is zero or its step length not positive.
     """
 
     CONVERGED = 0
@@ -41,6 +44,9 @@ class Status(enum.IntEnum):
     INFEASIBLE = 17
     TOO_FEW_POINTS = 18
     INVALID_SIGMA = 19
+    UPHILL = 20
+    NAN_DIRECTION = 21
+    ZERO_STEP = 22
 
     @property
     def message(self) -> str:
@@ -124,6 +130,18 @@ _MESSAGES = {
     ),
     Status.INVALID_SIGMA: (
         "The curve's sigma is not positive or, as a covariance matrix, not positive definite."
+    ),
+    Status.UPHILL: (
+        "The method took no step, since its direction does not descend: it points uphill, or is "
+        "orthogonal to the gradient. Check its sign."
+    ),
+    Status.NAN_DIRECTION: (
+        "The method took no step, since its direction is NaN. At a start, point.s and point.y are "
+        "zero."
+    ),
+    Status.ZERO_STEP: (
+        "The method took no step, since that has zero length: its direction is zero, or its step "
+        "rule gave no positive length."
     ),
     Status.RAISED: (
         "The objective raised an error during this run. jd.minimize from the same start shows it. "

@@ -78,6 +78,8 @@ class Classifier:
         found = good[heads]
         kinds = self._kinds(runs, found, places[found], x[found], costs[found])
         labels = np.full(len(x), FAILED)
+        if runs.diagnosis is not None:
+            labels[np.asarray(runs.diagnosis) == Diagnosis.PLATEAU] = PLATEAU
         labels[good] = np.where(kinds < 0, kinds, np.cumsum(kinds == 0) - 1)[group]
         found, best = found[kinds == 0], order[0]
         if found.size and best != found[0]:  # A failed run may be lower by rounding alone.

@@ -298,3 +298,11 @@ def test_a_process_that_is_killed_goes_on(tmp_path):
         assert work < (work := saved().nfev.sum()) and not saved().success.all()
     subprocess.run([sys.executable, "-c", SCRIPT, folder, "quickly"], check=True)
     same_bits(jd.load(tmp_path / "run.npz"), jd.minimize_batch(problem.fun, starts, gtol=1e-8))
+
+
+def test_a_finished_checkpoint_opens_without_the_right_to_write(tmp_path, monkeypatch):
+    first, before = solve(tmp_path), contents(tmp_path)
+    monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)  # Root may write anywhere.
+    monkeypatch.setattr(lock, "held", None)
+    same_bits(solve(tmp_path), first)
+    assert contents(tmp_path) == before

@@ -88,8 +88,9 @@ def test_covariances_in_short_calls(tmp_path, blocks):
     while part.unfinished.any():
         part = jd.covariance(poisson, runs, **data, **options)
     assert_allclose(part.stderr, CENTRES**0.5, rtol=1e-6)
-    with pytest.raises(ValueError, match="differs in: the data"):
-        jd.covariance(poisson, runs, args=(2 * CENTRES,), args_axes=0, **options)
+    other = {"args": (2 * CENTRES,), "args_axes": 0}
+    with pytest.raises(ValueError, match=r"differs in: .*the data"):
+        jd.covariance(poisson, jd.minimize_batch(poisson, np.ones(40), **other), **other, **options)
 
 
 @pytest.mark.slow

@@ -122,3 +122,24 @@ def test_a_deadline_leaves_it_unfinished_and_a_checkpoint_resumes(tmp_path):
     cut = jd.curve_fit(binding, S, simulated(), max_seconds=0, **options)
     assert np.all(cut.result.status == jd.Status.UNFINISHED)
     assert jd.curve_fit(binding, S, simulated(), **options).success.all()
+
+
+def test_short_calls_add_up_to_the_whole_fit(tmp_path):
+    options = {"p0": P0, "shared": "half"}
+    whole = jd.curve_fit(binding, S, simulated(), **options)
+    for _ in range(60):
+        part = jd.curve_fit(
+            binding, S, simulated(), checkpoint=tmp_path, max_seconds=1e-3, **options
+        )
+        if jd.Status.UNFINISHED not in part.result.status:
+            break
+    assert part.success.all()
+    np.testing.assert_allclose(part.x, whole.x, rtol=1e-6)
+
+
+def test_the_folder_of_another_call_is_left_alone(tmp_path):
+    jd.curve_fit(binding, S, simulated(), p0=P0, checkpoint=tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    with pytest.raises(ValueError, match="differs in"):
+        jd.curve_fit(binding, S, simulated(), p0=P0, shared="half", checkpoint=tmp_path)
+    assert sorted(tmp_path.rglob("*")) == before

@@ -143,3 +143,11 @@ def test_columns_of_very_different_lengths_do_not_halt_the_descent():
     r = jd.minimize_batch(jd.LeastSquares(chebyquad), starts, max_steps=2000)
     assert r.success.all()
     assert_allclose(2 * r.fun, 3.51687e-3, rtol=1e-5)
+
+
+def test_a_rough_start_takes_about_as_many_evaluations_as_minpack(dtype):
+    t = np.linspace(0.05, 5, 50)
+    y = 3 * np.exp(-0.7 * t) + 1 + np.random.default_rng(0).normal(0, 0.05, (64, 50))
+    fit = jd.curve_fit(lambda t, a, k, c: a * jnp.exp(-k * t) + c, t, y, [1, 1, 0])
+    assert fit.success.all() and fit.result.nfev.mean() < 16
+    np.testing.assert_allclose(fit.x.mean(axis=0), [3, 0.7, 1], rtol=0.02)

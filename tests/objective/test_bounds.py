@@ -90,3 +90,14 @@ def test_quasi_newton_converges_on_coupled_active_constraints(method):
     assert np.all(r.success) and np.max(r.nit) < 200
     assert 0.2 < np.mean(np.abs(exact) > 0.4999) < 0.9
     assert_allclose(r.x, exact, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "x0, fixed", [(np.ones(3), [True, False, False]), ([1.0, 1.0, 1.0], [True, False, False])]
+)
+def test_a_list_of_bounds_may_take_in_what_is_fixed(dtype, x0, fixed):
+    def bowl(x):
+        return jnp.sum((jnp.asarray(x) - 7) ** 2)
+
+    r = jd.minimize(bowl, x0, bounds=[(0, 5), (0, 4), (0, 3)], fixed=fixed)
+    assert r.success and np.asarray(r.x).tolist() == [1, 4, 3]

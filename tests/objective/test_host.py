@@ -128,3 +128,74 @@ def test_dtype_holds_for_one_call(default_settings):
     np.testing.assert_allclose(r.x, 0.1, rtol=1e-14)
     with pytest.raises(ValueError, match="inside jit"):
         jax.jit(lambda x: jd.minimize(jnp.cosh, x, dtype="float64"))(1.0)
+
+
+def test_a_callback_reads_the_variables_of_the_present_call(dtype):
+    def sweep(centres):
+        found = []
+        for c in centres:
+
+            def fun(x):
+                centre = jax.pure_callback(lambda: dtype.type(c), jax.ShapeDtypeStruct((), dtype))  # noqa: B023
+                return (x - centre) ** 2
+
+            found.append(float(jd.minimize(fun, 0.0).x))
+        return found
+
+    assert sweep([1, 2, 3]) == pytest.approx([1, 2, 3])
+    assert sweep([3, 2, 1]) == pytest.approx([3, 2, 1])
+
+
+def test_a_first_start_that_raises_is_skipped_like_any_other(dtype):
+    def fun(x):
+        if x[0] < -0.5:
+            raise RuntimeError("no solution")
+        return (float(x[0]) - 2.5) ** 2
+
+    r = jd.minimize_batch(fun, np.array([[-1.0], [2.0], [3.0]]), on_error="skip")
+    assert r.status[0] == jd.Status.RAISED and r.success[1:].all()
+
+    def model(t, a):
+        if a < 0:
+            raise RuntimeError("no solution")
+        return math.sqrt(a) * np.asarray(t)
+
+    t = np.arange(1.0, 6)
+    fit = jd.curve_fit(model, t, np.tile(2 * t, (2, 1)), [[-1.0], [1.0]], on_error="skip")
+    assert fit.success.tolist() == [False, True] and fit.x[1, 0] == pytest.approx(4, rel=1e-4)
+
+
+def test_a_model_that_remembers_its_argument_is_left_no_tracer(dtype):
+    class Cached:
+        last = value = None
+
+        def __call__(self, x):
+            if self.last is None or not np.array_equal(x, self.last):
+                self.last = x
+                self.value = float(np.sum((np.asarray(x) - 2) ** 2))
+            return self.value
+
+    model = Cached()
+    np.testing.assert_allclose(jd.minimize(model, np.zeros(2)).x, 2, rtol=1e-4)
+    assert model(np.ones(2)) == 2
+
+
+def test_differences_stay_within_each_curves_own_bounds(dtype):
+    t, floors = np.arange(1.0, 6), np.array([[1.0], [3.0]])
+
+    def model(x, a):
+        if a < x[-1]:
+            raise ValueError("below this curve's bound")
+        return float(a) * np.asarray(x)
+
+    xs = np.array([np.r_[t, floor] for floor in floors])
+    fit = jd.curve_fit(model, xs, 0.5 * xs, [[2.0], [4.0]], bounds=(floors, 10))
+    assert fit.success.all()
+    np.testing.assert_allclose(fit.x, floors)
+
+
+def test_float32_data_do_not_round_a_difference(default_settings):
+    t = np.arange(1, 7, dtype=np.float32)
+    y = t / 2 + np.cos(t) / 10
+    fit = jd.curve_fit(lambda t, slope: float(slope) * t, t, y, [1.0])
+    assert fit.success and fit.x[0] == pytest.approx(t @ y / (t @ t), rel=1e-5)

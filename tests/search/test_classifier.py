@@ -162,7 +162,7 @@ def test_a_wide_box_does_not_merge_minima(tilt):
 @pytest.mark.slow
 def test_a_plateau_is_not_listed(dtype):
     def well(x):
-        return 1 - jnp.exp(-jnp.sum((x - 1) ** 2))
+        return 1 - jnp.exp(-jnp.sum((x - jnp.array([9, -11])) ** 2))
 
     s = jd.multistart(well, [(-20, 20)] * 2, 256, key=jax.random.key(0))
     assert len(s.minima) == 1 and s.fun < 1e-6 and "ended on a plateau" in repr(s)

@@ -128,3 +128,28 @@ def test_terms_that_cancel_are_seen_after_a_start_that_was_far_too_high(float32)
     is_far = np.abs(r.x[:, :3]).max(axis=1) > 20
     assert is_far.sum() > 100 and not r.success[is_far].any()
     assert np.mean(r.success & (r.fun < 5.48e-5)) > 0.6
+
+
+@pytest.mark.parametrize("as_residuals", [False, True])
+def test_a_sigmoid_that_has_died_is_no_minimum(dtype, as_residuals):
+    t = np.linspace(0, 5, 24)
+    y = 4 / (1 + np.exp(-3 * (t - 2))) + np.random.default_rng(0).normal(0, 0.1, 24)
+
+    def residuals(p):
+        return p[0] / (1 + jnp.exp(-p[1] * (t - p[2]))) - y
+
+    cost = jd.LeastSquares(residuals) if as_residuals else lambda p: jnp.sum(residuals(p) ** 2)
+    starts = [[-7.9, 8.6, 11.7], [-4.471, -4.06, -7.327], [-12.523, -4.502, -0.083], [3, 2, 1]]
+    r = jd.minimize_batch(cost, np.array(starts))
+    assert r.success[-1] and np.all(r.fun[r.success] < 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [150, 400])
+def test_an_unconverged_estimate_of_the_gain_is_not_trusted(dtype, n):
+    load = np.sin(3 * np.linspace(0, 1, n))
+    exact = np.linalg.solve(np.diff(np.pad(np.eye(n), ((1, 1), (0, 0))), 2, axis=0), -load)
+    cost = jd.LeastSquares(lambda x: jnp.diff(jnp.pad(x, 1), 2) * n**2 / 9 + load)
+    r = jd.minimize(cost, np.zeros(n))
+    assert r.success or dtype == np.float32 or n > 150
+    assert not r.success or np.allclose(r.x, exact * 9 / n**2, atol=0.01)

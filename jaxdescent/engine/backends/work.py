@@ -12,14 +12,14 @@ from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import pytree, zeros_for
 from jaxdescent.engine.backends.packing import unpack
-from jaxdescent.lane import protocol, recording
+from jaxdescent.lane import line, protocol, recording, scaling
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.kinds.squares import Linearised, Units
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 from jaxdescent.results.history import History
-from jaxdescent.results.status import RUNNING
+from jaxdescent.results.status import RUNNING, Status
 
 
 @pytree
@@ -46,6 +46,13 @@ def outcome(task: Task, lane: Lane) -> Outcome:
     """Without its history. A run that has not ended has the status `RUNNING`."""
     values, gradients, products = lane.calls
     status = jnp.where(lane.at(Phase.DONE), lane.status, RUNNING)
+    fault = line.fault(scaling.scaled(task, lane), lane)
+    is_stuck = (status == Status.STALLED.value) | (status == Status.NO_STEP.value)
+    is_stuck |= status == Status.INFEASIBLE.value
+    status = jnp.where(is_stuck & (fault != RUNNING), fault, status)
+    counts = {"restarts": lane.tally.restarts} if task.method.safeguard else {}
+    if task.resumes and task.method.safeguard:
+        counts["audit_moves"] = lane.tally.audit_moves
     x, fun, grad = lane.x, lane.fun, jnp.where(lane.at(Phase.START), jnp.nan, lane.grad)
     feasibility, units = None, lane.units
     if lane.outer is not None:
@@ -60,10 +67,11 @@ def outcome(task: Task, lane: Lane) -> Outcome:
         )
     factor = None
     if task.keeps_factor:
-        factor = Linearised(lane.factor[:, :-1], lane.fun, units or Units.plain(x.size, 0, x.dtype))
+        own = units._replace(limits=None) if units else Units.plain(x.size, 0, x.dtype)
+        factor = Linearised(lane.factor[:, :-1], lane.fun, own)
     return Outcome(
         *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
-        counts=task.method.parts()[1].counts(lane.step_state),
+        counts=counts | task.method.parts()[1].counts(lane.step_state),
         history=None,
         diagnosis=lane.audit.diagnosis if task.stop.default else None,
         undetermined=lane.audit.undetermined if task.stop.default else None,

@@ -70,7 +70,7 @@ class Checkpoint:
         return dataclasses.replace(self, prefix=f"{self.prefix}{name}-", quiet_until=quiet_until)
 
     def discard(self, pattern: str) -> None:
-        for file in list(self.folder.glob(pattern)):
+        for file in list(self.folder.glob(pattern)) if os.access(self.folder, os.W_OK) else ():
             file.unlink(missing_ok=True)
 
 
@@ -89,6 +89,9 @@ def opened(
         raise TypeError(f"checkpoint must be the path of a folder, not {path!r:.60}.")
     folder, call = Path(path).expanduser(), describe and describe()
     saved = _saved_call(folder, call)
+    if saved and not os.access(folder, os.W_OK):  # It cannot be locked, and need not be.
+        yield Checkpoint(folder, saved)
+        return
     folder.mkdir(parents=True, exist_ok=True)
     with lock.held(folder, placement.rank):
         saved = saved or _saved_call(folder, call)  # Another run may have written here meanwhile.

@@ -17,7 +17,7 @@ from jaxdescent.results.status import Diagnosis, Status
 def first(program: Program, task: Task) -> Program:
     """Only Levenberg-Marquardt without constraints can tell afterwards that it needed units."""
     if under_transform() and program.may_overflow:
-        return program.nan_safe(None)
+        return program.nan_safe()
     can_tell = task.method.parts()[0].needs_residuals and not program.constraints
     return program if can_tell and not under_transform() else program.scaled()
 
@@ -29,7 +29,7 @@ def later(
     if program.is_squares and (again := np.flatnonzero(_is_out_of_range(done()))).size:
         yield "scaled", program.scaled(), again
     if (again := np.flatnonzero(_lost_slope(program, done()))).size and program.can_lose_slopes:
-        yield "careful", program.nan_safe(task.box), again
+        yield "careful", program.nan_safe(), again
 
 
 def _is_out_of_range(done: Any) -> Any:

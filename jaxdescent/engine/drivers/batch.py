@@ -65,6 +65,8 @@ class Batch(Control):
         rows = _rows(self.done, self.chunks[chunk])
         # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
         unknown = named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
+        # Nor did release 00629aa count these.
+        unknown |= {f"counts.{name}": 0 * rows.nit for name in ("restarts", "audit_moves")}
         if (saved := filled(rows, unknown | part["runs"])) is None:
             return
         _write(self.done, self.chunks[chunk], saved)

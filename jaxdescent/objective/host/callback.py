@@ -1,6 +1,6 @@
 """Wrap a function that JAX cannot trace in a callback that it can trace and differentiate.
 
-The function always gets x in float64, which its differences need, and what it returns is rounded to
+The function gets x in float64, and so its data if it is differenced. What it returns is rounded to
 the precision of the call. Arrays cross as 32-bit words, since XLA's threads do not share the
 caller's float64 setting.
 """
@@ -73,7 +73,7 @@ class HostFunction:
         leaves, treedef = jax.tree.flatten(example)
         for slot in self.layout.slots:
             leaves[slot] = _in_float64(leaves[slot])
-        example = jax.tree.unflatten(treedef, leaves)
+        example = jax.tree.unflatten(treedef, map(self.widened, leaves))
         with as_the_user_set(), jax.enable_x64(True):
             try:
                 value, aux, slopes = own._plain(example, True)
@@ -96,6 +96,11 @@ class HostFunction:
         if self.jac is not None:
             own._matrix(slopes)
         return own
+
+    def widened(self, leaf: Any) -> Any:
+        """A Python number times float32 data is float32, whose rounding swamps a difference."""
+        is_float = isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "fc"
+        return _in_float64(leaf) if is_float and self.jac is None else leaf
 
     def __call__(self, limits: Any, *args: Any) -> Any:
         """Return what `function(*args)` would, under a trace."""
@@ -157,7 +162,7 @@ def _floats(value: Any) -> Any:
     return _in_float64(array)
 
 
-def _in_float64(array: np.ndarray) -> np.ndarray:
+def _in_float64(array: Any) -> np.ndarray:
     return array.astype(complex if array.dtype.kind == "c" else float)
 
 
@@ -177,7 +182,7 @@ class _Call:
         limits, *arrays = map(_array, data, self.types)
         layout = host.layout.with_precision(np.float64)
         for k, array in zip(self.places, arrays, strict=True):
-            leaves[k] = array.item() if host.scalars[k] else array
+            leaves[k] = array.item() if host.scalars[k] else host.widened(array)
 
         def at(x: np.ndarray, with_slopes: bool = False) -> tuple[Any, Any, Any]:
             parts = layout.leaves(layout.unflatten(x.copy()))

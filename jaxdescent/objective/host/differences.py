@@ -68,7 +68,7 @@ def _slope(
             break
         new = _parabola(change, x, step, limits)
         gap = float(np.abs(new.slope - last.slope).max())
-        if gap > least:
+        if gap > least or new.first + new.second == 0 < last.first:  # Rounding hides the step.
             break
         if abs(new.second * _FACTOR**2 - last.second) <= last.second / 4 or new.second == 0:
             best, least = last, gap

@@ -5,8 +5,8 @@ import itertools
 import os
 import re
 import traceback
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -15,6 +15,9 @@ from jaxdescent.base import precision
 from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.checks import PACKAGE, warn
 
+T = TypeVar("T")
+
+_MAX_TRIES = 64
 _NEEDS_CONCRETE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -42,6 +45,22 @@ def reconsider_precision(error: Exception) -> None:
 def _gist(error: Exception) -> str:
     first_line = str(error).partition("\n")[0]
     return f"{type(error).__name__}: {first_line:.200}"
+
+
+def to_try(count: int) -> range:
+    """The runs of a batch at which to call a function, until it shows what it returns."""
+    return range(0, count, count // _MAX_TRIES + 1)
+
+
+def first_success(function: Callable[[Any], T], inputs: Iterable[Any]) -> T:
+    """One run's error is no reason to refuse a batch. If all raise, the first error stands."""
+    errors = []
+    for given in inputs:
+        try:
+            return function(given)
+        except Exception as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def users_error(traced: Exception, plain: Exception) -> Exception:

@@ -108,6 +108,20 @@ class Constraints:
         limits, structure = jax.tree.flatten(sides)
         return cls(tuple(e.fun for e in entries), limits, structure, listed) if entries else None
 
+    @property
+    def has_equalities(self) -> bool:
+        """Whether two limits are known to be equal."""
+
+        def meet(lower: Any, upper: Any) -> bool:
+            lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
+            if min(len(lows), len(highs)) == 1:
+                lows, highs = lows * len(highs), highs * len(lows)
+            return any(np.any(low == high) for low, high in zip(lows, highs, strict=False))
+
+        if is_traced(self.limits):
+            return False
+        return any(meet(*sides) for sides in self.structure.unflatten(self.limits))
+
     def spread(self, found: list[Any], limits: list[Any]) -> tuple[Any, Any, Any] | None:
         """From what the functions returned, the values with a lower and an upper limit for each.
 

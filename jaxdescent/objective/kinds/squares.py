@@ -83,12 +83,14 @@ class LeastSquares:
 class Units(NamedTuple):
     """Stands for the sum of squares of r / `residual`, as a function of z = x / `x`.
 
-    Any constraints, and their limits, are divided by `constraints`.
+    Any constraints, and their limits, are divided by `constraints`. For a `nan_safe` program,
+    `limits` has the lower and the upper bounds of x, within which its differences stay.
     """
 
     x: Vector
     residual: Scalar
     constraints: Any = None
+    limits: Any = None
 
     @classmethod
     def plain(cls, variables: int, constraints: int, dtype: Any) -> "Units":

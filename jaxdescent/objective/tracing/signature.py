@@ -20,6 +20,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal
 from jax.extend.linear_util import WrappedFun
 
+from jaxdescent.base.checks import PACKAGE
 from jaxdescent.base.jaxprs import is_closed
 from jaxdescent.base.pytree import is_array, is_key, is_traced
 from jaxdescent.objective import differentiation
@@ -34,6 +35,11 @@ _LIBRARY = tuple(
     for part in ("nn/", "numpy/", "scipy/", "lax/other.py")
 )
 _FIXED_RULES = (*_LIBRARY, differentiation.__file__, callback.__file__)
+# The packages that wrap a callback anew at every trace, in closures that they never change.
+_WRAPPERS = (
+    PACKAGE,
+    *(os.path.join(os.path.dirname(jax.__path__[0]), name, "") for name in ("jax", "equinox")),
+)
 _MAX_DEPTH = 24
 
 _of_jit: "weakref.WeakKeyDictionary[Any, Signature]" = weakref.WeakKeyDictionary()
@@ -199,8 +205,10 @@ def _parts(item: Any, live: bool) -> tuple[Any, ...] | None:
     if isinstance(item, dict) and not live:
         return tuple(item.items())
     if isinstance(item, types.FunctionType):
+        # The user may bind a variable again, so that stands for no other of the same value.
+        by_identity = live and not item.__code__.co_filename.startswith(_WRAPPERS)
         try:
-            cells = [cell.cell_contents for cell in item.__closure__ or ()]
+            cells = [id(c) if by_identity else c.cell_contents for c in item.__closure__ or ()]
         except ValueError:  # A cell is empty.
             return None
         keywords = tuple((item.__kwdefaults__ or {}).items())

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import operator
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxdescent.base.jaxprs import abstract
 from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.modes import as_the_user_set
 from jaxdescent.base.pytree import is_key, map_arrays, on_host, under_transform
-from jaxdescent.objective.host import callback, failures
+from jaxdescent.objective.host import callback, failures, memory
 from jaxdescent.objective.kinds.constraints import Constraints
 from jaxdescent.objective.kinds.squares import LeastSquares, half_square
 from jaxdescent.objective.program import Params, Program, no_mesh
@@ -52,6 +52,7 @@ class Traced:
     on_host: bool = False
     for_fit: bool = False
     for_search: bool = False
+    has_equalities: bool = False
     uploads: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def params(self, start: Start) -> tuple[Params, tuple[bool, ...]]:
@@ -72,7 +73,7 @@ class _Function(NamedTuple):
         if self.on_host:
             return self.on_host(limits, *args)
         try:
-            with as_the_user_set():
+            with as_the_user_set(), memory.kept_clean(self.plain):
                 found = self.plain(*args)
         except Exception as error:
             raise failures.Untraced(error, index) from None
@@ -122,8 +123,8 @@ def trace(
         try:
             if under_transform():
                 raise failures.explained(error)
-            room, example = _example(start, args, bounds)
-            functions[index], limits = _on_host(functions[index], start, example, error), room
+            room, examples = _examples(start, args, bounds)
+            functions[index], limits = _on_host(functions[index], start, examples, error), room
         except Exception:
             if (arrays := args.without_pandas()) is None:  # `jax.numpy` refuses a Series.
                 raise
@@ -152,27 +153,32 @@ def _rounds_variables(program: Program) -> bool:
     return widths.rounds_variables(program.jaxpr, len(program.layout.shapes))
 
 
-def _example(start: Start, args: Arguments, bounds: Any) -> tuple[np.ndarray, tuple[Any, ...]]:
-    """The limits for differences, in which a fixed entry has no room, and the first arguments."""
-    layout, rows = start.layout, start.count is not None
-    first = dataclasses.replace(start, leaves=on_host(start.leaves), count=None)
-    if rows:
-        first = dataclasses.replace(first, leaves=map_arrays(lambda a: a[0], first.leaves))
+def _examples(start: Start, args: Arguments, bounds: Any) -> tuple[np.ndarray, Iterator[Any]]:
+    """The limits for differences, in which a fixed entry has no room, and some runs' arguments."""
+    layout, start = start.layout, dataclasses.replace(start, leaves=on_host(start.leaves))
     box = on_host(make_box(bounds, layout)) or Box(
         *np.full((2, layout.size), [[-np.inf], [np.inf]])
     )
-    x = np.clip(layout.flatten(first.variables), box.lower, box.upper)
-    limits = callback.limits(x, box.lower, box.upper)
+    xs = np.clip(np.atleast_2d(layout.flatten(start.variables)), box.lower, box.upper)
+    limits = callback.limits(xs if box.lower.ndim > 1 else xs[0], box.lower, box.upper)
     if layout.moving is not None:
         limits = dataclasses.replace(layout, moving=None).flatten(layout.unflatten(limits))
-    leaves = (leaf[0] if own else leaf for leaf, own in zip(args.leaves, args.own, strict=True))
-    return limits, (first.whole(layout.unflatten(x)), *args.treedef.unflatten(leaves))
+
+    def of_run(k: int) -> tuple[Any, ...]:
+        held = start.leaves if start.count is None else map_arrays(lambda a: a[k], start.leaves)
+        x = dataclasses.replace(start, leaves=held, count=None).whole(layout.unflatten(xs[k]))
+        leaves = (leaf[k] if own else leaf for leaf, own in zip(args.leaves, args.own, strict=True))
+        return x, *args.treedef.unflatten(leaves)
+
+    return limits, map(of_run, failures.to_try(len(xs)))
 
 
-def _on_host(function: _Function, start: Start, example: Any, error: Exception) -> _Function:
-    layout = dataclasses.replace(start.layout, moving=None)
+def _on_host(
+    function: _Function, start: Start, examples: Iterator[Any], error: Exception
+) -> _Function:
+    host = callback.HostFunction(*function[:3], dataclasses.replace(start.layout, moving=None))
     try:
-        found = callback.HostFunction(*function[:3], layout).tried(*example)
+        found = failures.first_success(lambda example: host.tried(*example), examples)
     except Exception as own:
         error = failures.users_error(error, own)
     else:
@@ -244,7 +250,7 @@ def _trace(
         given, own = given + constraints.limits, own + [False] * len(constraints.limits)
     n_data = len(start.held) + len(given)
     if limits is not None:
-        given, own = [*given, limits], [*own, False]
+        given, own = [*given, limits], [*own, limits.ndim == 3]
     layout, n_held = start.layout, len(start.held)
     inputs = [*start.data, *given]
     types = list(map(_type, inputs, [start.count is not None] * n_held + own))
@@ -288,7 +294,10 @@ def _trace(
         (*context, has_aux, maximize),
         lambda: Program(jaxpr, embedded, *context, has_aux, maximize),
     )
-    return Traced(program, (*map(_bits, given), *captured), (*own, *[False] * len(captured)))
+    data, marks = (*map(_bits, given), *captured), (*own, *[False] * len(captured))
+    return Traced(
+        program, data, marks, has_equalities=bool(constraints and constraints.has_equalities)
+    )
 
 
 def _as_jit_has_it(fun: Any, example: Any, context: Any, traced: Callable[[], _Trace]) -> _Trace:

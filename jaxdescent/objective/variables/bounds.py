@@ -1,5 +1,6 @@
 """Box constraints: the forms that users write, and the flat box that a lane stays in."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -59,6 +60,13 @@ class Box:
         return jnp.min(jnp.where(direction == 0, jnp.inf, room / direction))
 
 
+def limits_of(box: Box | None, x: Any) -> Any:
+    """The lower and the upper bounds as two rows, for a vector like x or for each of its rows."""
+    sides = (-np.inf, np.inf) if box is None else (box.lower, box.upper)
+    xp = jnp if is_traced(sides) else np
+    return xp.stack([xp.broadcast_to(side, x.shape) for side in sides], -2).astype(x.dtype)
+
+
 def as_bounds(bounds: Any) -> tuple[Bounds, bool]:
     """Return any accepted form as `Bounds`, and whether it lists the variables one by one."""
     if isinstance(bounds, Bounds):
@@ -113,13 +121,8 @@ def make_box(bounds: Any, layout: Layout) -> Box | None:
     given, listed = as_bounds(bounds)
     if listed and len(given.lower) == 1:  # One pair serves all the variables, as in SciPy.
         given = Bounds(given.lower[0], given.upper[0])
-    elif listed:
-        if len(given.lower) != layout.size:
-            raise ValueError(
-                f"bounds has {len(given.lower)} pairs, but x has {layout.size} variables. "
-                "Give one (low, high) pair for each, or use jd.Bounds(lower, upper)."
-            )
-        given = Bounds(layout.unflatten(given.lower), layout.unflatten(given.upper))
+    elif listed:  # The list may take in what is fixed, or leave it out.
+        given = Bounds(*(_from_list(side, layout) for side in (given.lower, given.upper)))
     lower = _flatten_side(given.lower, -np.inf, layout)
     upper = _flatten_side(given.upper, np.inf, layout)
     if not is_traced((lower, upper)):
@@ -131,6 +134,19 @@ def make_box(bounds: Any, layout: Layout) -> Box | None:
                 f"upper = {upper[i]}. Swap them, or use None for no limit."
             )
     return Box(lower, upper)
+
+
+def _from_list(limits: Any, layout: Layout) -> Any:
+    if len(limits) == layout.size:
+        return layout.unflatten(limits)
+    if len(limits) != (total := sum(layout.sizes) + sum(size for _, size in layout.held)):
+        raise ValueError(
+            f"bounds has {len(limits)} pairs, but x has {total} variables. "
+            "Give one (low, high) pair for each, or use jd.Bounds(lower, upper)."
+        )
+    leaves = sorted([*zip(layout.slots, layout.sizes, strict=True), *layout.held])
+    moves = np.repeat([slot in layout.slots for slot, _ in leaves], [size for _, size in leaves])
+    return dataclasses.replace(layout, moving=None).unflatten(limits[np.flatnonzero(moves)])
 
 
 def _flatten_side(side: Any, default: float, layout: Layout) -> Any:

@@ -30,6 +30,7 @@ class Layout:
         slots: The positions, among the leaves of `treedef`, of those that hold variables.
         shapes: Their shapes.
         moving: One byte for each of their entries, which is 0 if it is fixed. None if none is.
+        held: The position and the size of each leaf of numbers that is fixed as a whole.
     """
 
     treedef: Any
@@ -38,6 +39,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
     moving: bytes | None = None
+    held: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(cls, x: Any) -> "Layout":

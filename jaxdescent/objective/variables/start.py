@@ -1,6 +1,7 @@
 """Sort the leaves of x0 into variables, arrays that are held, and leaves that are not numbers."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -68,7 +69,9 @@ class Start:
                     held[k] = masks[k]
             elif is_array(leaf) or isinstance(leaf, float | complex) & moves[k]:
                 leaves[k], held[k] = leaf if is_array(leaf) else np.asarray(leaf), True
-        layout = Layout.of_leaves(treedef, types)
+        whole = (k for k, moving in enumerate(moves) if moving and k not in types)
+        sizes = tuple((k, math.prod(np.shape(leaves[k])[batch:])) for k in whole)
+        layout = dataclasses.replace(Layout.of_leaves(treedef, types), held=sizes)
         if held.keys() & types.keys():  # Flattening the masks lines them up with the vector.
             ones = [np.full(t.shape, 1 + 1j if t.dtype.kind == "c" else 1) for t in types.values()]
             free = layout.tree(
