@@ -137,7 +137,7 @@ def above_the_noise(model: Model, seen: Probes) -> Scalar:
     """
     point, hessian, eps = model.point, model.hessian, model.point.strict_eps
     weakest = jnp.min(jnp.where(seen.confirmed, finite_or(model.relative, 1), 1))
-    cancels = valleys.has_run_away(model, seen.confirmed)
+    cancels = valleys.has_run_away(model, seen.confirmed) | _terms_cancel(model, seen)
     is_nonzero = jnp.abs(point.fun) > 32 * seen.noise
     little = 1e-4 * jnp.abs(point.fun) + point.rounding
     little += jnp.where(cancels & is_nonzero, 0, eps * jnp.minimum(point.decrease, 1e3))
@@ -191,17 +191,28 @@ def is_plateau(model: Model, seen: Probes, squares: bool) -> Scalar:
     all of that. A sum of squares that responds to nothing at all is on a plateau too.
     """
     point, dead = model.point, jnp.sum(dead_variables(model, seen) | seen.asymptotic)
-    saturated = dead > seen.is_separate
-    # The terms of a line against dates cancel too, but its one valley is straight.
-    is_straight = seen.is_quadratic & (jnp.sum(~seen.confirmed) == 1)
-    saturated |= ~is_straight & valleys.terms_cancel(model, undetermined(model, seen), seen.data)
+    cancels = _terms_cancel(model, seen)
+    saturated = (dead > seen.is_separate) | cancels
     # After a start that was far too high, the decrease overstates the scale of f.
     scale = jnp.minimum(point.decrease, jnp.maximum(model.cost(point.size), 1e3))
     floor = point.strict_eps**1.5 * scale + model.cost(model.resolution)
-    above = jnp.abs(point.fun) > floor + point.rounding + 4 * seen.noise
+    # However great its error, f is not 0 unless it is far below what the terms explain. Nor is it
+    # where they have grown until the rounding of x exceeds the start.
+    explained = jnp.minimum(seen.data, jnp.where(cancels, seen.bare, jnp.inf))
+    error = floor + point.rounding + 4 * seen.noise
+    above = jnp.abs(point.fun) > jnp.minimum(error, explained / 1024)
+    above |= cancels & jnp.any(point.strict_eps * jnp.abs(point.x) > point.start)
     return above & (
         saturated | (squares and (jnp.all(_is_idle(model, seen)) | _is_far_and_flat(model, seen)))
     )
+
+
+def _terms_cancel(model: Model, seen: Probes) -> Scalar:
+    """The terms of a line against dates cancel too, but its one valley is straight."""
+    is_straight = seen.is_quadratic & (jnp.sum(~seen.confirmed) == 1)
+    data = jnp.minimum(seen.data, seen.bare)
+    cancel = valleys.terms_cancel(model, undetermined(model, seen), seen.rises, data)
+    return cancel & ~is_straight
 
 
 def _is_far(point: Candidate) -> Scalar:

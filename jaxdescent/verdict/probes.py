@@ -25,7 +25,7 @@ _NEAR = 2.0**-8  # And how far the curvature is taken to keep its sign.
 CURVATURE_TRIES, _NOISE_TRIES, _SCAN_TRIES = 3, 4, 32
 _NEWTON_LENGTHS = (1.0, 0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8)
 _VALLEY_LENGTHS = (1 / 4, 1 / 16, 1 / 64, 1 / 256)  # In extents. Each takes four points.
-_SHRUNK = (1 / 4, 1 / 64)
+_SHRUNK = (1 / 4, 1 / 64, 1 / 256)
 
 
 class Stage(enum.IntEnum):
@@ -57,6 +57,7 @@ class Probes(NamedTuple):
         asymptotic: The variables that ran away, and on whose way back f is level and then rises.
         data: The least rise of f at the end of a path on which the grown variables all tend to 0.
             For a fit, that is the sum of the squares of what their terms explain.
+        bare: |f| where the undetermined variables are small, and no longer in proportion.
         is_quadratic: Whether f halfway back to the start is that of a parabola.
         is_separate: Whether shrinking the undetermined variables raises f and moves no other slope.
     """
@@ -78,6 +79,7 @@ class Probes(NamedTuple):
     is_level: Scalar
     asymptotic: jax.Array
     data: Scalar
+    bare: Scalar
     is_quadratic: Scalar
     is_separate: Scalar
     stage: Scalar
@@ -89,7 +91,9 @@ class Probes(NamedTuple):
         no, none = zeros((), bool), zeros(unused.shape, bool)
         scan = count, zero, zero + jnp.inf, none, none, no, zeros(unused.shape, x.dtype)
         shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool), zero + jnp.inf
-        return cls(zero, unused, no, zero, x, fun, *scan, *shrinking, no, no, count, count)
+        return cls(
+            zero, unused, no, zero, x, fun, *scan, *shrinking, zero + jnp.inf, no, no, count, count
+        )
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -289,7 +293,9 @@ def _read_scan(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scal
     seen = select(rose, seen._replace(high=length), seen._replace(low=length))
     own = jnp.arange(seen.level.size) == seen.ray >> 1
     has_room = largest((sample.x - point.x) / point.extent) > 1 / 8  # A bound may be in the way.
-    level = own & (seen.low > FAR / 2) & has_room
+    # The slope of a dying term may overflow, as ∞/∞, before the scan has got that far.
+    is_lost = (sample.fun == jnp.inf) & (jnp.abs(sample.value - point.fun) <= band)
+    level = own & ((seen.low > FAR / 2) | is_lost) & has_room
     seen = seen._replace(level=seen.level | level, rises=seen.rises | (own & rose))
     located = rose & (found | (seen.low == 0) | (rise <= 8 * _CLEAR * band))
     ended = located | (seen.low > FAR / 2) | (length == 0) | (seen.tries + 1 >= _SCAN_TRIES)
@@ -366,10 +372,13 @@ def _read_shrink(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
 def _returned(model: Model, seen: Probes) -> Vector:
     """Halfway back to the start, and then with all the undetermined variables shrunk together.
 
-    Terms that cancel go on doing so as they shrink, and their rounding falls with them.
+    Terms that cancel go on doing so as they shrink, and their rounding falls with them. The last
+    point shrinks each by its own factor, which a redundant ratio does not survive.
     """
     x, share = model.point.x, jnp.array((1, *_SHRUNK), model.spans.dtype)[seen.tries]
-    shrunk = jnp.where(undetermined(model, seen), share * x, x)
+    loose = undetermined(model, seen)
+    share *= jnp.where(seen.tries < len(_SHRUNK), 1, 1 + jnp.cumsum(loose) % 3).astype(x.dtype)
+    shrunk = jnp.where(loose, share * x, x)
     return jnp.where(seen.tries == 0, x / 2 + model.point.origin / 2, shrunk)
 
 
@@ -377,15 +386,17 @@ def _read_return(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     point, rise = model.point, sample.value - model.point.fun
     is_first, is_last = seen.tries == 0, seen.tries >= len(_SHRUNK)
     is_parabola = jnp.abs(4 * rise - point.decrease) < point.decrease / 8
+    is_parabola &= sample.defect <= rise / 256 + _CLEAR * (point.rounding + seen.noise)
     margin = _far_margin(model, seen, may_be_noise=True)
     # What the other variables could gain there is nothing if the risen term does not involve them.
     change = jnp.where(seen.confirmed, sample.slopes - model.slopes, 0)
     gain = jnp.sum(finite_or(change * change / model.hessian.curvatures, 0))
-    has_risen = ~is_first & (rise > margin) & (sample.fun < jnp.inf)
+    has_risen = ~is_first & ~is_last & (rise > margin) & (sample.fun < jnp.inf)
     seen = _lower(model, seen, sample, margin)._replace(
         is_quadratic=jnp.where(is_first, is_parabola, seen.is_quadratic),
         is_separate=jnp.where(has_risen, gain <= point.eps * rise, seen.is_separate),
-        data=jnp.where(is_last & has_risen, jnp.minimum(seen.data, rise), seen.data),
+        data=jnp.where((seen.tries > 1) & has_risen, jnp.minimum(seen.data, rise), seen.data),
+        bare=jnp.where(is_last, jnp.abs(sample.value), seen.bare),
     )
     return seen, is_last
 

@@ -29,7 +29,7 @@ RAN_AWAY = 64  # A variable that is so many times its start may be on its way to
 # For each kind, the least size of xⱼ relative to its start.
 _ABOVE = 0, 4, 4, RAN_AWAY, 4
 GROWN = 8  # One that is so many times its start may have grown only as a term died or cancelled.
-_EXCEEDS = 32**2  # A term that is 32 times the data can fit them only by cancelling another.
+_EXCEEDS = 16**2  # A term that is 16 times the data can fit them only by cancelling another.
 _DOWN_TO = 4.0**-8  # Of the start.
 
 
@@ -47,26 +47,34 @@ def wanted(point: Candidate, undetermined: jax.Array) -> jax.Array:
     return paths.ravel() & ((total > 0) & (total <= _MAX_VARIABLES))
 
 
-def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
-    """Whether two variables far beyond their starts grow in proportion along a flat direction."""
-    point = model.point
-    has_grown = ~confirmed[:, None] & (jnp.abs(point.x) > GROWN * point.start)
-    rates = jnp.where(has_grown, model.hessian.basis / point.x, 0)
+def _grow_together(model: Model, directions: jax.Array, variables: jax.Array) -> Scalar:
+    """Whether two of the variables grow in proportion along one of the directions."""
+    rates = jnp.where(directions[:, None] & variables, model.hessian.basis / model.point.x, 0)
     rates *= jnp.sign(jnp.sum(rates, axis=1, keepdims=True))
     together = rates > jnp.max(jnp.abs(rates), axis=1, keepdims=True) * 0.75
     return jnp.any(jnp.sum(together, axis=1) > 1)
 
 
-def terms_cancel(model: Model, undetermined: jax.Array, data: Scalar) -> Scalar:
-    """Whether two undetermined variables have grown until each term far exceeds their sum.
+def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
+    """Whether two variables far beyond their starts grow in proportion along a flat direction."""
+    return _grow_together(model, ~confirmed, jnp.abs(model.point.x) > GROWN * model.point.start)
 
-    Hᵢᵢ xᵢ² is about the square of the term of xᵢ, and `data` that of their sum. So is the decrease,
-    unless the start was too high.
+
+def terms_cancel(model: Model, undetermined: jax.Array, bent: jax.Array, data: Scalar) -> Scalar:
+    """Whether the terms of two undetermined variables are both far greater than the data.
+
+    Hᵢᵢxᵢ² is the sum of the squares of the term of xᵢ, and f + `data` that of the data. Either both
+    have grown from the start, or they grow together along a flat direction that is `bent`. The
+    valley of a redundant difference or ratio is straight.
     """
     point = model.point
-    data = jnp.abs(point.fun) + jnp.minimum(point.decrease, data)
-    is_large = model.hessian.diagonal * point.x * point.x > _EXCEEDS * data
-    return jnp.sum(undetermined & is_large & (jnp.abs(point.x) > GROWN * point.start)) > 1
+    terms = jnp.where(undetermined, model.hessian.diagonal * point.x * point.x, 0) / _EXCEEDS
+    has_grown = jnp.abs(point.x) > GROWN * point.start
+    has_grown &= terms > jnp.abs(point.fun) + jnp.minimum(point.decrease, data)
+    # Near a degenerate zero at the origin, every term exceeds f.
+    is_large = (terms > jnp.abs(point.fun) + data) & (GROWN * jnp.abs(point.x) > point.start)
+    several = (jnp.sum(bent) > 1) & (jnp.sum(is_large) > 1)  # Their directions are then mixed.
+    return (jnp.sum(has_grown) > 1) | _grow_together(model, bent, is_large) | several
 
 
 def _tangent(model: Model, confirmed: jax.Array, flat: Vector) -> Vector:

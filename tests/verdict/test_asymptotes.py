@@ -153,3 +153,11 @@ def test_an_unconverged_estimate_of_the_gain_is_not_trusted(dtype, n):
     r = jd.minimize(cost, np.zeros(n))
     assert r.success or dtype == np.float32 or n > 150
     assert not r.success or np.allclose(r.x, exact * 9 / n**2, atol=0.01)
+
+
+@pytest.mark.slow
+def test_terms_that_cancel_from_the_start_are_no_minimum(dtype):
+    """Osborne's two rates merge, with amplitudes that are a hundred times the data."""
+    starts = [[-4.186, 79.916, -44.064, 0.324, 0.265], [0.9185, 36.52, -57.69, 0.02026, 0.01527]]
+    r = jd.minimize_batch(lambda p: jnp.sum(osborne(p) ** 2), np.array(starts))
+    assert_allclose(r.fun[r.success], 5.465e-5, rtol=2e-3)
