@@ -69,7 +69,8 @@ class Side:
         step = new.distance - self.low.distance
         is_solved = is_minimum or (has_stalled and step <= _NEAR * new.distance)
         counts = new.root < sigma or (is_solved and new.root < math.inf)
-        if self.is_level(sigma) and not is_minimum:  # Near overflow, f itself seems to rise.
+        is_at_edge = self.has_left_domain and self.failed <= (1 + _NEAR) * new.distance
+        if self.is_level(sigma) and (is_at_edge or not is_minimum):  # f rises as it overflows.
             counts = new.root <= _LEVEL * sigma
         has_fallen = new.root < self.low.root - _LEVEL * sigma  # Perhaps into a pole.
         if not counts or (has_fallen and not is_minimum):
@@ -184,7 +185,7 @@ def find(solver: ProfileSolver, spread: ScaledCovariance, sigma: float) -> tuple
 
 
 def _better(pairs: Pinned, moves: np.ndarray, flips: np.ndarray, sigma: float) -> Pinned:
-    """Of each pair, the minimum that `moves` less from the last point, or else the lower point.
+    """Of two minima, the one that `moves` less from the last point, and else the lower point.
 
     A run may have left the domain if it failed far below the minimum, or if it alone `flips` the
     sign of a variable. Its rise is then infinite.
@@ -194,8 +195,8 @@ def _better(pairs: Pinned, moves: np.ndarray, flips: np.ndarray, sigma: float) -
     is_valid = np.isfinite(pairs.rise) & (pairs.is_minimum | (pairs.rise > -(sigma**2)))
     is_valid &= agree | ~flips
     rise, is_minimum = np.where(is_valid, pairs.rise, np.inf), pairs.is_minimum & is_valid
-    has_minimum = np.repeat(is_minimum[::2] | is_minimum[1::2], 2)
-    costs = np.where(has_minimum, np.where(is_minimum, moves, np.inf), rise)
+    are_minima = np.repeat(is_minimum[::2] & is_minimum[1::2], 2)
+    costs = np.where(are_minima, moves, rise - is_minimum * (_LEVEL * sigma) ** 2)
     chosen = np.arange(0, rise.size, 2) + (costs[1::2] < costs[::2])
     return Pinned(rise[chosen], pairs.x[chosen], is_minimum[chosen], pairs.has_stalled[chosen])
 
