@@ -277,10 +277,12 @@ def _curves(
     """Return each variable's values and rises, at `half` points on either side of the minimum."""
     x, shares = solver.x, np.linspace(0, 1.5, half + 1)[1:, None]
     which = np.broadcast_to(solver.which, (half, 2 * x.size)).ravel()
-    starts = (x + shares[:, :, None] * (paths - x)).reshape(-1, x.size)
+    starts = (x + np.minimum(shares, 1)[:, :, None] * (paths - x)).reshape(-1, x.size)
     values = solver.inside(which, x[which] + (shares * offsets).ravel())
     solved = solver.solve(which, values, starts, np.abs(offsets)[which])
-    rise = np.where(solved.is_minimum | solved.has_stalled, solved.rise, np.nan)
+    # A stall below the minimum has fallen into a pole.
+    counts = solved.is_minimum | (solved.has_stalled & (solved.rise > -1e-3))
+    rise = np.where(counts, solved.rise, np.nan)
 
     def joined(both: np.ndarray, middle: np.ndarray) -> np.ndarray:
         left, right = np.split(both.reshape(half, -1), 2, axis=1)

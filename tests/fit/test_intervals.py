@@ -31,6 +31,7 @@ def rise_of_gamma(k, value):
     return optimize.minimize_scalar(pinned).fun - least
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_trial_outside_the_domain_brackets_nothing(dtype):
     p = jd.profile(gamma, jd.minimize(gamma, np.ones(2)), sigma=3)
     assert_allclose(p.upper, [4.56, 21.7], rtol=3e-3)
