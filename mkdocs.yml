@@ -57,6 +57,7 @@ nav:
       - scaling.md
       - optax.md
       - migrating.md
+      - Changelog: CHANGELOG.md
   - Reference:
       - api.md
       - success.md
