@@ -52,6 +52,8 @@ def treats_points_alone(model: Callable[..., Any], x: Any, points: tuple[int, ..
 
 def _keeps_points_apart(equation: Any, lengths: set[str]) -> bool:
     name = equation.primitive.name
+    if name == "call_hi_primitive":  # Newer JAX wraps some operations, which are named by class.
+        name = type(equation.params.get("_prim")).__name__
     inputs, outputs = list(map(_symbols, equation.invars)), list(map(_symbols, equation.outvars))
     if name == "dim_as_value":
         return False

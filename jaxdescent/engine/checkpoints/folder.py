@@ -120,7 +120,7 @@ def _saved_call(folder: Path, call: dict[str, Any] | None) -> dict[str, Any] | N
     found = (_read(folder / name) for name in names if name.endswith(".npz"))
     saved = next((part["call"] for part in found if part), None)
     if saved and call and (changes := identity.differences(saved, call)):
-        if _is_of_first_release(saved):  # Its default was float32.
+        if "the precision" in changes and _is_of_first_release(saved):  # Its default was float32.
             precision.reconsider("an earlier release began this checkpoint in that")
         raise foreign_call(folder, changes)
     return saved
