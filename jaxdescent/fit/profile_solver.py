@@ -75,11 +75,7 @@ class ProfileSolver:
         objective = dataclasses.replace(objective, data=(*own, *objective.data[len(own) :]))
         job, store, self.batches = self.job, self.job.checkpoint, self.batches + 1
         # Batches that a checkpoint holds take no time, so the first new one gets a minimum time.
-        is_first = (
-            not any(name.startswith("chunk") for name in store.written)
-            if store
-            else self.batches == 1
-        )
+        is_first = not store.has_advanced if store else self.batches == 1
         is_late = time.monotonic() >= job.began + job.seconds
         try:
             runs = minimize_batch(

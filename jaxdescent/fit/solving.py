@@ -83,7 +83,7 @@ def timed(problem: Problem) -> Problem:
 def _as_part(problem: Problem, index: int, store: Checkpoint | None) -> Problem:
     """After the deadline a part is only read, unless this call has yet to make any progress."""
     job: Any = problem.job
-    has_advanced = any(name.startswith("chunk") for name in store.written) if store else index > 0
+    has_advanced = store.has_advanced if store else index > 0
     is_late = has_advanced and time.monotonic() >= job.began + job.seconds
     own = store and store.within(f"round-{index}")
     job = dataclasses.replace(job, checkpoint=own, seconds=0 if is_late else job.seconds)

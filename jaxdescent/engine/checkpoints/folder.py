@@ -69,6 +69,11 @@ class Checkpoint:
         quiet_until = time.monotonic() + _SECONDS if if_long else self.quiet_until
         return dataclasses.replace(self, prefix=f"{self.prefix}{name}-", quiet_until=quiet_until)
 
+    @property
+    def has_advanced(self) -> bool:
+        """Whether this call has saved runs of its own, and not only read those of an earlier."""
+        return any(name.startswith("chunk") for name in self.written)
+
     def discard(self, pattern: str) -> None:
         for file in list(self.folder.glob(pattern)) if os.access(self.folder, os.W_OK) else ():
             file.unlink(missing_ok=True)
