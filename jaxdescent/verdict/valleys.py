@@ -10,6 +10,10 @@ Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
 4. do that with xᵢ = aᵢ + bᵢ (-t)^p for each power p > 0. That keeps the sum of two terms that
    nearly cancel, as when a + b exp(-c u) has become a line. A variable with power 0 tends to a
    limit, as aᵢ + bᵢ/xⱼ, so it takes p = -1.
+
+A last path, 5, is for an xⱼ that may have collapsed, as the width of a peak does between two data
+points while its height grows. xⱼ becomes 16 xⱼ, and the others whose sizes a flat direction
+changes markedly are multiplied by 4t.
 """
 
 from typing import NamedTuple
@@ -19,15 +23,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or, matvec, row_of, vecmat
-from jaxdescent.verdict.candidate import Candidate
+from jaxdescent.verdict.candidate import Candidate, takes_part
 from jaxdescent.verdict.curvature import Model
 
-_KINDS = 5
+_KINDS = 6
 _MAX_VARIABLES = 8  # With more undetermined, the paths would take too many evaluations.
 _FEW = 4  # Up to so many, even a variable that seems determined is shrunk alone.
 RAN_AWAY = 64  # A variable that is so many times its start may be on its way to infinity.
 # For each kind, the least size of xⱼ relative to its start.
-_ABOVE = 0, 4, 4, RAN_AWAY, 4
+_ABOVE = 0, 4, 4, RAN_AWAY, 4, 0
+_WIDENED = 16
 GROWN = 8  # One that is so many times its start may have grown only as a term died or cancelled.
 _EXCEEDS = 16**2  # A term that is 16 times the data can fit them only by cancelling another.
 _DOWN_TO = 4.0**-8  # Of the start.
@@ -128,7 +133,10 @@ class Path(NamedTuple):
         """Where several directions are flat, the powers are those that lead back to the start."""
         x, basis = model.point.x, model.hessian.basis
         rates = jnp.sum(jnp.where(self.own, basis / x, 0), axis=1)
-        flat = jnp.argmax(jnp.where(confirmed, 0, jnp.abs(rates) * model.spans))
+        # Of the flat directions, take that which moves xⱼ furthest for a given rise of f.
+        rises = jnp.abs(model.hessian.curvatures) * model.spans * model.spans + model.point.rounding
+        reach = finite_or(jnp.abs(rates) * model.spans * jax.lax.rsqrt(rises), 0)
+        flat = jnp.argmax(jnp.where(confirmed, 0, reach))
         tangent = _tangent(model, confirmed, row_of(basis, flat))
         slopes = finite_or(tangent / jnp.sum(jnp.where(self.own, tangent / x, 0)), 0)  # dx/d log t
         logs = jnp.where(undetermined, jnp.log(jnp.abs(x) / model.point.start), 0)
@@ -143,4 +151,10 @@ class Path(NamedTuple):
         factors = jnp.where(flips, -1, 1) * jnp.exp(powers * self.log_t)
         shifted = x + finite_or(slopes / powers, 0) * (factors - 1)
         scaled = finite_or(jnp.where(shifts, shifted, x * factors), 0)
+        is_free_in_size = jnp.any(
+            takes_part(finite_or(basis / x, 0), 0.25) & ~confirmed[:, None], 0
+        )
+        shrunk = jnp.where(is_free_in_size, 4 * jnp.exp(self.log_t) * x, x)
+        widened = jnp.where(self.own, _WIDENED * x, shrunk)
+        scaled = jnp.where(self.kind == 5, widened, scaled)
         return jnp.where((self.kind == 1) & ~self.own, x + slopes * self.log_t, scaled)

@@ -1,12 +1,14 @@
 """Points where f has stopped changing, far from its minimum or at a degenerate one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from benchmarks.fitting.problems import osborne
+from benchmarks.fitting import rough
+from benchmarks.fitting.problems import PROBLEMS, osborne
 
 T = np.linspace(0, 30, 31)
 
@@ -47,6 +49,14 @@ def test_a_degenerate_zero_in_a_curved_valley_is_a_minimum():
 
     r = jd.minimize_batch(price, np.random.default_rng(0).uniform(-0.5, 0.5, (8, 2)))
     assert r.success.all() and np.all(r.fun < 1e-22)
+
+
+@pytest.mark.slow
+def test_a_degenerate_zero_at_the_origin_is_not_chased_until_it_underflows():
+    parts, start, _ = PROBLEMS["Extended Powell"]
+    cost = jd.LeastSquares(lambda x: jnp.hstack(jax.tree.leaves(parts(x))))
+    r = jd.minimize_batch(cost, start * np.random.default_rng(0).normal(1, 0.02, (8, len(start))))
+    assert r.success.all() and np.all(r.fun < 1e-40) and r.nfev.max() < 1000
 
 
 @pytest.mark.slow
@@ -161,3 +171,18 @@ def test_terms_that_cancel_from_the_start_are_no_minimum(dtype):
     starts = [[-4.186, 79.916, -44.064, 0.324, 0.265], [0.9185, 36.52, -57.69, 0.02026, 0.01527]]
     r = jd.minimize_batch(lambda p: jnp.sum(osborne(p) ** 2), np.array(starts))
     assert_allclose(r.fun[r.success], 5.465e-5, rtol=2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "count"), [("Gaussian", 1024), ("Logistic", 512)])
+def test_a_spike_or_a_tail_that_explains_part_of_the_data_is_left(dtype, name, count):
+    """From wild starts a peak collapses onto a point or two, and a sigmoid becomes its tail."""
+    case = rough.CASES[name]
+    y = rough.simulated(case, 0)[0][0]
+    starts = np.random.default_rng(0).uniform(-15, 15, (count, len(case.truth)))
+    r = jd.minimize_batch(lambda p: jnp.sum((case.model(case.x, *p) - y) ** 2), starts)
+    explains = r.fun < 0.999 * np.sum((y - y.mean()) ** 2)
+    assert np.mean(r.success & explains) > 0.7
+    is_spike = np.abs(r.x[:, 2]) < np.diff(case.x).min() / 2
+    is_degenerate = is_spike if name == "Gaussian" else np.abs(r.x[:, 0]) > 1000
+    assert not np.any(r.success & explains & is_degenerate)
