@@ -50,16 +50,20 @@ def make_task(
         rows = 1 - (-as_count(stop.max_steps, "With a history, max_steps", 0) // stride)
     box = make_box(bounds, program.layout)
     nothing: Any = None
-    # Under a trace nothing can be compiled later. The exact products, which some verdicts need,
-    # are then there anyway, so differences would only add code.
-    exact = under_transform()
     kinks = stop.default and method.safeguard and program.layout.size <= search.MAX_VARIABLES
-    kinks = kinks and not (program.is_squares or program.constraints) and program.has_kinks
-    fixed: Any = {"rows": rows, "stride": stride, "exact": exact, "kinks": kinks}
-    fixed["keeps_x"] = bool(history_x)
-    if method.parts()[0].iterates and program.layout.size > MAX_DENSE:
-        fixed |= {"exact": True, "direct": True}  # Such products take less time than differences.
-    return Task(nothing, params, box, method, stop, key, **fixed)
+    return Task(
+        x0=nothing,
+        params=params,
+        box=box,
+        method=method,
+        stop=stop,
+        key=key,
+        rows=rows,
+        stride=stride,
+        keeps_x=bool(history_x),
+        kinks=kinks and not (program.is_squares or program.constraints) and program.has_kinks,
+        skips_differences=method.parts()[0].iterates and program.layout.size > MAX_DENSE,
+    )
 
 
 def make_job(inputs: Any, began: float, options: Mapping[str, Any]) -> Job:

@@ -12,29 +12,29 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxdescent import finish, from_scipy
+from jaxdescent import finish, from_scipy, single_solve
 from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import on_host, under_transform
 from jaxdescent.derivatives.inverse_hessian import Solved
-from jaxdescent.engine.drivers import attempts, devices, host, single, traced
+from jaxdescent.engine.drivers import devices, host, traced
 from jaxdescent.engine.drivers.job import Job
 from jaxdescent.engine.drivers.placement import Placement, fetched
 from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.engine.plan import Request
 from jaxdescent.inputs import as_mesh, host_options, make_task
 from jaxdescent.lane.method import Method
-from jaxdescent.lane.task import Batched, Task, take
-from jaxdescent.methods.names import for_one_run, require_method
+from jaxdescent.lane.task import Batched, Task, first_only, take
+from jaxdescent.methods.names import for_size, require_method
 from jaxdescent.objective.program import Program
-from jaxdescent.objective.tracing.trace import JITTED, Traced, trace
+from jaxdescent.objective.tracing.trace import Traced, trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.labels import like_start
 from jaxdescent.objective.variables.start import Start
 from jaxdescent.results.interrupt import Interrupted, ObjectiveError
 from jaxdescent.results.result import Result
 from jaxdescent.results.status import RUNNING, Status
-from jaxdescent.single_solve import Solve
 from jaxdescent.verdict.stopping import Stop
 
 MAX_STEPS = 10_000
@@ -87,7 +87,7 @@ def minimize(
         x0: A scalar, an array or a pytree, real or complex. Leaves that are not numbers, such as a
             model's activation, are left unchanged.
         method: A method or its name. None is BFGS for small problems. For large ones it is L-BFGS,
-            which in `minimize` gives way to truncated Newton if it converges slowly.
+            which gives way to truncated Newton if it converges slowly.
         args: Further arguments of `fun`. New values compile nothing.
         bounds: A `Bounds`, a `scipy.optimize.Bounds`, or a list of (low, high) pairs. `fun` is
             never evaluated outside them, and a start outside is projected in.
@@ -148,13 +148,12 @@ def minimize(
     program, params = objective.program, objective.params(start)[0]
     stop = Stop(gtol, gtol_rel, ftol, xtol, f_target, max_steps)
     stop.check()
-    method = for_one_run(method, program, max_steps)
+    method = for_size(method, program, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history, history_x)
     if tol is not None or options:
         method, stop = from_scipy.with_options(task.method, stop, tol, options, program.eps)
         task = make_task(program, params, method, bounds, stop, key, history, history_x)
     seconds = host_options("raise", checkpoint, max_seconds)[1]
-    program = attempts.first(program, task)
     if under_transform():
         if callback is not None:
             raise ValueError("callback cannot work under jit, vmap or grad. Pass history=True.")
@@ -164,7 +163,7 @@ def minimize(
     watch = None if callback is None else from_scipy.as_callback(callback)
     placement = Placement.of(devices.in_context(), (start.leaves, params))
     job = Job(placement, False, checkpoint, began, seconds)
-    found = Solve(task, start, job, isinstance(fun, JITTED), watch, progress)(program)
+    found = single_solve.solve(program, task, start, job, watch, progress)
     finish.expose(program, None, task, found)
     found = _marked(objective, finish.whole(start, found))
     if options and options.get("disp"):
@@ -242,31 +241,29 @@ def minimize_batch(
         stop = dataclasses.replace(
             stop, unit_free=objective.for_fit, confirms=not objective.for_search
         )
+    stop.check()
+    method = method if objective.for_fit else for_size(method, program, max_steps)
     task = make_task(program, params, method, bounds, stop, key, history, history_x)
-    program = attempts.first(program, task)
     index = None if task.key is None else np.arange(start.count or 0, dtype=np.uint32)
     shared = jax.tree.map(lambda _: False, task)
     if task.box is not None and task.box.lower.ndim > 1:
         shared = dataclasses.replace(shared, box=jax.tree.map(lambda _: True, task.box))
-    factored = objective.for_fit and task.method.parts()[0].needs_residuals
+    factored = objective.for_fit and task.needs_jacobian
     marks = dataclasses.replace(shared, x0=True, params=own, index=None if index is None else True)
     task = dataclasses.replace(task, index=index, keeps_factor=factored)
-    task = dataclasses.replace(task, capacity=objective.capacity, for_search=objective.for_search)
     batched = tuple(jax.tree.leaves(marks))
     if max_lanes is not None:
-        task = dataclasses.replace(task, max_lanes=as_count(max_lanes, "max_lanes"))
+        max_lanes = as_count(max_lanes, "max_lanes")
     skip, seconds = host_options(on_error, checkpoint, max_seconds)
     if not under_transform():
         placement = Placement.of(mesh or devices.in_context(), (start.leaves, params))
         with devices.outside_mesh(), placement.active():
-            job = Job(
-                placement, skip, checkpoint, began, seconds, task.max_lanes, objective.uploads
-            )
-            found = _from_host(program, batched, task, start, job, progress, objective.on_host)
+            job = Job(placement, skip, checkpoint, began, seconds, max_lanes, objective.uploads)
+            found = _from_host(objective, batched, task, start, job, progress)
             return _marked(objective, found)
 
     def solve(inputs: tuple[Task, Any]) -> Result:
-        found = program.jit(_many, batched)(*inputs)
+        found = program.jit(_many, batched, max_lanes)(*inputs)
         finish.expose(program, batched, dataclasses.replace(inputs[0], x0=found.fun), found)
         return found
 
@@ -285,30 +282,32 @@ def _one(program: Program, task: Task, x0: Any) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(x0))
     chex.assert_shape(task.x0, (program.layout.size,))
     batch = jax.lax.stop_gradient(dataclasses.replace(task, x0=task.x0[None]))
-    done = jax.tree.map(lambda leaf: leaf[0], traced.run(program, single.first_only(task), batch))
+    done = jax.tree.map(lambda leaf: leaf[0], traced.run(program, first_only(task), batch))
     return finish.differentiable(program, task, done)
 
 
-def _many(program: Program, batched: Batched, task: Task, starts: Any) -> Result:
+def _many(
+    program: Program, batched: Batched, max_lanes: int | None, task: Task, starts: Any
+) -> Result:
     task = dataclasses.replace(task, x0=program.layout.flatten(starts))
     chex.assert_shape(task.x0, (None, program.layout.size))
-    done = traced.run(program, batched, jax.lax.stop_gradient(task))
+    done = traced.run(program, batched, jax.lax.stop_gradient(task), max_lanes)
     return finish.differentiable_batch(program, batched, task, done)
 
 
 def _from_host(
-    program: Program,
-    batched: Batched,
-    task: Task,
-    start: Start,
-    job: Job,
-    progress: Any,
-    stays: bool,
+    objective: Traced, batched: Batched, task: Task, start: Start, job: Job, progress: bool | None
 ) -> Result:
+    program = objective.program
+    request = Request(
+        max_lanes=job.max_lanes, capacity=objective.capacity, for_search=objective.for_search
+    )
     start = dataclasses.replace(start, leaves=fetched(start.leaves))
     task = dataclasses.replace(fetched(task), x0=program.layout.flatten(on_host(start.variables)))
     with bar(progress if job.placement.rank == 0 else False, len(task.x0), "run") as report:
-        batch = host.run_with_history(program, batched, task, job, report)
+        batch = host.run(program, batched, task, job, request, report)
+    if objective.is_to_come:
+        host.begin_compiling(program, batched, task, job.placement, request)
     done = batch.done
     raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
     if not (batch.interrupted or raised.size):
@@ -322,7 +321,7 @@ def _from_host(
         if not (job.skip and program.has_checks):
             finish.expose(program, batched, task, found)
         found = finish.whole(start, found)
-        return found if stays else job.placement.deliver(found)
+        return found if objective.on_host else job.placement.deliver(found)
 
     def some(index: np.ndarray) -> tuple[Task, Result]:
         part, rows = take(task, batched, index), jax.tree.map(lambda leaf: leaf[index], done)

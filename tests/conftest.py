@@ -6,7 +6,6 @@ import pytest
 import scipy.linalg  # noqa: F401  It loads the BLAS that jaxlib calls.
 import threadpoolctl
 
-from jaxdescent.engine.backends import choice
 from tests.precisions import working_in
 
 # The library leaves JAX's settings alone, so the tests choose: float64 is available, and float32
@@ -37,28 +36,6 @@ def default_settings():
     """As a user has them: JAX's float64 is off, and the data choose the precision of a call."""
     with jax.enable_x64(False):
         yield
-
-
-@pytest.fixture(params=["asking", "direct"])
-def both_audits(request, monkeypatch):
-    """Run a batch with each form of the audit, of which its size would choose one."""
-    monkeypatch.setattr(choice, "audits_directly", lambda *_: request.param == "direct")
-
-
-@pytest.fixture
-def differences(monkeypatch):
-    """Audit a single solve as that of a longer objective would be."""
-    monkeypatch.setattr(choice, "audits_one_directly", lambda *_: False)
-
-
-def pytest_addoption(parser):
-    parser.addoption("--differences", action="store_true", help=differences.__doc__)
-
-
-@pytest.fixture(autouse=True)
-def chosen_audit(request):
-    if request.config.getoption("--differences"):
-        request.getfixturevalue("differences")
 
 
 @pytest.fixture

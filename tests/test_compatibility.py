@@ -19,7 +19,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from tests.release import write_checkpoints1, write_checkpoints2
+from tests.release import write_checkpoints1, write_checkpoints2, write_checkpoints3
 from tests.release.write_version1 import FOLDER, contents, wells
 
 
@@ -106,6 +106,24 @@ def test_a_checkpoint_of_release_00629aa_goes_on_in_float32(name, tmp_path, defa
     now = call(checkpoint=tmp_path / name)
     assert now.success.all() and now.x.dtype == np.float32
     assert (now.x[ended] == then.x[ended]).all()
+
+
+@pytest.mark.parametrize("name", write_checkpoints3.FINISHED)
+def test_its_single_solves_and_repeated_runs_open_whole(name, tmp_path, default_settings):
+    shutil.unpack_archive(write_checkpoints3.ARCHIVE, tmp_path)
+    then = jd.load(tmp_path / f"{name}.npz")
+    now = write_checkpoints3.FINISHED[name](checkpoint=tmp_path / name, max_seconds=0)
+    assert now.success.all()
+    fields = [(r.x, r.fun, r.nfev, r.history) for r in (now, then)]
+    jax.tree.map(np.testing.assert_array_equal, *fields)
+
+
+def test_its_single_solve_goes_on_from_where_it_was_stopped(tmp_path, default_settings):
+    shutil.unpack_archive(write_checkpoints3.ARCHIVE, tmp_path)
+    then = jd.load(tmp_path / "stopped.npz")
+    now = write_checkpoints3.single(checkpoint=tmp_path / "stopped")
+    assert now.success and (now.history.x[0] == then.x).all()
+    assert now.history.nit.max() == now.nit
 
 
 def test_so_does_one_with_shared_parameters_and_its_fit_has_derived_errors(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxdescent as jd
+from jaxdescent.engine import histories
 
 
 def rosenbrock(x):
@@ -55,11 +56,17 @@ def test_a_large_history_has_the_rows_of_its_steps_alone(capsys):
     np.testing.assert_allclose(bare.history.fun[:20], r.history.fun[:20], rtol=1e-9)
 
 
+VALLEY = jd.LeastSquares(lambda x: (1e4 * (x[1] - x[0] ** 2), 1 - x[0]))
+
+
 @pytest.mark.slow
-def test_a_batch_repeats_the_runs_that_outgrow_their_first_rows(monkeypatch):
-    monkeypatch.setattr(jd.engine.drivers.histories, "_RING", (1, 2))
+@pytest.mark.parametrize(("kernel", "fun"), [("1", rosenbrock), ("0", rosenbrock), ("1", VALLEY)])
+def test_a_batch_keeps_all_the_steps_of_runs_that_outgrow_their_rings(monkeypatch, kernel, fun):
+    monkeypatch.setenv("JAXDESCENT_KERNEL", kernel)
+    monkeypatch.setattr(histories, "_RING_BYTES", 1)
+    monkeypatch.setattr(histories, "_LEAST_ROWS", (16, 16))
     starts = np.linspace([1, 1], [-30, 2], 12)
-    r = jd.minimize_batch(rosenbrock, starts, gtol=1e-8, history=True)
+    r = jd.minimize_batch(fun, starts, history=True, max_steps=20_000)
     assert r.nit.min() < 16 < r.nit.max() == r.history.nit.shape[1] - 1
     steps = np.arange(r.nit.max() + 1)
     np.testing.assert_array_equal(r.history.nit, np.where(steps <= r.nit[:, None], steps, -1))
@@ -71,6 +78,23 @@ def test_a_tiny_objective_gives_the_same_bits_however_it_is_watched(dtype):
         return jd.minimize(rosenbrock, X0[:3], bounds=jd.Bounds(-2, 0.9), history=True, **options)
 
     plain = solve()
-    assert plain.success and plain.nhev > 0 and plain.x.dtype == dtype
+    assert plain.success and plain.x.dtype == dtype
     for watched in (solve(max_seconds=1e6), solve(callback=lambda x: None)):
         jax.tree.map(np.testing.assert_array_equal, *map(jax.tree.leaves, (plain, watched)))
+
+
+def test_a_callback_sees_each_step_once_though_the_run_needs_units(float32):
+    seen, t = [], np.linspace(0, 4, 20)
+    cost = jd.LeastSquares(lambda p: p[0] * jnp.exp(-p[1] * t) - 3e25 * np.exp(-t))
+    r = jd.minimize(
+        cost, [1e25, 2.0], callback=lambda intermediate_result: seen.append(intermediate_result.nit)
+    )
+    assert r.success and seen == list(range(1, int(r.nit) + 1))
+
+
+def test_an_error_in_a_callback_is_raised_as_it_is():
+    def fail(x):
+        raise ValueError("mine")
+
+    with pytest.raises(ValueError, match=r"^mine$"):
+        jd.minimize(rosenbrock, X0[:2], callback=fail)

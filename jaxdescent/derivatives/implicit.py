@@ -117,7 +117,7 @@ def _factor_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Linearis
 
     def computed(x: Vector, params: Params) -> tuple[Matrix, Scalar]:
         z = x / units.x
-        found = program.scaled().evaluate(z, params, units, jacobian=True)
+        found = program.evaluate(z, params, units, jacobian=True)
         return gram_schmidt(found.factor[:-1], x.size)[1], found.fun
 
     triangle, fun = _push(program, computed, *_gated(valid, primals[1:], tangents[1:]))

@@ -47,8 +47,6 @@ class Solved(NamedTuple):
         with jax.enable_x64(layout.dtype == np.float64):
             x = layout.flatten(jax.tree.map(np.asarray, layout.tree(layout.leaves(result.x))))
             fun, rise, matrix = map(np.asarray, program.jit(_whole)(*given, x))
-            if not np.isfinite(matrix).all() and program.can_lose_slopes:
-                matrix = np.asarray(program.nan_safe().jit(_whole)(*given, x)[2])
         gap = abs(program.sign * fun - np.asarray(result.fun))
         if gap > program.eps**0.5 * (abs(fun) + rise):
             raise ValueError("The objective's data have changed since the solve. Solve it again.")

@@ -15,7 +15,7 @@ from jaxdescent.base.checks import as_count
 from jaxdescent.base.modes import relaxed
 from jaxdescent.base.precision import with_dtype
 from jaxdescent.base.pytree import is_traced, map_arrays, on_device
-from jaxdescent.engine.checkpoints.folder import is_of_first_release
+from jaxdescent.engine.checkpoints.migrations import is_of_first_release
 from jaxdescent.fit import forms, labels, solving
 from jaxdescent.fit.curves import Curves, Noise, first
 from jaxdescent.fit.estimate import is_compiled, require_room

@@ -23,6 +23,7 @@ from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.objective.guard import one_at_a_time
 from jaxdescent.objective.kinds.squares import LeastSquares, Linearised, Units
 from jaxdescent.objective.program import Params, Program
+from jaxdescent.objective.recovery import recovered
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.objective.variables.arguments import Arguments
 from jaxdescent.objective.variables.bounds import limits_of, make_box
@@ -67,7 +68,7 @@ class Estimator:
             fun, has_aux = robust.with_influence(fun, has_aux, absolute), True
         args = Arguments.of(*arguments, start.count)
         objective = trace(fun, start, args, has_aux, runs.maximize, bounds=bounds)
-        self.program, self.data = objective.program.scaled(), objective.params(start)
+        self.program, self.data = objective.program, objective.params(start)
         self.layout = layout = self.program.layout
         self.x, self.box = layout.flatten(start.variables), make_box(bounds, layout)
         self.at_bound, self._flat, self.held = (
@@ -96,30 +97,13 @@ class Estimator:
     def _of_likelihood(self, job: Job | None) -> tuple[ScaledCovariance, Any]:
         x, at_bound = self.x, self.at_bound
         free = ~(at_bound | self.held)
-        shape, loose = self._inverses(job, free) or (
-            np.zeros((*x.shape, x.shape[1]), x.dtype),
-            self._flat,
-        )
+        found = self._each(job, "hessian", inverse_hessian.of_likelihood, x, free)
+        shape, loose = found or (np.zeros((*x.shape, x.shape[1]), x.dtype), self._flat)
         xp = namespace(shape)
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
         spread = ScaledCovariance(shape, xp.ones_like(x))
         spread = gram.flagged(spread, loose, self.held, self.status)
         return spread, xp.ones(len(x), x.dtype)
-
-    def _inverses(self, job: Job | None, free: Any) -> Any:
-        """A variable that the audit found determined may seem not to be, because of a 0·∞."""
-        program = self.program
-        if job is None and program.may_overflow:
-            program = program.nan_safe()
-        found = self._each(job, program, "hessian", inverse_hessian.of_likelihood, self.x, free)
-        if not found or is_traced(found) or self._interrupted:
-            return found
-        is_lost = (found[1] & ~self._flat)[gram.has_errors(self.status)].any()
-        if not (is_lost and program.can_lose_slopes):
-            return found
-        return self._each(
-            job, program.nan_safe(), "hessian-careful", inverse_hessian.of_likelihood, self.x, free
-        )
 
     def factors(self, job: Job) -> tuple[Linearised, tuple[Any, ...]]:
         """Each run's [R, Qᵀr], and the fields of its `Influence` if the loss is robust."""
@@ -134,15 +118,10 @@ class Estimator:
         return Linearised(triangle, fun, Units(x, residual)), tuple(influence)
 
     def _factors(self, job: Job | None, side: bool) -> Any:
-        program, function = self.program, _FACTORS[self.is_robust, side]
+        function = _FACTORS[self.is_robust, side]
         name = "robust-" + ("absolute" if self.absolute else "relative")
-        found = self._each(
-            job, program, name := name if self.is_robust else "plain", function, self.x
-        )
-        if not found or is_traced(found) or gram.is_finite(found[0], self.status):
-            return found
-        limits = limits_of(self.box, self.x)
-        return self._each(job, program.nan_safe(), f"{name}-limited", function, self.x, limits)
+        limits = [limits_of(self.box, self.x)] if self.program.needs_limits else []
+        return self._each(job, name if self.is_robust else "plain", function, self.x, *limits)
 
     def _of_squares(self, job: Job | None, points: Any) -> tuple[ScaledCovariance, Any]:
         program, x, found = self.program, self.x, self._factors(job, side=False)
@@ -160,11 +139,9 @@ class Estimator:
             noise, level = size / unit, size * slope**0.5
         return gram.spread(known, noise, self.held, self.status, program.eps), level
 
-    def _each(
-        self, job: Job | None, program: Program, name: str, function: Callable[..., Any], *rows: Any
-    ) -> Any:
+    def _each(self, job: Job | None, name: str, function: Callable[..., Any], *rows: Any) -> Any:
         """Apply `function` to each run that has errors. None if none was reached."""
-        size = program.layout.size
+        program, size = self.program, self.program.layout.size
         own = _COPIES * size * (size + program.residual_count) * program.layout.dtype.itemsize
         lanes = sizing.evaluations(program, 256, _CACHE_BYTES)
         if job is None:
@@ -208,9 +185,9 @@ def _linearised(
     own = power_of_two(jnp.where(x == 0, 1, jnp.maximum(jnp.abs(jax.lax.stop_gradient(x)), least)))
 
     def evaluate(x: Vector, own: Vector, params: Params) -> Any:
-        return program.evaluate(
-            x / own, params, Units(own, jnp.ones_like(x[0]), None, limits), True
-        )
+        units = Units(own, jnp.ones_like(x[0]))
+        at = functools.partial(program.evaluate, params=params, form=units, jacobian=True)
+        return at(x / own) if limits is None else recovered(at, x / own, limits / own, True)
 
     found = program.guarded(evaluate, x, own, params)
     sizes = power_of_two(jax.lax.stop_gradient(found.sizes))

@@ -24,7 +24,7 @@ def solve(problem: Problem, each: int, log_scale: Any, tries_own: bool) -> Resul
     memory.require_starts(count * each, nbytes(mine) / count + 4 * own.dtype.itemsize * n * (n + 2))
     is_own = problem.fixed | (tries_own & (np.arange(each) == 0))[:, None]
     starts = namespace(own).where(is_own, own[:, None], _drawn(problem, each, log_scale))
-    runs = problem.take(np.arange(count).repeat(each)).solve(starts.reshape(-1, n), scaled=True)
+    runs = problem.take(np.arange(count).repeat(each)).solve(starts.reshape(-1, n))
     known, size = runs.aux, runs.fun
     if known is not None:  # Compare ‖r‖, since f may be out of range.
         size = namespace(size).where(known.fun >= 0, known.fun**0.5 * known.units.residual, size)

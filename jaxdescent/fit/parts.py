@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxdescent.base.linalg import namespace
 from jaxdescent.base.pytree import is_traced, map_arrays
-from jaxdescent.engine.drivers import histories
+from jaxdescent.engine import histories
 from jaxdescent.fit import missing
 from jaxdescent.fit.curves import Curves, Noise, abscissa, first, line_up
 from jaxdescent.fit.groups import Groups, gathered

@@ -18,7 +18,6 @@ from jaxdescent.fit.estimate import Estimator
 from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.model import Model
 from jaxdescent.fit.parameters import Parameters
-from jaxdescent.lane import scaling
 from jaxdescent.minimize import minimize_batch
 from jaxdescent.objective.host import callback
 from jaxdescent.objective.kinds.squares import LeastSquares
@@ -112,30 +111,12 @@ class Problem:
         uploads = self.job.uploads if self.job else {}
         return dataclasses.replace(objective, on_host=True, for_fit=True, uploads=uploads)
 
-    def solve(
-        self, starts: Any, scaled: bool | None = None, objective: Any = None, **changes: Any
-    ) -> Result:
+    def solve(self, starts: Any, objective: Traced | None = None, **changes: Any) -> Result:
         """Under Levenberg-Marquardt, the result's aux is each problem `Linearised`."""
         objective = objective or self.traced(starts)
-        if self._needs_units(starts) if scaled is None else scaled:
-            objective = dataclasses.replace(objective, program=objective.program.scaled())
         options: Any = self.options | {"bounds": self.bounds, "fixed": self.held} | changes
         runs = minimize_batch(objective, starts, **options)
         return runs if is_traced(runs) else on_host(runs)
-
-    def _needs_units(self, starts: Any) -> bool:
-        """A guess from a few curves, which spares an attempt that would leave the dtype's range."""
-        curves = self.curves
-        if is_traced((curves.y, curves.weights, starts)):
-            return True
-        some = slice(None, None, 1 + len(starts) // 64)
-        y = np.asarray(curves.y)[some]
-        if curves.weights is not None and not curves.whitens:
-            weights = np.asarray(curves.weights)
-            with np.errstate(all="ignore"):
-                y = y * (weights if curves.axes[3] is None else weights[some])
-        signal = np.fmax.reduce(np.abs(y).reshape(len(y), -1), axis=1)
-        return scaling.may_be_out_of_range(signal, np.asarray(starts)[some])
 
     def screened(self, runs: Result) -> tuple[Result, Any]:
         """Fail the curves whose data allow no fit. Also returns the degrees of freedom."""

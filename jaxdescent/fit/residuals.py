@@ -10,7 +10,7 @@ import numpy as np
 from jaxdescent.base.modes import relaxed
 from jaxdescent.fit.curves import mismatch
 from jaxdescent.fit.model import Model
-from jaxdescent.objective.differentiation import FINITE
+from jaxdescent.objective.hazards import FINITE
 from jaxdescent.objective.host.failures import Untraced
 
 

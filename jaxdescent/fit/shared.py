@@ -8,15 +8,15 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import os
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdescent.engine.backends import choice
+from jaxdescent.engine.checkpoints import migrations
 from jaxdescent.engine.checkpoints.folder import Checkpoint, opened
 from jaxdescent.engine.drivers.progress import bar
+from jaxdescent.engine.plan import MANY_FITS
 from jaxdescent.fit import gram, robust, solving
 from jaxdescent.fit.gram import ScaledCovariance
 from jaxdescent.fit.problem import Problem, Solution
@@ -106,7 +106,7 @@ class _Piece(NamedTuple):
     def of(cls, problem: Problem, members: np.ndarray, shared: np.ndarray) -> "_Piece":
         held, cost, starts = problem.fixed | shared, problem.cost, problem.parameters.start
         alone = problem if held.all() else dataclasses.replace(problem, fixed=held)
-        capacity = choice.MANY_FITS * (len(starts) >= _MANY and not held.all())
+        capacity = MANY_FITS * (len(starts) >= _MANY and not held.all())
         objective = dataclasses.replace(alone.traced(starts), capacity=capacity)
         roots = LeastSquares(lambda *args: cost.roots(cost.residuals(*args)))
         return cls(problem, members, alone, objective, problem.traced(starts, roots))
@@ -192,12 +192,7 @@ class Projection:
         return self._point(saved["runs"], saved["theta"]), _Descent(**saved["state"])
 
     def _old_folder(self, solve: int) -> str | None:
-        """Release 00629aa kept each solve in a folder of its own, and replayed them."""
-        path = self.problem.options.get("checkpoint")
-        if not isinstance(path, str | os.PathLike):
-            return None
-        folder = os.path.join(os.path.expanduser(path), f"solve-{solve}")
-        return folder if os.path.isdir(folder) else None
+        return migrations.folder_of_solve(self.problem.options.get("checkpoint"), solve)
 
     def _step(self, point: Point, state: _Descent) -> Point:
         """Try one step or audit the point, and bring the `state` up to date."""
@@ -338,7 +333,7 @@ class Projection:
         )
         if piece.alone is problem:
             options |= {"gtol": np.inf, "max_steps": 0}
-        solve = functools.partial(piece.alone.solve, starts, None, piece.objective, **options)
+        solve = functools.partial(piece.alone.solve, starts, piece.objective, **options)
         runs, folder = None, self._old_folder(self.solves)
         if folder:  # The first shows whose they are. The later ones serve if rounding allows.
             with contextlib.suppress(*[ValueError] * (self.solves > 0)):

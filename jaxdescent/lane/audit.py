@@ -3,9 +3,6 @@
 The `quick_audit` measures by differences, and then reads the first of the probes, which most points
 pass as strict minima. Only the others need the `full_audit`, and only those whose curvature it
 cannot confirm need an `exact_hessian`. So from the host, these two are seldom compiled.
-
-`exact_quick_audit` and `exact_audit` do the same with exact products and evaluations of their own.
-A `direct` task has only those, so its lanes need not carry a measurement from tick to tick.
 """
 
 from typing import Any, NamedTuple
@@ -44,36 +41,39 @@ class Audit(NamedTuple):
         kinks: A `KinkSearch`, if f can have kinks.
     """
 
-    point: Any
-    fun: Any
-    grad: Any
-    steps: Any
-    probing: Any
-    in_full: Any
+    point: Vector
+    fun: Scalar
+    grad: Vector
+    steps: Vector
+    probing: Scalar
+    in_full: Scalar
     differences: Any
-    hessian: Any
-    seen: Any
-    moved: Any
+    hessian: Hessian
+    seen: probes.Probes
+    moved: Scalar
     kinks: Any
-    diagnosis: Any
-    undetermined: Any
+    diagnosis: Scalar
+    undetermined: jax.Array
 
     @classmethod
     def before(cls, task: Task, x: Vector, squares: bool) -> "Audit":
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
-        zero, each, point = (zeros(shape, x.dtype) for shape in ((), k, x.size))
-        no, count = zeros((), bool), zeros((), np.int32)
-        none = zeros(x.size, bool)
-        kinks = kink_audit.KinkSearch(no, no, no, zero, none, none, no, no)
-        findings = no, kinks if task.kinks else None, count, none
-        if not task.asks_for_probes:
-            return cls(None, None, None, None, no, no, None, None, None, *findings)
+        zero, point = zeros((), x.dtype), zeros(x.size, x.dtype)
+        no, none = zeros((), bool), zeros(x.size, bool)
         return cls(
-            *(point, zero, point, each, no, no),
-            None if task.exact else Differences.before(point, k, squares),
-            Hessian.along(zeros((k, x.size), x.dtype)),
-            probes.Probes.before(point, zero, zeros(k, bool)),
-            *findings,
+            point=point,
+            fun=zero,
+            grad=point,
+            steps=zeros(k, x.dtype),
+            probing=no,
+            in_full=no,
+            differences=None if task.skips_differences else Differences.before(point, k, squares),
+            hessian=Hessian.along(zeros((k, x.size), x.dtype)),
+            seen=probes.Probes.before(point, zero, zeros(k, bool)),
+            moved=no,
+            kinks=kink_audit.KinkSearch.before(x) if task.kinks else None,
+            diagnosis=zeros((), np.int32),
+            undetermined=none,
         )
 
 
@@ -84,7 +84,7 @@ def _is_dense(x: Vector, squares: bool) -> bool:
 def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple[Scalar, Audit]:
     """Take in a point. Differences follow one another, and all else goes to a review."""
     a = lane.audit._replace(fun=found.fun, grad=found.grad)
-    if task.exact:
+    if task.skips_differences:
         return jnp.int32(Phase.FULL_AUDIT), a
     change = found.grad - lane.grad + 0 * found.fun
     differences, more = a.differences.record(a.hessian, change, problem.eps)
@@ -138,17 +138,6 @@ def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     return _passed_on(lane._replace(audit=a), phase)
 
 
-def quick_audit_before_exact(problem: Problem, task: Task, lane: Lane) -> Lane:
-    """The same, but positive curvatures that take every try of the probe go to exact products.
-
-    The full audit would nearly always end by asking for them, after dozens of probes.
-    """
-    lane = quick_audit(problem, task, lane)
-    is_spent = lane.audit.seen.tries + 1 >= probes.CURVATURE_TRIES
-    skips = lane.at(Phase.FULL_AUDIT) & is_spent & jnp.all(lane.audit.hessian.curvatures >= 0)
-    return lane._replace(phase=first_of([(skips, Phase.EXACT_HESSIAN)], lane.phase))
-
-
 def _passed_on(lane: Lane, phase: Scalar) -> Lane:
     """A quick audit ends a run only at a strict minimum."""
     converged, a = phase == Phase.DONE.value, lane.audit
@@ -168,61 +157,21 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
     seen = select(a.probing, seen._replace(tries=seen.tries + 1), before)
     steps = finite_or(probes.curvature_steps(model, seen), 0)
     point = model.point.moved(vecmat(steps, a.hessian.basis))
-    asking = a._replace(seen=seen, steps=steps, point=point, probing=True)
+    asking = a._replace(seen=seen, steps=steps, point=point, probing=jnp.bool(True))
     ended = once(a.probing & finished)
     ends = [(a.probing & converged, Phase.DONE), (ended, Phase.FULL_AUDIT)]
     return first_of(ends, Phase.AUDIT_POINT), select(ended, a, asking)
 
 
-def _exact_model(program: Program, task: Task, lane: Lane, point: Candidate) -> tuple[Model, Lane]:
-    """Also returns the lane with the products counted."""
-    objective = outer.objective(program, task, lane)
-    hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
-    calls = lane.calls + count * np.array([0, 0, 1], np.int32)
-    return Model.of(point, hessian), lane._replace(calls=calls)
-
-
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane, _for_full_audit(program, task, lane))
-    a = lane.audit._replace(hessian=model.hessian, probing=np.False_, in_full=np.False_)
-    return lane._replace(phase=jnp.int32(Phase.FULL_AUDIT), audit=a)
-
-
-def exact_quick_audit(program: Program, task: Task, lane: Lane) -> Lane:
-    model, lane = _exact_model(program, task, lane, _candidate(program, task, lane))
-    seen = probes.first(model)
-    steps = finite_or(probes.curvature_steps(model, seen), 0)
-    x = model.point.moved(vecmat(steps, model.hessian.basis))
-    found = outer.objective(program, task, lane).value_and_grad(x)
-    seen = probes.read_curvature(model, seen, probes.Sample.of(model, steps, x, *found))[0]
-    converged = audit.is_strict_minimum(model, seen) & (lane.status != Status.INFEASIBLE)
-    phase = first_of([(converged, Phase.DONE)], Phase.EXACT_HESSIAN)
-    return _passed_on(lane._replace(ticks=lane.ticks + 1), phase)
-
-
-class Measured(NamedTuple):
-    """An exact model without its point, and the lane's `calls` with its products counted."""
-
-    parts: Model
-    calls: jax.Array
-
-    def model(self, program: Program, task: Task, lane: Lane) -> Model:
-        return self.parts._replace(point=_for_full_audit(program, task, lane), shortest=0)
-
-
-def exact_measurement(program: Program, task: Task, lane: Lane) -> Measured:
-    model, lane = _exact_model(program, task, lane, _for_full_audit(program, task, lane))
-    return Measured(model._replace(point=None, shortest=None), lane.calls)  # type: ignore[arg-type]
-
-
-def exact_probes(program: Program, task: Task, lane: Lane, found: Measured) -> tuple[Any, Scalar]:
-    return probes.run(outer.objective(program, task, lane), found.model(program, task, lane))
-
-
-def exact_audit(program: Program, task: Task, lane: Lane, found: Measured, probed: Any) -> Lane:
-    """Judge by the results of `exact_measurement` and `exact_probes`."""
-    model, (seen, count) = found.model(program, task, lane), probed
-    return _judged(task, lane._replace(calls=found.calls, ticks=lane.ticks + count), model, seen)
+    """Measure the Hessian by exact products, and begin the probes afresh."""
+    objective, point = outer.objective(program, task, lane), _for_full_audit(program, task, lane)
+    hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
+    return lane._replace(
+        phase=jnp.int32(Phase.FULL_AUDIT),
+        calls=lane.calls + count * np.array([0, 0, 1], np.int32),
+        audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.False_),
+    )
 
 
 def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
@@ -232,8 +181,8 @@ def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     seen = select(a.probing, a.seen, probes.first(model))
     sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
     seen = select(a.probing, probes.read(model, seen, sample), seen)
-    steps, point = probes.propose(model, seen)
-    probing = a._replace(seen=seen, steps=steps, point=point, probing=True, in_full=True)
+    (steps, point), yes = probes.propose(model, seen), jnp.bool(True)
+    probing = a._replace(seen=seen, steps=steps, point=point, probing=yes, in_full=yes)
     probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
     judged, unsure = _judged(task, lane, model, seen), jnp.int32(Phase.EXACT_HESSIAN)
     refuted = lane.fun - judged.fun > _CLEARLY * (model.point.rounding + seen.noise)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Scalar
+from jaxdescent.base.linalg import Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of, select
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
@@ -45,6 +45,20 @@ class KinkSearch(NamedTuple):
     loose: jax.Array
     holds: Scalar
     is_outdated: Scalar
+
+    @classmethod
+    def before(cls, x: Vector) -> "KinkSearch":
+        no, none = zeros((), bool), zeros(x.size, bool)
+        return cls(
+            was_futile=no,
+            is_convex=no,
+            is_lipschitz=no,
+            rise=zeros((), x.dtype),
+            kinked=none,
+            loose=none,
+            holds=no,
+            is_outdated=no,
+        )
 
 
 def candidate(lane: Lane, point: Candidate) -> Candidate:

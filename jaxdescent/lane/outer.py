@@ -75,7 +75,7 @@ class Outer(NamedTuple):
     @classmethod
     def before(cls, problem: Problem, x: Vector) -> "Outer":
         count = problem.constraints
-        sizes = zeros(x.size + 1, x.dtype) if problem.has_units else None
+        sizes = zeros(x.size + 1, x.dtype) if problem.is_squares else None
         nan, each, unknown = (zeros(shape, x.dtype) + np.nan for shape in ((), count, x.size))
         no = zeros((), bool)
         limited = Limited(each, each, each)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.factorisations import triangle
-from jaxdescent.base.linalg import Scalar, Vector, zeros
+from jaxdescent.base.linalg import Matrix, Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, kinks, outer, scaling
 from jaxdescent.lane.method import Point
@@ -21,70 +21,26 @@ from jaxdescent.lane.state import Lane, Phase, Progress, Tally, asks, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.lane.tick import tick
 from jaxdescent.objective.evaluation import Objective
+from jaxdescent.objective.kinds.constraints import Lagrangian
 from jaxdescent.objective.kinds.squares import Units
 from jaxdescent.objective.program import Evaluation, Params, Problem, Program
+from jaxdescent.objective.recovery import recovered
 from jaxdescent.objective.variables.bounds import limits_of
 from jaxdescent.objective.variables.moves import position
 from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 from jaxdescent.verdict.stopping import Stop
 
+#: `jax.lax.cond`, or a function like it that computes both branches.
+Cond = Callable[..., Any]
+
 
 class Query(NamedTuple):
-    """A point, and the `form` of the objective that is wanted there."""
+    """A point, the `form` of the objective wanted there, and the `limits` of x if needed."""
 
     x: Vector
-    form: Any
-
-
-class Review(NamedTuple):
-    """`function(problem, task, lane, *results)` moves a lane on from `phase`.
-
-    The results are those of the functions `before`, each of which gets the earlier ones likewise.
-    """
-
-    phase: Phase
-    function: Callable[..., Lane]
-    calls_objective: bool = False
-    before: tuple[Callable[..., Any], ...] = ()
-
-    def part(self, k: int, problem: Problem, task: Task, lane: Lane, *results: Any) -> Any:
-        return (*self.before, self.function)[k](problem, scaling.scaled(task, lane), lane, *results)
-
-    def apply(self, problem: Problem, task: Task, lane: Lane) -> Lane:
-        results: list[Any] = []
-        for k in range(len(self.before) + 1):
-            results.append(self.part(k, problem, task, lane, *results))
-        return results[-1]
-
-
-#: The reviews that nearly every run meets. From the host, the others are compiled on demand.
-USUAL = Phase.MULTIPLIERS, Phase.QUICK_AUDIT
-
-
-def reviews(problem: Problem, task: Task, own_probes: bool = False) -> list[Review]:
-    """Those that the task may need, in the order in which a lane meets them.
-
-    With `own_probes`, the review that takes exact products also evaluates the probes. That suits an
-    objective whose evaluation takes less time than handing a lane from review to review.
-    """
-    found = [Review(Phase.MULTIPLIERS, outer.update)] * bool(problem.constraints)
-    if not task.audits:
-        return found
-    by_differences = audit.quick_audit_before_exact if own_probes else audit.quick_audit
-    quick = Review(Phase.QUICK_AUDIT, by_differences)
-    if task.direct:
-        quick = Review(Phase.QUICK_AUDIT, audit.exact_quick_audit, True)
-    exact = Review(Phase.EXACT_HESSIAN, audit.exact_hessian, True)
-    if own_probes or not task.asks_for_probes:
-        before = audit.exact_measurement, audit.exact_probes
-        exact = exact._replace(function=audit.exact_audit, before=before)
-    if task.audit_phase == Phase.QUICK_AUDIT:
-        found.append(quick)
-    found.append(exact)
-    if task.asks_for_probes:
-        found.append(Review(Phase.FULL_AUDIT, audit.full_audit))
-    return found + [Review(Phase.KINKS, kinks.review, True)] * task.kinks
+    form: Units | Lagrangian | None
+    limits: Matrix | None
 
 
 def start(problem: Problem, task: Task) -> Lane:
@@ -96,39 +52,52 @@ def start(problem: Problem, task: Task) -> Lane:
     known = task.method.safeguard, task.key, Objective(problem, task.params, task.box)
     point = Point(x, x[0], x, x, x, jnp.int32(0), x, None, *known, {}, factor=factor)
     shapes = jax.eval_shape(lambda: direction.init(point))
-    units = Units(vector + 1, zero + 1, zeros(problem.constraints, x.dtype) + 1)
-    units = units if problem.constraints else units._replace(constraints=None)
-    units = units._replace(limits=limits_of(task.box, x)) if problem.has_limits else units
+    scales = zeros(problem.constraints, x.dtype) + 1 if problem.constraints else None
     return Lane(
         phase=count + (Phase.MULTIPLIER_POINT if problem.constraints else Phase.START).value,
         status=count + RUNNING,
-        **{"x": x, "fun": zero, "grad": vector, "factor": factor},
-        **{"direction": vector, "slope": zero, "length": zero},
+        x=x,
+        fun=zero,
+        grad=vector,
+        factor=factor,
+        direction=vector,
+        slope=zero,
+        length=zero,
         direction_state=jax.tree.map(lambda leaf: zeros(leaf.shape, leaf.dtype), shapes),
         step_state=jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), step.init(x)),
         scale=vector if task.resumes or problem.constraints else None,
         ceiling=zero + np.nan,
         audited=zero + np.inf,
         met_nan_slope=zeros((), bool),
-        progress=Progress(zero, zero, count),
-        **dict.fromkeys(("nit", "age", "tries", "ticks"), count),
+        progress=Progress(fun=zero, size=zero, nit=count),
+        nit=count,
+        age=count,
+        tries=count,
+        ticks=count,
         calls=zeros(3, np.int32),
         tally=Tally(steps=count, restarts=count, audit_moves=count),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.audits else None,
         outer=outer.Outer.before(problem, x) if problem.constraints else None,
-        units=units if problem.has_units else None,
-        origin=task.x0 if problem.has_units else None,
+        units=Units(x=vector + 1, residual=zero + 1, constraints=scales)
+        if problem.is_squares
+        else None,
+        origin=task.x0 if problem.is_squares else None,
     )
 
 
-def ask(problem: Problem, task: Task, lane: Lane) -> Query:
-    """Return the next point. A lane that wants none gets x, where the objective is safe to call."""
+def ask(problem: Problem, task: Task, lane: Lane, for_audit: bool = True) -> Query:
+    """Return the next point. A lane that wants none gets x, where the objective is safe to call.
+
+    Without `for_audit`, the audit's points are left to the reviews, which makes a tick shorter.
+    """
     length = jnp.where(lane.at(Phase.SEARCH), lane.length, 0)
     task = scaling.scaled(task, lane)
-    x = position(problem, task.box, lane.x, lane.direction, length)
-    if task.asks_for_probes:
+    x, form = position(problem, task.box, lane.x, lane.direction, length), lane.units
+    if for_audit and lane.audit is not None:
         x = jnp.where(lane.at(Phase.AUDIT_POINT), lane.audit.point, x)
-    return Query(x, lane.units) if lane.outer is None else Query(*outer.ask(problem, task, lane, x))
+    if lane.outer is not None:
+        x, form = outer.ask(problem, task, lane, x)
+    return Query(x, form, limits_of(task.box, x) if problem.needs_limits else None)
 
 
 def evaluate(
@@ -136,27 +105,31 @@ def evaluate(
     jacobian: bool,
     params: Params,
     query: Query,
-    wanted: Any = None,
+    *,
+    wants_factor: Scalar | None = None,
     unroll: bool = True,
     on_cpu: bool = False,
 ) -> Evaluation:
-    """Where `wanted` is false, the factor is left zero. `unroll` is as in `gram_schmidt`."""
+    """Where `wants_factor` is false, that is left zero. `unroll` is as in `gram_schmidt`."""
 
-    def once(params: Params, query: Query, wanted: Any) -> Evaluation:
-        found = program.evaluate(query.x, params, query.form, jacobian, on_cpu)
+    def once(params: Params, query: Query, wants_factor: Scalar | None) -> Evaluation:
+        def at(x: Vector) -> Evaluation:
+            return program.evaluate(x, params, query.form, jacobian, on_cpu)
+
+        if query.limits is None:
+            found = at(query.x)
+        else:
+            found = recovered(at, query.x, query.limits, is_plain=not program.constraints)
         if not jacobian:
             return found
         n, rows = query.x.size, found.factor
-
-        def factor() -> Any:
-            return triangle(rows, n, unroll and not program.is_long)
-
-        if wanted is None:
+        factor = functools.partial(triangle, rows, n, unroll and not program.is_long)
+        if wants_factor is None:
             return found._replace(factor=factor())
         blank = functools.partial(jnp.zeros, (n, n + 1), rows.dtype)
-        return found._replace(factor=jax.lax.cond(wanted, factor, blank))
+        return found._replace(factor=jax.lax.cond(wants_factor, factor, blank))
 
-    return program.guarded(once, params, query, wanted)
+    return program.guarded(once, params, query, wants_factor)
 
 
 def tell(
@@ -164,19 +137,26 @@ def tell(
     task: Task,
     lane: Lane,
     evaluation: Evaluation,
-    asked: Any = None,
-    cond: Callable[..., Any] = jax.lax.cond,
+    *,
+    asked: Scalar | bool | None = None,
+    cond: Cond = jax.lax.cond,
+    for_audit: bool = True,
 ) -> tuple[Lane, History | None]:
     """Advance a lane by the point that it asked for. Also returns the history's row for that.
 
     A lane that wants no point is left as it is. `asked=True` says that this one does.
     """
     after, row = descend(problem, task, lane, evaluation, asked, cond)
-    return measure(problem, task, after, lane.phase, evaluation, cond), row
+    return measure(problem, task, after, lane.phase, evaluation, cond, for_audit), row
 
 
 def descend(
-    problem: Problem, task: Task, lane: Lane, evaluation: Evaluation, asked: Any, cond: Any
+    problem: Problem,
+    task: Task,
+    lane: Lane,
+    evaluation: Evaluation,
+    asked: Scalar | bool | None,
+    cond: Cond,
 ) -> tuple[Lane, History | None]:
     """The first half of `tell`, for a point of the descent. It leaves `audit` and `outer` alone."""
     asked = asks(lane.phase) if asked is None else asked
@@ -201,13 +181,17 @@ def descend(
         after = kinks.after_tick(task.box, lane, after) if task.kinks else after
     if lane.units is not None and lane.outer is None:
         after = scaling.rescaled(problem, task, lane, after, evaluation)
-    elif lane.units is None and lane.factor is not None:
-        after = scaling.unless_in_range(problem, after, descending)
     return after, row
 
 
 def measure(
-    problem: Problem, task: Task, lane: Lane, phase: Scalar, evaluation: Evaluation, cond: Any
+    problem: Problem,
+    task: Task,
+    lane: Lane,
+    phase: Scalar,
+    evaluation: Evaluation,
+    cond: Cond,
+    for_audit: bool,
 ) -> Lane:
     """The second half, for a point that the audit or the outer iteration asked for in `phase`."""
 
@@ -218,7 +202,7 @@ def measure(
     if lane.outer is not None:
         after, part = recorded(Phase.MULTIPLIER_POINT, outer.record, lane.outer)
         lane = lane._replace(phase=after, outer=part)
-    if task.asks_for_probes:
+    if for_audit and lane.audit is not None:
         after, part = recorded(Phase.AUDIT_POINT, audit.record, lane.audit)
         lane = lane._replace(phase=after, audit=part)
     return lane

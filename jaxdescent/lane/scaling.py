@@ -3,9 +3,6 @@
 f = ½‖r‖² overflows or underflows in float32 once r passes about 1e±19, and so does JᵀJ. A lane
 therefore works on x / `units.x` and r / `units.residual`. Both are 1 until the sizes near those
 limits, and are then set to powers of two, which changes no digit.
-
-That code adds a quarter to the compiling of a fit. So from the host, Levenberg-Marquardt first
-runs without units, and only checks the range where it stops.
 """
 
 import dataclasses
@@ -13,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdescent.base.linalg import (
     Scalar,
@@ -23,7 +19,7 @@ from jaxdescent.base.linalg import (
     positive,
     power_of_two,
 )
-from jaxdescent.base.pytree import first_of, once, select
+from jaxdescent.base.pytree import once, select
 from jaxdescent.lane.state import Lane, Phase, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.kinds.squares import Units
@@ -51,27 +47,6 @@ def scaled(task: Task, lane: Lane) -> Task:
 def _range(dtype: Any, safeguard: bool = True) -> list[float]:
     powers = _RANGE if safeguard else _WIDE_RANGE
     return [2.0 ** (jnp.finfo(dtype).maxexp * power) for power in powers]
-
-
-def unless_in_range(problem: Problem, lane: Lane, descended: Any) -> Lane:
-    """Leave a run without units `UNFINISHED` if its descent has stopped out of range."""
-    low, most = _range(lane.x.dtype)
-    x, columns = jnp.abs(lane.x), jnp.sum(jnp.abs(lane.factor), axis=0)[:-1]
-    square = jnp.maximum(lane.fun, largest(x * columns) ** 2)  # That of the size of the terms of r.
-    fits = (jnp.maximum(x, columns) < most) & ((columns > 1 / most) | (lane.grad == 0))
-    fits = jnp.all(fits) & (square > low**2 + problem.eps**2 * lane.ceiling) & (square < most**2)
-    leaves = descended & (lane.status != RUNNING) & ~fits & ~jnp.isnan(lane.fun)
-    return lane._replace(
-        phase=first_of([(leaves, Phase.DONE)], lane.phase),
-        status=first_of([(leaves, Status.UNFINISHED)], lane.status),
-    )
-
-
-def may_be_out_of_range(signal: Any, x: Any) -> bool:
-    """A guess from NumPy arrays: the size of the data in some curves, and their starts."""
-    (low, most), x = _range(x.dtype), np.abs(x)
-    is_far = (x > 0) & ((x < 256 / most) | (x > most / 256))
-    return bool(is_far.any() or np.any((signal < 4 * low) | (signal > most / 4)))
 
 
 def _proposed(task: Task, old: Units, found: Evaluation, least: Any, begins: Any) -> Any:

@@ -64,7 +64,7 @@ class Lane(NamedTuple):
         tries: The rejected trials on this line. At a start, the changes of `units` made there.
         ticks: The points that it has asked for.
         calls: The values, gradients and Hessian products computed beside those.
-        units: For a scaled sum of squares, those in which x, f and their derivatives are held.
+        units: For a sum of squares, those in which x, f and their derivatives are held.
         origin: With `units`, what takes the place of x0.
     """
 

@@ -20,15 +20,14 @@ from jaxdescent.verdict.stopping import Stop
 class Task:
     """One run. In a batch, the leaves that differ between runs have a leading axis.
 
-    `index` is the start's place in a batch, which picks its random stream. The history has `rows`
-    rows (none if it is off), one for every `stride` steps. A pool has at most `max_lanes`
-    lanes, and a batch is compiled for at least `capacity` starts. `exact` says whether an audit
-    begins with exact Hessian products, `direct` whether it evaluates its own points in place of
-    asking for them, and `keeps_factor` whether the outcome has a `factor`. A task `for_search`
-    meets points that are minima only up to noise, so its full audit is compiled at once. With
-    `kinks`, a run that stalls goes on by a method for nonsmooth functions. `keeps_x` says whether
-    the history has x, and `pauses` that a slice ends with the last product of a direction. With
-    `wide_blocks`, the stepped back end evaluates twice as many lanes at once.
+    Attributes:
+        index: The start's place in a batch, which picks its random stream.
+        rows: Those of the history, or 0 if it is off. There is one for every `stride` steps.
+        keeps_x: Whether the history has x.
+        keeps_factor: Whether the outcome has a `factor`.
+        kinks: Whether a run that stalls goes on by a method for nonsmooth functions.
+        skips_differences: Whether an audit begins with exact Hessian products. For a method that
+            takes such products in many variables, they cost less than differences.
     """
 
     x0: Vector
@@ -40,16 +39,10 @@ class Task:
     index: Any = None
     rows: int = static(default=0)
     stride: int = static(default=1)
-    max_lanes: int | None = static(default=None)
-    capacity: int = static(default=0)
-    exact: bool = static(default=False)
-    direct: bool = static(default=False)
-    keeps_factor: bool = static(default=False)
-    for_search: bool = static(default=False)
-    kinks: bool = static(default=False)
     keeps_x: bool = static(default=True)
-    pauses: bool = static(default=False)
-    wide_blocks: bool = static(default=False)
+    keeps_factor: bool = static(default=False)
+    kinks: bool = static(default=False)
+    skips_differences: bool = static(default=False)
 
     @property
     def audits(self) -> bool:
@@ -66,13 +59,12 @@ class Task:
         return self.stop.default or (self.audits and self.stop.unit_free)
 
     @property
-    def asks_for_probes(self) -> bool:
-        """Under a tolerance few runs are audited, so the lanes carry nothing for it."""
-        return self.stop.default and not self.direct
+    def audit_phase(self) -> Phase:
+        return Phase.EXACT_HESSIAN if self.skips_differences else Phase.QUICK_AUDIT
 
     @property
-    def audit_phase(self) -> Phase:
-        return Phase.QUICK_AUDIT if self.stop.default and not self.exact else Phase.EXACT_HESSIAN
+    def needs_jacobian(self) -> bool:
+        return self.method.parts()[0].needs_residuals
 
     @property
     def calls_objective(self) -> bool:
@@ -86,17 +78,30 @@ class _Safeguard(Method):
 
 def without_params(task: Task) -> Task:
     """What the solver needs of a task, unless its method calls the objective."""
-    return dataclasses.replace(task, params=(), max_lanes=None, for_search=False, wide_blocks=False)
+    return dataclasses.replace(task, params=())
 
 
 def for_reviews(task: Task) -> Task:
     """What a review needs of a task. The less that is, the more calls share its code."""
-    method = _Safeguard(task.method.safeguard)
-    return Task(task.x0, (), task.box, method, task.stop, exact=task.exact, kinks=task.kinks)
+    return Task(
+        x0=task.x0,
+        params=(),
+        box=task.box,
+        method=_Safeguard(task.method.safeguard),
+        stop=task.stop,
+        kinks=task.kinks,
+        skips_differences=task.skips_differences,
+    )
 
 
 #: For each leaf of a `Task`, whether it has the batch axis.
 Batched = tuple[bool, ...]
+
+
+def first_only(task: Task) -> Batched:
+    """The marks of a batch in which only the start has the batch axis."""
+    others = len(jax.tree.leaves(task)) - (task.x0 is not None)
+    return (True, *[False] * others)
 
 
 def take(task: Task, batched: Batched, index: Any, rows: Any = operator.getitem) -> Task:

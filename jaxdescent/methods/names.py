@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from jaxdescent.base.pytree import under_transform
 from jaxdescent.directions import TruncatedGaussNewton
 from jaxdescent.lane.method import Direction, Method, Step
 from jaxdescent.methods.curvature import GOA, MSDM, OA, SDM
@@ -71,20 +70,19 @@ def require_method(method: Any) -> None:
         )
 
 
-def for_one_run(method: Any, program: Program, max_steps: Any) -> Any:
-    """In `minimize`, the default and "lm" become matrix-free for a large problem.
+def for_size(method: Any, program: Program, max_steps: Any) -> Any:
+    """The default and "lm" become matrix-free for a large problem.
 
     For the default, products must be exact and quick to compile, and f must be smooth.
     Twice `max_steps` of them keep the work near that of L-BFGS on a problem that neither solves.
-    Under a trace the run may be one of a batch, as with `vmap`.
     """
     if (n := program.layout.size) <= MAX_JACOBIAN:
         return method
     if isinstance(method, str) and method.lower() == "lm":
         return "lm-cg" if n * max(n, program.residual_count) > _MAX_ENTRIES else method
-    if method is not None or program.constraints or program.is_long or program.has_loops:
+    if method is not None or program.constraints or program.has_loops:
         return method
-    if program.has_custom_rule or program.factorises or program.has_kinks or under_transform():
+    if program.has_custom_rule or program.factorises or program.has_kinks:
         return None
     kind = MatrixFreeLM if program.is_squares and program.sign == 1 else NewtonCG
     return kind(lbfgs_first=True, max_products=2.0 * max_steps)

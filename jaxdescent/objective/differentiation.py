@@ -18,14 +18,10 @@ from jax.extend.core import Primitive, primitives
 from jaxdescent.base.jaxprs import bind, equations, interpret, is_closed, rewritten
 from jaxdescent.base.linalg import Vector
 from jaxdescent.kernel.lowering import is_always_native
+from jaxdescent.objective.hazards import TRANSPARENT
 
 Rule = Callable[[Any, list[Any]], list[Any]]
 
-#: A `jax.named_scope` for code of ours whose derivatives are finite.
-FINITE = "finite_slopes"
-_ROOTS = frozenset({"acos", "acosh", "asin", "atan2", "cbrt", "log", "rsqrt", "sqrt"})
-_TRANSPARENT = frozenset({"jit", "closed_call", "scan", "cond"})
-_EXPONENTIALS = frozenset({"cosh", "exp", "exp2", "expm1", "pow", "sinh"})
 _ITERATIVE = frozenset({"while", "custom_linear_solve"})
 _OF_JAX = {p.name for p in vars(primitives).values() if isinstance(p, Primitive)} | {
     "platform_index"
@@ -33,7 +29,7 @@ _OF_JAX = {p.name for p in vars(primitives).values() if isinstance(p, Primitive)
 
 
 def _bodies(equation: Any) -> list[Any]:
-    values = equation.params.values() if equation.primitive.name in _TRANSPARENT else ()
+    values = equation.params.values() if equation.primitive.name in TRANSPARENT else ()
     return list(filter(is_closed, jax.tree.leaves(list(values))))
 
 
@@ -43,40 +39,6 @@ def _reachable(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for body in _bodies(equation):
             yield from _reachable(body.jaxpr)
-
-
-def hazards(jaxpr: Any) -> Iterator[str]:
-    """Name the operations at which some entries of an array may give 0·∞ while others do not.
-
-    They are a "power", an "overflow" of an exponential in a denominator, a "root" or logarithm, a
-    "pole" where a denominator is not a sum, and a "choice" that may hide any of these. A scalar,
-    such as a width in a denominator, is singular only where the whole model is.
-    """
-    exponentials: set[int] = set()
-    sums: set[int] = set()
-    for equation in jaxpr.eqns:
-        if FINITE in str(equation.source_info.name_stack):
-            continue
-        name, inputs = equation.primitive.name, list(map(id, equation.invars))
-        if name in _EXPONENTIALS or not exponentials.isdisjoint(inputs):
-            exponentials.update(map(id, equation.outvars))
-        if name in ("add", "sub"):
-            sums.add(id(equation.outvars[0]))
-        for body in _bodies(equation):
-            yield from hazards(body.jaxpr)
-        if name == "pow":
-            yield "power"
-        divides = name == "div" or (name == "integer_pow" and equation.params["y"] < 0)
-        if not (divides or name in _ROOTS or name == "select_n") or not _is_inexact(equation):
-            continue
-        if not 1 < equation.invars[-1].aval.size == equation.outvars[0].aval.size:
-            continue
-        if not divides:
-            yield "choice" if name == "select_n" else "root"
-        elif inputs[-1] in exponentials:
-            yield "overflow"
-        elif inputs[-1] not in sums:
-            yield "pole"
 
 
 def tangent_eps(jaxpr: Any) -> float | None:
@@ -178,32 +140,3 @@ def of_unit_vectors(
     places = jnp.minimum(jnp.arange(-(-count // block) * block), count - 1).reshape(-1, block)
     found = jax.lax.map(jax.vmap(one), places)
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], found)
-
-
-def recovered(function: Callable[[Vector], Any], x: Vector, slopes: Any, limits: Any) -> Any:
-    """Replace the `slopes` of `function` that are not finite by differences within the `limits`.
-
-    They have a row for each variable. A difference is central unless only one side is finite.
-    """
-
-    def row(k: jax.Array) -> Any:
-        step = jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.where(x[k] == 0, 1, jnp.abs(x[k]))
-        ends = jnp.clip(x[k] + step * jnp.array([-1, 0, 1], x.dtype), limits[0][k], limits[1][k])
-
-        def slope(values: jax.Array) -> jax.Array:
-            has_left, has_right = jnp.isfinite(values[0]), jnp.isfinite(values[2])
-
-            def change(three: jax.Array) -> jax.Array:
-                left, middle, right = three
-                return jnp.where(has_right, right, middle) - jnp.where(has_left, left, middle)
-
-            return jnp.where(limits[0][k] == limits[1][k], 0, change(values) / change(ends))
-
-        return jax.tree.map(slope, jax.lax.map(lambda end: function(x.at[k].set(end)), ends))
-
-    def mended() -> Any:
-        differences = jax.lax.map(row, jnp.arange(x.size))
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), slopes, differences)
-
-    is_finite = jnp.all(jnp.array([jnp.isfinite(a).all() for a in jax.tree.leaves(slopes)]))
-    return jax.lax.cond(is_finite, lambda: slopes, mended)

@@ -1,6 +1,5 @@
 """The user's objective as a traced function of a flat vector, with the code compiled for it."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -17,12 +16,12 @@ from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.kernel import storing
 from jaxdescent.objective import differentiation, guard, kinks
+from jaxdescent.objective.hazards import Hazard, hazards
 from jaxdescent.objective.host import callback, differences
 from jaxdescent.objective.kinds.constraints import Lagrangian, Limited
 from jaxdescent.objective.kinds.squares import Units, half_square
 from jaxdescent.objective.tracing import conversions
 from jaxdescent.objective.tracing.constants import own_copy
-from jaxdescent.objective.variables.bounds import limits_of
 from jaxdescent.objective.variables.layout import Layout
 
 Params = tuple[Any, ...]
@@ -48,8 +47,8 @@ class Interface:
         sign: -1 if the user's objective is to be maximised, and otherwise 1.
         constraints: Their number.
         has_checks: Whether an evaluation can report a failed `checkify` check.
-        has_units: Whether a lane works in `Units` of its own.
-        has_limits: Whether those take in its bounds.
+        is_squares: Whether it is a sum of squares, for which a lane has `Units` of its own.
+        needs_limits: Whether an evaluation may take differences, which must stay within the bounds.
     """
 
     layout: Layout
@@ -58,8 +57,7 @@ class Interface:
     constraints: int
     has_checks: bool
     is_squares: bool
-    has_units: bool
-    has_limits: bool
+    needs_limits: bool
 
 
 class Evaluation(NamedTuple):
@@ -71,8 +69,8 @@ class Evaluation(NamedTuple):
         objective: Under constraints, f.
         limited: Under constraints, their values and limits.
         raised: Whether a `checkify` check failed, if the objective has any.
-        sizes: With `Units`, the 1-norms of the columns of [J, r], which need no squares. Without
-            J, that of a column is the lower bound |gⱼ| / ‖r‖₁.
+        sizes: For a sum of squares, the 1-norms of the columns of [J, r], which need no squares.
+            Without J, that of a column is the lower bound |gⱼ| / ‖r‖₁.
     """
 
     x: Vector
@@ -90,7 +88,7 @@ class Program:
 
     It is always to be minimised: `value` negates an objective that is to be maximised. The methods
     that take a `form` apply to that function in place of f: a `Lagrangian` under constraints, and
-    otherwise, for a `scaled` program, a sum of squares in other `Units`.
+    otherwise a sum of squares in other `Units`.
 
     Args:
         jaxpr: Takes the variables' leaves and the first params, and gives the outputs.
@@ -127,69 +125,47 @@ class Program:
         #: Where each constraint sits in their flat vector, or None if there are none.
         self.constrained: Any = limited and Layout.of(limited[0]).widened(layout.dtype)
         self.constraints = self.constrained.size if limited else 0
+        units = (
+            Units.plain(layout.size, self.constraints, layout.dtype) if self.is_squares else None
+        )
         #: The form that is f itself.
-        self.plain: Any = limited and Lagrangian.plain(self.constraints, layout.dtype)
-        self._is_careful = False  # Whether this is a `nan_safe` copy.
+        self.plain: Any = units
+        if limited:
+            self.plain = Lagrangian.plain(self.constraints, layout.dtype)._replace(units=units)
         self.code = LRUCache(_MAX_ENTRIES, release)
 
     @functools.cached_property
     def interface(self) -> Interface:
-        has_units = _units(self.plain) is not None
-        kind = self.constraints, self.has_checks, self.is_squares, has_units
-        return Interface(self.layout, self.eps, self.sign, *kind, has_units and self._is_careful)
-
-    @property
-    def has_units(self) -> bool:
-        return self.interface.has_units
-
-    @property
-    def has_limits(self) -> bool:
-        return self.interface.has_limits
-
-    def _copy(self, **changes: Any) -> "Program":
-        twin = copy.copy(self)
-        for name in ("interface", "gradient", "jacobian", "_hazards"):
-            vars(twin).pop(name, None)
-        vars(twin).update(changes, code=LRUCache(_MAX_ENTRIES, release))
-        return twin
-
-    def scaled(self) -> "Program":
-        """Return a copy that takes `Units`, if this is a sum of squares."""
-        if self.has_units or not self.is_squares:
-            return self
-        units = Units.plain(self.layout.size, self.constraints, self.layout.dtype)
-        plain = self.plain._replace(units=units) if self.constraints else units
-        return self.cached(Program.scaled, lambda: self._copy(plain=plain))
-
-    def nan_safe(self) -> "Program":
-        """Return a slower `scaled` copy, whose slopes are finite wherever they can be.
-
-        It always takes 0·∞ as 0. For a sum of squares, it takes a difference within the limits of
-        its `Units` where a slope is still not finite.
-        """
-
-        def build() -> Program:
-            scaled = self.scaled()
-            plain, units = scaled.plain, _units(scaled.plain)
-            if units is not None:
-                units = units._replace(limits=limits_of(None, self.example[0]))
-                plain = plain._replace(units=units) if self.constraints else units
-            return scaled._copy(_is_careful=True, plain=plain)
-
-        return self.cached(Program.nan_safe, build)
+        return Interface(
+            layout=self.layout,
+            eps=self.eps,
+            sign=self.sign,
+            constraints=self.constraints,
+            has_checks=self.has_checks,
+            is_squares=self.is_squares,
+            needs_limits=self.needs_limits,
+        )
 
     @functools.cached_property
-    def can_lose_slopes(self) -> bool:
-        """Whether a `nan_safe` copy can have a finite slope where this has none."""
-        if self.is_squares or self.is_on_host:
-            return not self.is_on_host
-        return not self.may_be_singular and any(differentiation.hazards(self.jaxpr))
+    def _hazards(self) -> Hazard:
+        return hazards(self.jaxpr, len(self.layout.shapes))
 
-    @functools.cached_property
-    def may_overflow(self) -> bool:
-        """Whether only a `nan_safe` copy has a slope in the tail of a sigmoid."""
-        is_plain = self.can_lose_slopes and not self.is_squares
-        return is_plain and "overflow" in differentiation.hazards(self.jaxpr)
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether derivatives take 0·∞ as 0, which makes them up to 40% slower."""
+        likely = Hazard.SINGULAR | Hazard.CHOICE | Hazard.OVERFLOW
+        return bool(self._hazards & (likely | Hazard.SCALAR if self.is_squares else likely))
+
+    @property
+    def needs_limits(self) -> bool:
+        """Whether a run replaces the slopes that are still not finite by differences."""
+        is_steep = Hazard.STEEP in self._hazards and not self.is_on_host
+        return is_steep and self.is_squares and self.layout.size <= MAX_JACOBIAN
+
+    @property
+    def _saturates(self) -> bool:
+        """Whether a slope that overflows is the greatest finite number, for want of differences."""
+        return bool(self._hazards & (Hazard.SINGULAR | Hazard.OVERFLOW)) and not self.needs_limits
 
     def as_written(self, x: Vector, params: Params, replay: Any = None) -> Any:
         """Return the user's own outputs, with their `checkify` checks in force."""
@@ -283,9 +259,9 @@ class Program:
                 return found.fun, (found, roots)
 
             grad, (found, roots) = (self._pulled if reverse else self.columns)(value, x)
-            if not self.has_units:
+            if not self.is_squares:
                 return found._replace(grad=grad)
-            grad, size = self._recovered(value, x, grad, form), jnp.sum(jnp.abs(roots))
+            size = jnp.sum(jnp.abs(roots))
             sizes = jnp.append(finite_or(jnp.abs(grad) / size, 0), size)
             return found._replace(grad=grad, sizes=sizes)
 
@@ -308,18 +284,16 @@ class Program:
 
             # A product that saturates hides an overflow, so no tangent may exceed max(|x|, 1).
             share = None
-            if self._saturates and self.has_units:
+            if self._saturates:
                 unit = _units(form).x
                 share = jnp.minimum(
                     jnp.maximum(power_of_two(jax.lax.stop_gradient(abs(x))), 1 / unit), 1
                 )
-            slopes, (found, roots) = self.columns(parts, x, share)
-            columns, linear = self._recovered(parts, x, slopes, form)
+            (columns, linear), (found, roots) = self.columns(parts, x, share)
             rows = jax.lax.optimization_barrier(jnp.concatenate([columns, roots[None]]))
             grad = jnp.sum(rows[:-1] * rows[-1], axis=1)
             grad = grad if linear is None else grad + linear
-            sizes = jnp.sum(abs(rows), axis=1) if self.has_units else None
-            return found._replace(grad=grad, factor=rows, sizes=sizes)
+            return found._replace(grad=grad, factor=rows, sizes=jnp.sum(abs(rows), axis=1))
 
         return self._trace(evaluate)
 
@@ -327,12 +301,6 @@ class Program:
         """The gradient of `function`, which has an aux."""
         value, pull, aux = jax.vjp(function, x, has_aux=True)
         return self.defined(pull, value)(jnp.ones_like(value))[0].astype(x.dtype), aux
-
-    def _recovered(self, function: Callable[..., Any], x: Vector, slopes: Any, form: Any) -> Any:
-        if not self.interface.has_limits or x.size > MAX_JACOBIAN:
-            return slopes
-        limits = _units(form).limits / _units(form).x
-        return differentiation.recovered(lambda x: function(x)[0], x, slopes, limits)
 
     def columns(
         self, function: Callable[[Vector], Any], x: Vector, lengths: Any = None
@@ -349,7 +317,8 @@ class Program:
                 lambda v, _: pull(outputs.unflatten(v)), outputs.size, outputs.dtype, block
             )
             return outputs.unflatten(rows.T), aux
-        is_safe = self._hazards <= {"choice"}  # In forward mode, a choice drops the NaN too.
+        # In forward mode, a choice drops the NaN too.
+        is_safe = not self.may_be_singular or self._hazards == Hazard.CHOICE
         if is_safe and x.size <= block:
             once = functools.partial(jax.jvp, function, (x,), has_aux=True)
             return jax.vmap(lambda v: once((v,))[1:], 0, (0, None))(np.eye(x.size, dtype=x.dtype))
@@ -370,27 +339,6 @@ class Program:
     def defined(self, linear: Callable[..., Any], like: Any) -> Callable[..., Any]:
         """Return the `linear` map of a derivative, with 0·∞ = 0 if that can occur."""
         return differentiation.defined(linear, like) if self.may_be_singular else linear
-
-    @functools.cached_property
-    def _hazards(self) -> set[str]:
-        """Guarding against them makes a derivative up to 40% slower, so only the likely count."""
-        if self._is_careful:
-            return {"any"}
-        if self.is_long and not self.is_squares:
-            return set()
-        found = set(differentiation.hazards(self.jaxpr))
-        if self.is_long:  # An overflow may first be met far from the start, and stall the run.
-            return found & {"overflow"}
-        return found if self.is_squares else found & {"power"}
-
-    @property
-    def _saturates(self) -> bool:
-        """A `nan_safe` copy leaves a slope infinite, so as to take a difference there."""
-        return not self._is_careful and not self._hazards <= {"choice"}
-
-    @property
-    def may_be_singular(self) -> bool:
-        return bool(self._hazards)
 
     @functools.cached_property
     def has_forward_mode(self) -> bool:
@@ -448,12 +396,17 @@ class Program:
     @functools.cached_property
     def tangent_eps(self) -> float | None:
         """How short a tangent is made, relative to x, if it overflows. None if it is not."""
-        has_tails = "overflow" in differentiation.hazards(self.jaxpr)
+        has_tails = Hazard.OVERFLOW in self._hazards
         return differentiation.tangent_eps(self.derivative.jaxpr) if has_tails else None
 
     @functools.cached_property
     def has_loops(self) -> bool:
         return self._uses("while", "scan")
+
+    @functools.cached_property
+    def has_adaptive_loops(self) -> bool:
+        """Whether the rounds of a loop may depend on x, as the steps of an ODE solver do."""
+        return self._uses("while")
 
     @functools.cached_property
     def has_fixed_cost(self) -> bool:
@@ -489,7 +442,7 @@ Problem = Program | Interface
 
 
 def release(entry: Any) -> None:
-    """Drop the code of a program and its copies. It refers back to them, and would keep them."""
+    """Drop the code of a program. It refers back to the program, and would keep it."""
     if isinstance(entry, Program):
         entry.code.clear()
 

@@ -173,8 +173,9 @@ def _identity(
 def _begin_compiling(context: SearchContext, options: dict[str, Any]) -> None:
     """XLA can then compile the last descent, which takes it longest, while the search explores."""
     start = context.starts(np.full((1, context.n), 0.5))
-    minimize_batch(context.objective, start, **context.options, max_seconds=0)
-    minimize_batch(_last_objective(context, options), start, **options, max_seconds=0)
+    batches = (context.objective, context.options), (_last_objective(context, options), options)
+    for objective, own in batches:
+        minimize_batch(dataclasses.replace(objective, is_to_come=True), start, **own, max_seconds=0)
 
 
 def _last_objective(context: SearchContext, options: dict[str, Any]) -> Traced:

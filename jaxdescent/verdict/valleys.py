@@ -12,8 +12,8 @@ Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
    limit, as aᵢ + bᵢ/xⱼ, so it takes p = -1.
 
 A last path, 5, is for an xⱼ that may have collapsed, as the width of a peak does between two data
-points while its height grows. xⱼ becomes 16 xⱼ, and the others whose sizes a flat direction
-changes markedly are multiplied by 4t.
+points while its height grows. xⱼ grows 16-fold, or to a sixteenth of its start, and the others whose
+sizes a flat direction changes markedly are multiplied by 4t.
 """
 
 from typing import NamedTuple
@@ -115,7 +115,8 @@ class Path(NamedTuple):
     def of(cls, point: Candidate, index: Scalar, step: Scalar) -> "Path":
         j, kind = jax.lax.div(index, np.int32(_KINDS)), jax.lax.rem(index, np.int32(_KINDS))
         log_t = (step + 1).astype(point.x.dtype) * -float(np.log(4))
-        log_size = jnp.log(jnp.maximum(row_of(jnp.abs(point.x) / point.start, j), 1))
+        sizes = jnp.abs(point.x) / point.start
+        log_size = jnp.log(jnp.maximum(jnp.where(kind == 5, jnp.max(sizes), row_of(sizes, j)), 1))
         ends = ~(finite_or(log_size, 0) + log_t > float(np.log(_DOWN_TO)))
         returns = (log_size > float(np.log(RAN_AWAY))) & (log_size + log_t > -2)
         returns &= (kind == 0) | (kind == 2)
@@ -155,6 +156,7 @@ class Path(NamedTuple):
             takes_part(finite_or(basis / x, 0), 0.25) & ~confirmed[:, None], 0
         )
         shrunk = jnp.where(is_free_in_size, 4 * jnp.exp(self.log_t) * x, x)
-        widened = jnp.where(self.own, _WIDENED * x, shrunk)
+        wider = jnp.sign(x) * jnp.maximum(_WIDENED * jnp.abs(x), model.point.start / _WIDENED)
+        widened = jnp.where(self.own, wider, shrunk)
         scaled = jnp.where(self.kind == 5, widened, scaled)
         return jnp.where((self.kind == 1) & ~self.own, x + slopes * self.log_t, scaled)

@@ -16,9 +16,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import choice, sizing
+from jaxdescent.engine.backends import sizing
 from jaxdescent.engine.checkpoints import identity, lock
-from jaxdescent.engine.drivers.stage import Stage
+from jaxdescent.engine.drivers import slices
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.signature import Signature
 from jaxdescent.search import context
@@ -26,11 +26,6 @@ from tests.release.write_arrays1 import checkpointed
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (600, 2))
 KEY = jax.random.key(0)
-
-
-@pytest.fixture(autouse=True)
-def a_chunk_for_each_core(monkeypatch):
-    monkeypatch.setattr(choice, "is_brief", lambda *_: False)
 
 
 def valley(x, depth):
@@ -52,13 +47,15 @@ def contents(folder):
 @pytest.fixture
 def slow(monkeypatch):
     """Short slices, each of which takes a while."""
-    run = Stage.slice
+    run = slices.one_slice
 
-    def slice_(stage, task, state, count, budget):
+    def slice_(stage, task, state, budget):
         time.sleep(0.01)
-        return run(stage, task, state, count, 400 if stage.backend.block == 1 else 8)
+        return run(
+            stage, task, state, budget._replace(ticks=400 if stage.backend.block == 1 else 8)
+        )
 
-    monkeypatch.setattr(Stage, "slice", slice_)
+    monkeypatch.setattr(slices, "one_slice", slice_)
 
 
 @pytest.mark.slow
@@ -257,13 +254,13 @@ import sys, time
 import jax, numpy as np
 import jaxdescent as jd
 from jaxdescent.engine.checkpoints import folder as checkpoint
-from jaxdescent.engine.drivers.stage import Stage
+from jaxdescent.engine.drivers import slices
 
 jax.config.update("jax_enable_x64", True)
 if sys.argv[2] == "slowly":
     checkpoint.Checkpoint.interval = property(lambda _: 0.01, lambda *_: None)
-    run = Stage.slice
-    Stage.slice = lambda *args: time.sleep(0.02) or run(*args[:-1], 50)
+    run = slices.one_slice
+    slices.one_slice = lambda *a: time.sleep(0.02) or run(*a[:-1], a[-1]._replace(ticks=50))
 problem, starts = jd.problems.get("rosenbrock", 2), np.random.default_rng(0).normal(size=(2000, 2))
 jd.minimize_batch(problem.fun, starts, gtol=1e-8, checkpoint=sys.argv[1]).save(sys.argv[1] + ".npz")
 """

@@ -11,10 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import choice
+from jaxdescent.engine.backends import costs
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.fit import profile_solver
-from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.search import basin_tests
@@ -46,6 +45,15 @@ def copies(tmp_path):
     jax.config.update("jax_dump_ir_to", "")
 
 
+@pytest.fixture
+def costly(monkeypatch):
+    """A cheap objective is part of each kernel that evaluates it."""
+    programs.forget()
+    monkeypatch.setattr(costs, "is_cheap", lambda _: False)
+    yield
+    programs.forget()
+
+
 def residuals(x):
     return jnp.arctan(x - 1.5) * (2 + x[::-1] ** 2) + 0.1
 
@@ -55,13 +63,13 @@ def scalar(x):
 
 
 LIMITS = {"free": {}, "bounded": {"bounds": BOX}, "both": {"bounds": BOX, "constraints": LINE}}
-DEFAULTS = {"bfgs": (scalar, 2), "lbfgs": (scalar, 300), "lm": (jd.LeastSquares(residuals), 2)}
+DEFAULTS = {"bfgs": (scalar, 2), "lbfgs": (scalar, 200), "lm": (jd.LeastSquares(residuals), 2)}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("method", DEFAULTS)
-def test_the_objective_is_compiled_once(copies, method, limits):
+def test_a_costly_objective_is_compiled_once(copies, costly, method, limits):
     fun, n = DEFAULTS[method]
     starts = np.linspace(0.5, 1.2, 3 * n).reshape(3, n)
     assert jd.minimize_batch(fun, starts, **LIMITS[limits]).success.all()
@@ -71,14 +79,14 @@ def test_the_objective_is_compiled_once(copies, method, limits):
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("method", DEFAULTS)
-def test_under_jit_the_hessian_product_is_the_only_other_copy(method, limits):
+def test_under_jit_the_hessian_product_is_the_only_other_copy(costly, method, limits):
     fun, n = DEFAULTS[method]
     solve = jax.jit(lambda x0: jd.minimize(fun, x0, **LIMITS[limits]).x)
     assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms, expected", [(1, 3), (80, 1)])
+@pytest.mark.parametrize("terms, expected", [(1, 2), (80, 1)])
 def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, terms, expected):
     def fun(x):
         return scalar(x) + sum(jnp.sum(jnp.cosh(x / (k + 9))) / 99 for k in range(terms))
@@ -88,28 +96,27 @@ def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, te
     assert copies() == expected
 
 
-def test_leaving_a_saddle_needs_no_second_derivative(copies, differences):
+def test_leaving_a_saddle_needs_no_second_derivative():
     r = jd.minimize(lambda x: jnp.arctan((x[0] ** 2 - 1) ** 2) + (x[1] - 2) ** 2 + 1, np.zeros(2))
-    assert r.success and r.nhev == 0 and copies() == 1
+    assert r.success and r.nhev == 0
     assert_allclose(np.abs(r.x), [1, 2], rtol=1e-6)
 
 
 @pytest.mark.parametrize("n", [2, pytest.param(10, marks=pytest.mark.slow)])
-def test_a_narrow_valley_in_float32_needs_no_second_derivative(float32, differences, n):
+def test_a_narrow_valley_in_float32_needs_no_second_derivative(float32, n):
     r = jd.minimize(jd.problems.get("rosenbrock", n).fun, np.zeros(n))
     assert r.success and r.isolated and r.nhev == 0
     assert_allclose(r.x, 1, rtol=1e-4)
 
 
 @pytest.mark.slow
-def test_a_width_that_collapses_is_not_tried_again_with_safer_slopes(monkeypatch):
+def test_a_width_that_collapses_is_no_success():
     data = np.random.default_rng(0).normal(size=40)
 
     def misfit(p):
         narrow = jax.scipy.stats.norm.logpdf(data[:, None], p[:2], jnp.exp(p[2:]))
         return -jnp.sum(jax.nn.logsumexp(narrow, axis=1))
 
-    monkeypatch.setattr(Program, "nan_safe", lambda *_: pytest.fail("The run was repeated."))
     r = jd.minimize(misfit, np.array([0, data.max(), 0, -6]))
     assert not r.success and r.x[3] < -100
 
@@ -176,11 +183,11 @@ def test_a_callback_is_compiled_once_and_reads_its_data_as_they_are(compilations
 
 
 @pytest.mark.slow
-def test_a_long_fit_goes_on_in_a_kernel_with_the_same_bits_at_every_call(tmp_path):
+def test_a_long_fit_has_the_same_bits_at_every_call(tmp_path):
     cost = jd.LeastSquares(lambda x: (1000 * (x[1] - x[0] ** 2), 1 - x[0]))
     starts, plain = np.array([[80.0, -50], [1, 2], [-90, 30], [3, 3]]), jd.LM(geodesic=False)
     first = jd.minimize_batch(cost, starts, plain)
-    assert first.success.all() and first.nfev.max() > choice.LONG_JOB > first.nfev.min()
+    assert first.success.all() and first.nfev.max() > 500 > first.nfev.min()
     options = {"checkpoint": tmp_path / "run", "max_seconds": 1e-3}
     while not (again := jd.minimize_batch(cost, starts, plain, **options)).success.all():
         pass
@@ -198,7 +205,7 @@ def test_tracing_leaves_the_cycle_collector_as_it_was(collects):
         gc.enable()
 
 
-def test_a_kernel_takes_exact_products_as_soon_as_differences_fail(float32):
+def test_the_audit_of_a_strict_minimum_takes_few_points(float32):
     r = jd.minimize(jd.problems.get("rosenbrock", 2).fun, np.array([-1.2, 1]))
     assert r.success and r.nfev < r.nit + 30
 
@@ -225,56 +232,20 @@ def test_under_jit_the_solver_is_in_kernels_though_the_objective_cannot_be():
         return jnp.sum(jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(2)) ** 2)
 
     text = jax.jit(lambda x: jd.minimize(fun, x).x).lower(np.ones(2)).as_text()
-    assert text.count("xla_cpu_small_call") == 2  # The sweep and the full audit.
+    assert text.count("xla_cpu_small_call") == 3  # The sweep, and the quick and the full audit.
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("terms, is_direct", [(2, True), (24, False)])
-def test_many_small_operations_outside_a_kernel_are_audited_by_differences(terms, is_direct):
+def test_an_adaptive_loop_is_evaluated_one_lane_at_a_time():
+    rounds = []
+
     def fun(x):
-        waves = (jnp.exp(1j * (x - 1) / k).real for k in range(1, terms + 1))
-        return -jnp.sum(sum(waves))
+        def halve(y):
+            jax.debug.callback(lambda y: rounds.append(y), y)
+            return y / 2
 
-    r = jd.minimize_batch(fun, np.random.default_rng(0).uniform(0.5, 1.5, (256, 2)))
-    assert r.success.all() and np.all((r.nhev > 0) == is_direct)
-    assert_allclose(r.x, 1, atol=1e-6)
+        jax.lax.while_loop(lambda y: y > 1, halve, jax.lax.stop_gradient(x))
+        return jnp.cosh(x / 1000)
 
-
-@pytest.mark.slow
-def test_wide_blocks_give_the_answers_of_narrow_ones(monkeypatch):
-    def fun(x, centre):
-        def step(total, weight):
-            return total + weight * jnp.abs(jnp.exp(1j * (x - centre)) + 1) ** 2, None
-
-        return -jnp.sum(jax.lax.scan(step, 0 * x, np.arange(1.0, 4))[0])
-
-    blocks, build = [], Stage.__init__
-    monkeypatch.setattr(
-        Stage, "__init__", lambda *a, **k: blocks.append(a[4].block) or build(*a, **k)
-    )
-    centres = np.random.default_rng(0).uniform(-0.5, 0.5, (301, 2))
-    for is_wide in (False, True):
-        monkeypatch.setattr(choice, "has_wide_blocks", lambda *_, is_wide=is_wide: is_wide)
-        r = jd.minimize_batch(fun, 0 * centres, args=(centres,), args_axes=0)
-        assert r.success.all()
-        assert_allclose(r.x, centres, atol=1e-6)
-    assert blocks == [32, 64]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("first, expected", [(0.9, 1), (-30.0, 2)])
-def test_an_objective_with_loops_is_compiled_again_only_for_a_long_last_run(
-    copies, first, expected
-):
-    def fun(x):
-        def step(total, weight):
-            valley = jnp.abs(100 * (x[1] - x[0] ** 2) ** 2 + 1j) ** 2 + (1 - x[0]) ** 2
-            return total + weight * (valley + 100 * (x[1] - x[0] ** 2) ** 2), None
-
-        return jax.lax.scan(step, 0.0, np.ones(2))[0] + jnp.arctan(x[2]) ** 2 + x[2] ** 2
-
-    starts = np.random.default_rng(0).uniform(0.95, 1.05, (100, 3)) - [0, 0, 1]
-    starts[0, :2] = first, first**2
-    r = jd.minimize_batch(fun, starts, gtol=1e-7)
-    assert r.success.all() and copies() == expected
-    assert_allclose(r.x, np.tile([1, 1, 0], (100, 1)), atol=1e-6)
+    starts = np.r_[1024.0, np.full(99, 0.5)]
+    assert np.all(jd.minimize_batch(fun, starts, gtol=1e9).nfev == 1)
+    assert len(rounds) == 10

@@ -18,7 +18,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import sizing, tuning
+from jaxdescent.engine.backends import tuning
 from jaxdescent.engine.drivers import host
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.methods.names import METHODS
@@ -297,10 +297,8 @@ def test_the_best_run_is_the_lowest_success(maximize):
     assert_array_equal(np.abs(r.best(axis=0).fun), [1, 3, 2])
 
 
-@pytest.mark.parametrize(("count", "length", "chunks"), [(64, 4, 1), (300, 4, 2), (64, 4000, 2)])
-def test_only_a_brief_batch_stays_on_one_thread(monkeypatch, count, length, chunks):
-    seen, data = [], np.linspace(0, 2, length)
-    monkeypatch.setattr(sizing, "cores", lambda: 2)
-    monkeypatch.setattr(host, "_work", lambda batch, *_: seen.append(len(batch.chunks)))
-    jd.minimize_batch(lambda x: jnp.sum((x - data) ** 2), np.zeros(count))
-    assert seen == [chunks]
+def test_the_plan_is_logged(caplog, engine):
+    with caplog.at_level("INFO", "jaxdescent"):
+        jd.minimize_batch(himmelblau, starts(4097), gtol=1e-8)
+    kind = "serial" if os.environ["JAXDESCENT_KERNEL"] == "1" else "pool"
+    assert "4,097 start(s)" in caplog.text and f"back end: {kind}" in caplog.text

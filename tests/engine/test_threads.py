@@ -15,8 +15,7 @@ import pytest
 import threadpoolctl
 
 import jaxdescent as jd
-from jaxdescent.engine.drivers import stage
-from jaxdescent.engine.drivers.stage import Stage
+from jaxdescent.engine.drivers import slices
 
 KEY = jax.random.key(0)
 
@@ -56,14 +55,14 @@ def test_searches_that_overlap_restore_the_threads_of_blas(monkeypatch):
     def search(runs):
         return jd.global_minimize(jnp.sum, [(0, 1)], 2, key=KEY, max_runs=runs, max_lanes=1)
 
-    met, run = threading.Barrier(2, timeout=100), Stage.slice
+    met, run = threading.Barrier(2, timeout=100), slices.one_slice
 
     def meeting(*args):
         met.wait()
-        monkeypatch.setattr(Stage, "slice", run)
+        monkeypatch.setattr(slices, "one_slice", run)
         return run(*args)
 
-    monkeypatch.setattr(Stage, "slice", meeting)
+    monkeypatch.setattr(slices, "one_slice", meeting)
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as threads:
         before = counts()
         assert all(survey.success for survey in threads.map(search, (16, 160)))
@@ -110,14 +109,16 @@ def test_a_slice_whose_time_is_spent_leaves_lanes_waiting_and_changes_no_bit(mon
 
     starts = np.random.default_rng(0).uniform(1, 2, (20, 3))
     whole, clock = jd.minimize_batch(flat, starts), itertools.count()
-    monkeypatch.setattr(stage, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
+    monkeypatch.setattr(slices, "time", types.SimpleNamespace(perf_counter=lambda: next(clock)))
     assert whole.success.all() and np.all(whole.nhev > 0)
     chex.assert_trees_all_equal(jd.minimize_batch(flat, starts), whole)
 
 
 def test_the_length_of_a_slice_is_measured_anew_if_data_can_change_it(monkeypatch):
-    budgets, run = [], Stage.slice
-    monkeypatch.setattr(Stage, "slice", lambda *args: budgets.append(args[-1]) or run(*args))
+    budgets, run = [], slices.one_slice
+    monkeypatch.setattr(
+        slices, "one_slice", lambda *args: budgets.append(args[-1].ticks) or run(*args)
+    )
 
     def cost(x, repeats):
         return jax.lax.fori_loop(0, repeats, lambda _, y: y + 0 * jnp.sin(y), jnp.cosh(x))

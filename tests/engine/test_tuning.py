@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxdescent as jd
 from jaxdescent.engine.backends import sizing
+from jaxdescent.engine.drivers import slices
 from jaxdescent.engine.drivers.pace import Pace
-from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.kernel import fusion
 
 rosenbrock = jd.problems.get("rosenbrock", 2).fun
@@ -20,24 +20,24 @@ STARTS = np.random.default_rng(0).uniform(-5, 5, (3000, 2))
 @pytest.fixture
 def sliced(monkeypatch):
     """Each slice's number of lanes, and whether it took over its state's memory."""
-    seen, run = [], Stage.slice
+    seen, run = [], slices.one_slice
 
     def noting(stage, task, state, *rest):
         after = run(stage, task, state, *rest)
-        seen.append((after.slots.size, getattr(state.slots, "is_deleted", bool)()))
+        seen.append((after.seats.slots.size, getattr(state.seats.slots, "is_deleted", bool)()))
         return after
 
-    monkeypatch.setattr(Stage, "slice", noting)
+    monkeypatch.setattr(slices, "one_slice", noting)
     return seen
 
 
 @pytest.mark.slow
-def test_a_pool_narrows_as_it_drains_and_donates_its_state(monkeypatch, sliced, tmp_path):
+def test_a_pool_donates_its_state(monkeypatch, sliced, tmp_path):
     monkeypatch.setenv("JAXDESCENT_ACCELERATOR", "1")
     r = jd.minimize_batch(rosenbrock, STARTS)
     assert np.all(r.isolated)
     assert_allclose(r.x, 1, atol=1e-6)
-    assert {width for width, _ in sliced} == {4096, 256}
+    assert {width for width, _ in sliced} == {4096}
     assert all(donated for _, donated in sliced[1:])
     monkeypatch.setattr(Pace, "note", lambda pace, *_: setattr(pace, "budget", 1))
     while not (
@@ -54,7 +54,7 @@ def test_the_same_under_jit_with_no_kernel(monkeypatch):
     solve = jax.jit(lambda x: jd.minimize_batch(rosenbrock, x, gtol=1e-8))
     assert_allclose(solve(STARTS).x, 1, atol=1e-6)
     text = str(solve.trace(STARTS).jaxpr)
-    assert "f64[187,2,2]" in text and "length=4" in text
+    assert "f64[3000,2,2]" in text and "length=4" in text
 
 
 def heavy(p, t):
@@ -80,14 +80,14 @@ def test_the_width_follows_the_objective_and_the_cap(monkeypatch, sliced):
 @pytest.mark.slow
 @pytest.mark.parametrize("room", [2, 0])
 def test_running_out_of_memory_narrows_the_pool_or_says_what_to_change(monkeypatch, room):
-    run = Stage.slice
+    run = slices.one_slice
 
     def failing(stage, task, state, *rest):
-        if state.slots.size > room:
+        if state.seats.slots.size > room:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return run(stage, task, state, *rest)
 
-    monkeypatch.setattr(Stage, "slice", failing)
+    monkeypatch.setattr(slices, "one_slice", failing)
     if room:
         assert solve_heavy().success.all()
     else:

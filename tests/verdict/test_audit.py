@@ -13,7 +13,7 @@ from tests.precisions import working_in
 
 
 @pytest.mark.slow
-def test_a_line_against_dates_is_fitted_in_float32(both_audits):
+def test_a_line_against_dates_is_fitted_in_float32():
     """The Hessian is singular to working precision, and a random start has f near 1e20."""
     rng, days = np.random.default_rng(0), np.arange(100.0)
     t = np.repeat([2_460_000 + days, 1.7e9 + 3600 * days], 16, axis=0).astype(np.float32)
@@ -48,7 +48,7 @@ def test_a_spike_is_no_minimum_even_if_its_hessian_is_finite():
 
 
 @pytest.mark.slow
-def test_a_mixture_component_that_collapses_is_no_minimum(both_audits):
+def test_a_mixture_component_that_collapses_is_no_minimum():
     rng = np.random.default_rng(1)
     data = np.r_[rng.normal(0, 1, 15), rng.normal(4, 1, 15)]
 
@@ -90,7 +90,7 @@ def test_saturation_is_no_minimum(dtype):
 
 
 @pytest.mark.slow
-def test_a_dip_in_rounding_noise_is_no_minimum(dtype, both_audits):
+def test_a_dip_in_rounding_noise_is_no_minimum(dtype):
     k = np.array([3, 5, 2, 4, 6, 3, 4, 1, 5, 4, 9, 0, 3, 7, 2, 4, 8, 3, 2, 5.0])
 
     def negative_binomial(p):
@@ -202,7 +202,7 @@ def peak(x, scale, shift, unit, offset):
 
 
 @pytest.mark.slow
-def test_a_success_is_at_the_minimum_under_any_scale_and_shift(dtype, both_audits):
+def test_a_success_is_at_the_minimum_under_any_scale_and_shift(dtype):
     rng, count = np.random.default_rng(0), 600
     scale, unit = 10 ** rng.uniform(-5, 5, (count, 3)), 10 ** rng.uniform(-8, 8, count)
     shift = rng.normal(size=(count, 3)) * 10 ** rng.uniform(-2, 2, (count, 3))

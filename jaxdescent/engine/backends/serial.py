@@ -6,7 +6,7 @@ loop here can be compiled as one native function.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,129 +15,153 @@ from jaxdescent.base.linalg import Scalar
 from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import choose, zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_like, unpack
-from jaxdescent.engine.backends.work import Work, joined, outcome, split
-from jaxdescent.kernel import fusion
+from jaxdescent.engine.backends.work import Budget, Pending, Seats, Work, joined, outcome, split
 from jaxdescent.kernel.rows import read, write
 from jaxdescent.lane import products, protocol, recording
+from jaxdescent.lane.reviews import Review
 from jaxdescent.lane.state import Lane, Phase, asks, descends
 from jaxdescent.lane.task import Batched, Task, batch_size, take
-from jaxdescent.objective.program import Problem, Program
+from jaxdescent.objective.program import Evaluation, Problem, Program
+from jaxdescent.results.history import History
 
+T = TypeVar("T")
 Rows = tuple[Packed, Packed]  # One lane, and its method's memory.
 
 
-class Pending(NamedTuple):
-    """The first `total` of the `queries` await their evaluation, after so many `sweeps`.
+class _Visit(NamedTuple):
+    """The lane in `seat`, which runs `task` from the start in `slot`."""
 
-    They are in the order of the lanes that have `asked`, and belong to the starts `slots`. A host
-    that waits for the last few lanes of a batch sets `sweeps` back to 0 while there are more.
-    """
-
-    queries: Packed
-    slots: jax.Array
-    total: Scalar
-    asked: jax.Array
-    sweeps: Scalar
+    seat: Scalar
+    slot: Scalar
+    task: Task
+    rows: Rows
 
 
 class _Run(NamedTuple):
-    """A lane, the history of all the starts, and the ticks that this call has taken."""
+    """A lane and the history of all the starts, with the call's `ticks` and the lane's `steps`."""
 
     lane: Lane
-    history: Any
+    history: History | None
     ticks: Scalar
+    steps: Scalar
+
+    def goes_on(self, budget: Budget) -> Scalar:
+        return asks(self.lane.phase) & (self.ticks < budget.ticks) & (self.steps < budget.steps)
+
+
+class _Tick(NamedTuple):
+    """A run after the tick that it asked for in `phase`."""
+
+    run: _Run
+    phase: Scalar
+    found: Evaluation
 
 
 def advance(
-    program: Program, batched: Batched, task: Task, work: Work, count: Scalar, budget: Scalar
+    program: Program, batched: Batched, task: Task, work: Work, budget: Budget, *, for_audit: bool
 ) -> Work:
-    """Run each lane, start after start, until it waits for a review or `budget` ticks are spent."""
-    unroll = (
-        task.direct or batch_size(task, batched) > 1
-    )  # For one run, compiling takes longer than it saves.
+    """Run each lane, start after start, until it waits for a review or the `budget` is spent."""
+    unroll = batch_size(task, batched) > 1  # For one run, compiling takes longer than it saves.
 
-    def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
-        round_ = partial(_descend, program, unroll, one, slot, budget)
-        parts = unpack(rows)
-        first = _Run(joined(*parts), work.history, work.counts[2])
-        lane, history, ticks = jax.lax.while_loop(partial(_is_ready, budget), round_, first)
-        work = work._replace(history=history, counts=write(work.counts, 2, ticks))
-        return packed_like(rows, split(lane), parts), work
+    def run(visit: _Visit, work: Work) -> tuple[Rows, Work]:
+        parts = unpack(visit.rows)
+        last = jax.lax.while_loop(
+            lambda run: run.goes_on(budget),
+            partial(_descend, program, visit, budget, unroll=unroll, for_audit=for_audit),
+            _Run(joined(*parts), work.history, work.counts.ticks, steps=jnp.int32(0)),
+        )
+        work = work._replace(history=last.history, counts=work.counts._replace(ticks=last.ticks))
+        return packed_like(visit.rows, split(last.lane), parts), work
 
-    work = work._replace(counts=write(work.counts, 2, jnp.int32(0)))
-    return _run_all(program, batched, task, work, count, budget, run)
-
-
-def _is_ready(budget: Scalar, run: _Run) -> Scalar:
-    return asks(run.lane.phase) & (run.ticks < budget)
+    work = work._replace(counts=work.counts._replace(ticks=jnp.int32(0)))
+    return _run_all(program, batched, task, work, budget, run)
 
 
 def _descend(
-    program: Program, unroll: bool, task: Task, slot: Scalar, budget: Scalar, run: _Run
+    program: Program, visit: _Visit, budget: Budget, run: _Run, *, unroll: bool, for_audit: bool
 ) -> _Run:
     """Descend as far as possible, or take one other point. Then take any products."""
-    direction = task.method.parts()[0]
-    jacobian = direction.needs_residuals
+    task, audit, outer = visit.task, run.lane.audit, run.lane.outer
+    iterates = task.method.parts()[0].iterates
+
     # This loop runs most, so it carries only the descent's part of the lane.
-    fixed = {"audit": run.lane.audit, "outer": run.lane.outer}
-    dropped: dict[str, Any] = dict.fromkeys(fixed)
-
-    def step(carry: Any) -> Any:
-        (lane, history, ticks), _, _ = carry
-        lane = lane._replace(**fixed)
-        query = protocol.ask(program, task, lane)
-        wanted = descends(lane.phase)
-        found = protocol.evaluate(program, jacobian, task.params, query, wanted, unroll, True)
+    def step(last: _Tick) -> _Tick:
+        lane = last.run.lane._replace(audit=audit, outer=outer)
+        found = protocol.evaluate(
+            program,
+            task.needs_jacobian,
+            task.params,
+            protocol.ask(program, task, lane, for_audit),
+            wants_factor=descends(lane.phase),
+            unroll=unroll,
+            on_cpu=True,
+        )
         after, row = protocol.descend(program, task, lane, found, True, jax.lax.cond)
-        history = recording.record(task, history, row, slot)
-        after = after._replace(**dropped)
-        return _Run(after, history, ticks + 1), lane.phase, found._replace(factor=None)
+        # A review may have counted the step to a point that is evaluated only here.
+        has_moved = (after.nit != lane.nit) | lane.at(Phase.START) | lane.at(Phase.RESUME)
+        run = _Run(
+            lane=after._replace(audit=None, outer=None),
+            history=recording.record(task, last.run.history, row, visit.slot),
+            ticks=last.run.ticks + 1,
+            steps=last.run.steps + has_moved,
+        )
+        return _Tick(run, lane.phase, found._replace(factor=None))
 
-    def goes_on(carry: Any) -> Scalar:
-        run, last_phase, _ = carry
-        goes_on = _is_ready(budget, run) & descends(last_phase)
-        return goes_on & ~run.lane.at(Phase.PRODUCT) if direction.iterates else goes_on
+    def goes_on(last: _Tick) -> Scalar:
+        goes_on = last.run.goes_on(budget) & descends(last.phase)
+        return goes_on & ~last.run.lane.at(Phase.PRODUCT) if iterates else goes_on
 
-    run = run._replace(lane=run.lane._replace(**dropped))
-    blank = zeros_for(program.shapes(jacobian)._replace(factor=None))
-    run, phase, found = jax.lax.while_loop(goes_on, step, (run, jnp.int32(Phase.SEARCH), blank))
-    lane = protocol.measure(program, task, run.lane._replace(**fixed), phase, found, jax.lax.cond)
-    if not direction.iterates:
+    run = run._replace(lane=run.lane._replace(audit=None, outer=None))
+    blank = zeros_for(program.shapes(task.needs_jacobian)._replace(factor=None))
+    run, phase, found = jax.lax.while_loop(
+        goes_on, step, _Tick(run, jnp.int32(Phase.SEARCH), blank)
+    )
+    lane = run.lane._replace(audit=audit, outer=outer)
+    lane = protocol.measure(program, task, lane, phase, found, jax.lax.cond, for_audit)
+    if not iterates:
         return run._replace(lane=lane)
-    multiply = partial(products.advance, program, task, lane, budget - run.ticks)
+    multiply = partial(products.advance, program, task, lane, budget.ticks - run.ticks)
     lane, count = jax.lax.cond(lane.at(Phase.PRODUCT), multiply, lambda: (lane, jnp.int32(0)))
-    is_over = task.pauses & run.lane.at(Phase.PRODUCT) & lane.at(Phase.SEARCH)
-    return run._replace(lane=lane, ticks=jnp.where(is_over, budget, run.ticks + count))
+    return run._replace(lane=lane, ticks=run.ticks + count)
 
 
 def sweep(
-    problem: Problem, batched: Batched, task: Task, work: Work, count: Scalar, found: Packed
+    problem: Problem, batched: Batched, task: Task, work: Work, budget: Budget, found: Packed
 ) -> Work:
     """Tell each lane that has asked the next row of `found`, and collect the new queries."""
 
-    def run(k: Scalar, one: Task, slot: Scalar, rows: Rows, work: Work) -> tuple[Rows, Work]:
+    def run(visit: _Visit, work: Work) -> tuple[Rows, Work]:
         (pending, told), no_row = work.pending, recording.no_row(task)
-        asked = read(pending.asked, k)
 
-        def tell(rows: Rows) -> Any:
+        def tell(rows: Rows) -> tuple[Rows, History | None, Scalar]:
             # Each branch would have its operands unpacked apart, which doubles the compiling.
             parts, evaluation = unpack((rows, read(found, told)))
-            lane, row = protocol.tell(problem, one, joined(*parts), evaluation, True, choose)
+            lane = joined(*parts)
+            lane, row = protocol.tell(
+                problem, visit.task, lane, evaluation, asked=True, cond=choose
+            )
             return packed_like(rows, split(lane), parts), row, told + 1
 
-        rows, row, told = jax.lax.cond(asked, tell, lambda rows: (rows, no_row, told), rows)
+        has_asked = read(pending.asked, visit.seat)
+        rows, row, told = jax.lax.cond(
+            has_asked, tell, lambda rows: (rows, no_row, told), visit.rows
+        )
         lane = unpack(rows[0])
-        new, asking = pack(protocol.ask(problem, one, lane)), asks(lane.phase)
-        queries, slots = write(pending[:2], pending.total, (new, slot))
-        marks = write(pending.asked, k, asking)
-        pending = Pending(queries, slots, pending.total + asking, marks, pending.sweeps)
-        history = recording.record(task, work.history, row, slot)
+        query, asking = pack(protocol.ask(problem, visit.task, lane)), asks(lane.phase)
+        pending = Pending(
+            queries=write(pending.queries, pending.total, query),
+            slots=write(pending.slots, pending.total, visit.slot),
+            total=pending.total + asking,
+            asked=write(pending.asked, visit.seat, asking),
+        )
+        history = recording.record(task, work.history, row, visit.slot)
         return rows, work._replace(history=history, pending=(pending, told))
 
-    emptied = work.pending._replace(total=jnp.int32(0), sweeps=work.pending.sweeps + 1)
-    work = work._replace(pending=(emptied, jnp.int32(0)))
-    work = _run_all(problem, batched, task, work, count, None, run)
-    return work._replace(pending=work.pending[0], counts=write(work.counts, 2, jnp.int32(1)))
+    # During the sweep, `pending` also counts the rows of `found` that have been told.
+    emptied = work.pending._replace(total=jnp.int32(0)), jnp.int32(0)
+    work = work._replace(pending=emptied, counts=work.counts._replace(ticks=jnp.int32(0)))
+    work = _run_all(problem, batched, task, work, budget, run)
+    return work._replace(pending=work.pending[0], counts=work.counts._replace(ticks=jnp.int32(1)))
 
 
 def _run_all(
@@ -145,115 +169,82 @@ def _run_all(
     batched: Batched,
     task: Task,
     work: Work,
-    count: Scalar,
-    budget: Scalar | None,
-    run: Callable[..., tuple[Rows, Work]],
+    budget: Budget,
+    run: Callable[[_Visit, Work], tuple[Rows, Work]],
 ) -> Work:
     """Give a start to each lane that has none, `run` it, and write out its outcome."""
 
-    def wanted(phase: Scalar, work: Work) -> Scalar:
-        vacant = (phase == Phase.IDLE.value) & (work.counts[0] < count)
-        in_time = budget is None or work.counts[2] < budget
+    def wanted(seat: Scalar, work: Work) -> Scalar:
+        phase = read(work.seats.phases, seat)
+        vacant = (phase == Phase.IDLE.value) & (work.counts.taken < budget.starts)
+        in_time = work.counts.ticks < budget.ticks
         return (asks(phase) | (phase == Phase.DONE.value) | vacant) & in_time
 
-    def visit(k: Scalar, work: Work) -> tuple[Scalar, Work]:
-        queued, rows = work.counts[0], read((work.lanes, work.memory), k)
+    def visit(seat: Scalar, work: Work) -> tuple[Scalar, Work]:
+        taken, (old, memory) = work.counts.taken, read((work.seats, work.memory), seat)
+        rows = old.lanes, memory
 
-        def fresh() -> Any:
-            lane = protocol.start(problem, take(task, batched, queued, read))
-            return packed_like(rows, split(lane)), queued, queued + 1
+        def fresh() -> tuple[Rows, Scalar, Scalar]:
+            lane = protocol.start(problem, take(task, batched, taken, read))
+            return packed_like(rows, split(lane)), taken, taken + 1
 
         # XLA updates an array in place only if it can see that each read comes first. It cannot
         # move a read past a branch, so all that is read here goes through this one.
-        slot, vacant = read(work.slots, k), read(work.phases, k) == Phase.IDLE.value
-        rows, slot, queued = jax.lax.cond(vacant, fresh, lambda: (rows, slot, queued))
+        vacant = old.phases == Phase.IDLE.value
+        rows, slot, taken = jax.lax.cond(vacant, fresh, lambda: (rows, old.slots, taken))
         one = take(task, batched, slot, read)
-        rows, work = run(k, one, slot, rows, work)
+        rows, work = run(_Visit(seat, slot, one, rows), work)
         lane = joined(*unpack(rows))
         ended = lane.at(Phase.DONE)
-        own = *rows, jnp.where(ended, Phase.IDLE.value, lane.phase), slot
-        done = write(work.done, slot, packed_like(work.done, outcome(one, lane)))
-        counts = write(work.counts, 0, queued)
-        return k + ~ended, Work._make((*write(work[:4], k, own), counts, done, *work[6:]))
+        new = Seats(rows[0], jnp.where(ended, Phase.IDLE.value, lane.phase), slot)
+        work = work._replace(
+            seats=write(work.seats, seat, new),
+            memory=write(work.memory, seat, rows[1]),
+            counts=work.counts._replace(taken=taken),
+            done=write(work.done, slot, packed_like(work.done, outcome(one, lane))),
+        )
+        return seat + ~ended, work
 
-    return _each(lambda k, work: wanted(read(work.phases, k), work), visit, work, work.phases.size)
+    return _each(wanted, visit, work, work.seats.phases.size)
 
 
 def review_all(
-    problem: Problem, batched: Batched, review: protocol.Review, task: Task, *state: Any
-) -> tuple[Packed, jax.Array]:
-    """Review the lanes that wait for it. `state` is the lanes, their phases and their slots."""
-    lanes, phases, slots = state
+    problem: Problem, batched: Batched, review: Review, task: Task, seats: Seats
+) -> Seats:
+    """Review the lanes that wait for it."""
 
-    def waits(k: Scalar, state: Any) -> Scalar:
-        return read(state[1], k) == review.phase.value
+    def waits(seat: Scalar, seats: Seats) -> Scalar:
+        return read(seats.phases, seat) == review.phase.value
 
-    def reviewed(row: Packed, slot: Scalar) -> tuple[Packed, Scalar]:
-        lane = review.apply(problem, take(task, batched, slot, read), old := unpack(row))
-        return packed_like(row, lane, old), lane.phase
+    def reviewed(own: Seats) -> tuple[Packed, Scalar]:
+        old = unpack(own.lanes)
+        lane = review.apply(problem, take(task, batched, own.slots, read), old)
+        return packed_like(own.lanes, lane, old), lane.phase
 
-    def visit(k: Scalar, state: Any) -> tuple[Scalar, Any]:
-        row, phase = read(state, k)
-        new = jax.lax.cond(waits(k, state), reviewed, lambda *_: (row, phase), row, read(slots, k))
-        return k + 1, write(state, k, new)
+    def visit(seat: Scalar, seats: Seats) -> tuple[Scalar, Seats]:
+        own = read(seats, seat)
+        new = jax.lax.cond(waits(seat, seats), reviewed, lambda own: (own.lanes, own.phases), own)
+        lanes, phases = write((seats.lanes, seats.phases), seat, new)
+        return seat + 1, Seats(lanes, phases, seats.slots)
 
-    if phases.size == 1:
-        return visit(jnp.int32(0), (lanes, phases))[1]
-    return _each(waits, visit, (lanes, phases), phases.size)
-
-
-def native(loop: partial[Any], foreign: bool = False) -> Callable[..., Any]:
-    """Return a `loop` with its static arguments as kernels. `foreign` is as in `fusion.fused`."""
-    if loop.func is review_all and loop.args[2].before:
-        return _in_parts(foreign, *loop.args)
-    return fusion.fused(loop, foreign)
+    if seats.phases.size == 1:
+        return visit(jnp.int32(0), seats)[1]
+    return _each(waits, visit, seats, seats.phases.size)
 
 
-def _in_parts(
-    foreign: bool, problem: Problem, batched: Batched, review: protocol.Review
-) -> Callable[..., tuple[Packed, jax.Array]]:
-    """Return `review_all` with a kernel for each part of the review.
-
-    LLVM takes less time over several functions than over one of their joint length, and compiles
-    them side by side.
-    """
-    last = len(review.before)
-
-    def part(index: int, inputs: tuple[Task, Packed, list[Packed]]) -> Any:
-        task, row, results = inputs
-        found = review.part(index, problem, task, old := unpack(row), *unpack(results))
-        return pack(found) if index < last else (packed_like(row, found, old), found.phase)
-
-    def each(task: Task, lanes: Packed, phases: jax.Array, slots: jax.Array) -> Any:
-        def waiting(first: Any, phases: jax.Array) -> Scalar:
-            places = jnp.arange(phases.size, dtype=jnp.int32)
-            is_next = (phases == review.phase.value) & (places >= first)
-            return jnp.min(jnp.where(is_next, places, phases.size))
-
-        def visit(at: tuple[Scalar, Any]) -> tuple[Scalar, Any]:
-            k, state = at
-            one, row = take(task, batched, read(slots, k), read), read(state[0], k)
-            results: list[Any] = []
-            for index in range(last + 1):
-                results.append(fusion.fused(partial(part, index), foreign)((one, row, results)))
-            state = write(state, k, results[-1])
-            return waiting(k + 1, state[1]), state
-
-        first = waiting(0, phases), (lanes, phases)
-        return uncounted_loop(lambda at: at[0] < phases.size, visit, first)[1]
-
-    return each
-
-
-def _each(wanted: Callable[..., Scalar], visit: Callable[..., Any], state: Any, width: int) -> Any:
+def _each(
+    wanted: Callable[[Scalar, T], Scalar],
+    visit: Callable[[Scalar, T], tuple[Scalar, T]],
+    state: T,
+    width: int,
+) -> T:
     """Call `visit(k, state)`, which returns the next k, for each lane k that is `wanted`."""
 
-    def first(k: Scalar, state: Any) -> tuple[Scalar, Any]:
+    def first(k: Scalar, state: T) -> tuple[Scalar, T]:
         if width == 1:
             return k + ~wanted(k, state), state
-        return jax.lax.while_loop(
-            lambda k: (k < width) & ~wanted(k, state), lambda k: k + 1, k
-        ), state
+        k = jax.lax.while_loop(lambda k: (k < width) & ~wanted(k, state), lambda k: k + 1, k)
+        return k, state
 
     begun = first(jnp.int32(0), state)
     return uncounted_loop(lambda at: at[0] < width, lambda at: first(*visit(*at)), begun)[1]

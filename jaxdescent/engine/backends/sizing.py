@@ -48,14 +48,14 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def width(program: Program, task: Task, one: Shapes, count: int, platform: str) -> int:
+def width(program: Program, task: Task, count: int, max_lanes: int | None, platform: str) -> int:
     """Return the number of lanes of a pool for a queue of `count` starts."""
-    state, settings = nbytes(one.lane), tuning.of(platform)
+    state, settings = nbytes(Shapes.of(program, task).lane), tuning.of(platform)
     (least, most), aim = settings.lanes, min(settings.state_bytes, _memory() // 32)
     lanes = int(min(max(aim // state, least if state < 2**20 else 1), most, count))
     is_exported = platform != "cpu" and platforms.device().platform == "cpu"  # And not run here.
     if not is_exported:
-        lanes = evaluations(program, min(lanes, task.max_lanes or lanes))
+        lanes = evaluations(program, min(lanes, max_lanes or lanes))
     lanes = count if lanes == count else _power_of_two(lanes)
     require_memory(program, task, lanes, count)
     return lanes
@@ -66,9 +66,11 @@ def places(one: Shapes, count: int) -> int:
     return max(1, min(_WAITING[0] // nbytes(one.lane), _WAITING[1], count))
 
 
-def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool) -> tuple[int, int]:
+def steps(
+    program: Program, one: Shapes, count: int, max_lanes: int | None, in_turns: bool
+) -> tuple[int, int]:
     """Return the lanes of the stepped back end, and how many of them are evaluated at once."""
-    most = _power_of_two(min(places(one, count), task.max_lanes or count))
+    most = _power_of_two(min(places(one, count), max_lanes or count))
     block = 1 if in_turns else _power_of_two(evaluations(program, min(_BLOCK, most)))
     # More lanes share the host's work. But a tick cannot be cut short, and an error ends them all.
     blocks = 4 if count < 4096 or program.calls_back else 32
@@ -76,8 +78,6 @@ def steps(program: Program, task: Task, one: Shapes, count: int, in_turns: bool)
         blocks = max(blocks, _power_of_two(evaluations(program, 32 * block, _BRIEF_TICK)) // block)
     if in_turns:
         blocks = 16 if program.calls_back else max(16, _power_of_two(evaluations(program, 128)))
-    if task.wide_blocks and evaluations(program, min(2 * block, most), _BRIEF_TICK) == 2 * _BLOCK:
-        blocks, block = blocks // 2, 2 * block
     return min(blocks * block, most), block
 
 

@@ -9,24 +9,30 @@ import numpy as np
 
 from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine.backends.packing import Packed, pack, packed_shapes, unpack
-from jaxdescent.engine.backends.work import stacked
+from jaxdescent.engine.backends.work import Pending, stacked
 from jaxdescent.kernel.rows import read, updated
 from jaxdescent.lane import protocol
 from jaxdescent.objective.program import Params, Program
 
 
 def evaluate_all(
-    program: Program, jacobian: bool, own: tuple[bool, ...], block: int, params: Params, *asked: Any
+    program: Program,
+    jacobian: bool,
+    own: tuple[bool, ...],
+    block: int,
+    params: Params,
+    pending: Pending,
 ) -> Packed:
-    """Evaluate the first `count` queries, `block` at a time, where `count` is at least 1.
+    """Evaluate the `pending` queries, of which there is at least one, `block` at a time.
 
-    `asked` is the queries, their starts and `count`. `own` marks the params with a row a start.
+    `own` marks the params with a row for each start.
     """
-    queries, slots, count = asked
+    queries, slots, count = pending.queries, pending.slots, pending.total
 
     def one(data: Params, query: Packed) -> Packed:
-        how = {"unroll": False, "on_cpu": True}
-        return pack(protocol.evaluate(program, jacobian, data, unpack(query), **how))
+        return pack(
+            protocol.evaluate(program, jacobian, data, unpack(query), unroll=False, on_cpu=True)
+        )
 
     def some(first: Any) -> Packed:
         # A block that is not full repeats its last query.

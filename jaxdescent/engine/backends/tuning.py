@@ -3,6 +3,8 @@
 import dataclasses
 import os
 
+import jax
+
 
 @dataclasses.dataclass(frozen=True)
 class Tuning:
@@ -17,7 +19,6 @@ class Tuning:
         lanes: The least and the most lanes of a pool.
         working_bytes: The most that a pool's evaluations may take, if the device has room.
         ticks: The ticks between two tests of whether to go on.
-        narrowing: The factor by which a draining pool narrows, or 0.
         seconds: The length of a slice, between two looks at the progress and at Ctrl-C.
         blocks: The numbers of rows for which work beside the descent, as on covariances, is
             compiled. A search has `search_blocks`.
@@ -34,16 +35,11 @@ class Tuning:
     lanes: tuple[int, int]
     working_bytes: float
     ticks: int
-    narrowing: int
     seconds: float
     blocks: tuple[int, ...]
     search_blocks: tuple[int, ...]
     block_bytes: int
     runs_per_member: int
-
-    def narrower(self, width: int) -> int:
-        """The width to which a pool drains next, or 0. Each width is compiled, so there are few."""
-        return width // self.narrowing if self.narrowing and width >= self.narrowing * 64 else 0
 
 
 # A pool should stay in one core's cache.
@@ -56,7 +52,6 @@ CPU = Tuning(
     lanes=(8, 128),
     working_bytes=2**27,
     ticks=1,
-    narrowing=0,
     seconds=0.2,
     blocks=(1, 16, 256, 4096),
     search_blocks=(256,),
@@ -74,7 +69,6 @@ ACCELERATOR = Tuning(
     lanes=(1, 2**16),
     working_bytes=float("inf"),
     ticks=4,
-    narrowing=16,
     seconds=0.5,
     blocks=(1, 16, 256, 4096, 2**16),
     search_blocks=(256, 4096, 2**16),
@@ -86,6 +80,6 @@ ACCELERATOR = Tuning(
 def of(platform: str) -> Tuning:
     if platform != "cpu" or os.environ.get("JAXDESCENT_ACCELERATOR") == "1":
         return ACCELERATOR
-    if os.environ.get("JAXDESCENT_KERNEL") == "0":
+    if os.environ.get("JAXDESCENT_KERNEL") == "0" or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         return dataclasses.replace(CPU, kernel=False)
     return CPU

@@ -1,7 +1,6 @@
 """The state of a queue of starts during a solve, and what is kept of each run."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +10,11 @@ from jaxdescent.base.jaxprs import type_key
 from jaxdescent.base.linalg import Scalar, Vector
 from jaxdescent.base.modes import numerics
 from jaxdescent.base.pytree import pytree, zeros_for
-from jaxdescent.engine.backends.packing import unpack
+from jaxdescent.engine.backends.packing import Packed, unpack
 from jaxdescent.lane import line, protocol, recording, scaling
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
-from jaxdescent.objective.kinds.squares import Linearised, Units
+from jaxdescent.objective.kinds.squares import Linearised
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.programs import solvers
 from jaxdescent.results.history import History
@@ -65,18 +64,21 @@ def outcome(task: Task, lane: Lane) -> Outcome:
             * units.residual,
             excess=feasibility.excess * units.constraints,
         )
-    factor = None
-    if task.keeps_factor:
-        own = units._replace(limits=None) if units else Units.plain(x.size, 0, x.dtype)
-        factor = Linearised(lane.factor[:, :-1], lane.fun, own)
     return Outcome(
-        *(x, fun, grad, status, lane.nit, lane.ticks + values, lane.ticks + gradients, products),
+        x=x,
+        fun=fun,
+        grad=grad,
+        status=status,
+        nit=lane.nit,
+        nfev=lane.ticks + values,
+        njev=lane.ticks + gradients,
+        nhev=products,
         counts=counts | task.method.parts()[1].counts(lane.step_state),
         history=None,
         diagnosis=lane.audit.diagnosis if task.stop.default else None,
         undetermined=lane.audit.undetermined if task.stop.default else None,
         feasibility=feasibility,
-        factor=factor,
+        factor=Linearised(lane.factor[:, :-1], lane.fun, units) if task.keeps_factor else None,
     )
 
 
@@ -90,23 +92,67 @@ def joined(lane: Lane, memory: Any) -> Lane:
     return lane._replace(direction_state=memory[0], step_state=memory[1])
 
 
+#: A budget that is never spent.
+NO_LIMIT = 2**31 - 1
+
+
+class Budget(NamedTuple):
+    """A call of a back end runs the first so many `starts`, for at most so many `ticks`.
+
+    No lane takes more than so many `steps` in it.
+    """
+
+    starts: Any
+    ticks: Any
+    steps: Any
+
+
+class Seats(NamedTuple):
+    """What a review works on: the `lanes`, their `phases`, and the starts that they run."""
+
+    lanes: Any
+    phases: Any
+    slots: Any
+
+
+class Counts(NamedTuple):
+    """How far the work has got.
+
+    Attributes:
+        taken: The starts that have been given a lane.
+        due: The asking lanes of a pool at or below which its reviews and refills are due.
+        ticks: Those of the last call.
+    """
+
+    taken: Any
+    due: Any
+    ticks: Any
+
+
+class Pending(NamedTuple):
+    """The first `total` of the stepped back end's `queries` await their evaluation.
+
+    They are in the order of the lanes that have `asked`, and belong to the starts `slots`.
+    """
+
+    queries: Packed
+    slots: jax.Array
+    total: Scalar
+    asked: jax.Array
+
+
 class Work(NamedTuple):
     """A back end's whole state, so that the host can run it a little at a time.
 
     Attributes:
-        lanes: The runs in progress, with the `memory` of their method and their `phases`.
-        slots: The start that each lane is running.
-        counts: The starts taken; the asking lanes at or below which reviews and refills are due;
-            and the ticks of the last call.
+        seats: The runs in progress, with the `memory` of their method.
         done: The outcome so far of each start that has been taken, with its `history`.
         pending: The points that the stepped back end has asked for.
     """
 
-    lanes: Any
+    seats: Seats
     memory: Any
-    phases: Any
-    slots: Any
-    counts: Any
+    counts: Counts
     done: Any
     history: History | None
     pending: Any = None
@@ -115,9 +161,9 @@ class Work(NamedTuple):
     def outcomes(self) -> Outcome:
         return dataclasses.replace(unpack(self.done), history=self.history)
 
-    def unfinished(self, count: Any, floor: int = 0) -> Any:
-        """Whether any of the first `count` starts has yet to begin, or more than `floor` to end."""
-        return (self.counts[0] < count) | ((self.phases != Phase.IDLE.value).sum() > floor)
+    def unfinished(self, count: Scalar | int) -> Scalar:
+        """Whether any of the first `count` starts has yet to begin or to end."""
+        return (self.counts.taken < count) | jnp.any(self.seats.phases != Phase.IDLE.value)
 
 
 class Shapes(NamedTuple):
@@ -136,8 +182,7 @@ class Shapes(NamedTuple):
 
         def build(task: Task) -> Shapes:
             lane = protocol.start(problem, task)
-            form = protocol.ask(problem, task, lane).form if lane.outer else lane.units
-            query = protocol.Query(lane.x, form)
+            query = protocol.ask(problem, task, lane)
             return cls(lane, recording.blank(task), outcome(task, lane), query)
 
         key = cls, program.interface, type_key(task), *numerics().values()
@@ -151,9 +196,9 @@ def stacked(tree: Any, count: int) -> Any:
 def empty(like: Work, xp: Any) -> Work:
     """Return the state before any start is taken, in NumPy or JAX arrays."""
     work = zeros_for(like._replace(history=None), xp)
-    full = functools.partial(xp.full, dtype=jnp.int32)
+    phases = xp.full(like.seats.phases.shape, Phase.IDLE.value, jnp.int32)
     return work._replace(
-        phases=full(like.phases.shape, Phase.IDLE.value),
-        counts=xp.array([0, like.phases.size, 0], jnp.int32),
+        seats=work.seats._replace(phases=phases),
+        counts=work.counts._replace(due=xp.array(phases.size, jnp.int32)),
         history=recording.unused(like.history, xp),
     )

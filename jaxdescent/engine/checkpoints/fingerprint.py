@@ -15,7 +15,6 @@ from jaxdescent.methods.optax.as_method import Update
 from jaxdescent.objective.kinds.squares import half_square
 from jaxdescent.objective.program import Params, Program
 from jaxdescent.objective.tracing.signature import Signature
-from jaxdescent.results.status import Status
 from jaxdescent.verdict.candidate import irregular
 from jaxdescent.verdict.stopping import Stop
 
@@ -40,25 +39,8 @@ def of_problem(program: Program, batched: Batched, task: Task) -> np.ndarray:
     return found
 
 
-def meets_constraints(program: Program, batched: Batched, task: Task, done: Any) -> bool:
-    """Whether a few of the runs that succeeded are feasible, and at a limit where λ ≠ 0."""
-    succeeded = np.flatnonzero(done.status <= Status.F_TARGET)
-    for row in succeeded[:: len(succeeded) // _STARTS + 1]:
-        found = program.jit(_limited)(done.x[row], take(task, batched, row).params)
-        values, lower, upper = map(np.asarray, found)
-        room = np.minimum(values - lower, upper - values) / (1 + np.abs(values))
-        gaps = np.where(done.feasibility.multipliers[row] == 0, -room, np.abs(room))
-        if np.any(gaps > done.feasibility.excess[row] + program.eps ** (1 / 3)):
-            return False
-    return True
-
-
-def _limited(program: Program, x: Vector, params: Params) -> Any:
-    return program.guarded(program.limited, x, params)
-
-
 def _evaluate(program: Program, x: Vector, params: Params) -> Any:
-    values = _limited(program, x, params).values if program.constraints else x[:0]
+    values = program.guarded(program.limited, x, params).values if program.constraints else x[:0]
     return program.guarded(program.value, x, params), values
 
 
@@ -107,7 +89,7 @@ class Trial:
 
         def tick(lane: Lane) -> Lane:
             found = protocol.evaluate(program, jacobian, (), protocol.ask(program, task, lane))
-            return protocol.tell(program, task, lane, found, True)[0]
+            return protocol.tell(program, task, lane, found, asked=True)[0]
 
         def goes_on(lane: Lane) -> Any:
             return asks(lane.phase) & (lane.ticks <= 2 * task.stop.max_steps)

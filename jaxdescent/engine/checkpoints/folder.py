@@ -39,7 +39,7 @@ class Checkpoint:
 
     def read(self, name: str) -> Any:
         """Return a part, or None if it is missing or damaged."""
-        found = _read(self.folder / f"{self.prefix}{name}.npz")
+        found = read_file(self.folder / f"{self.prefix}{name}.npz")
         return found["part"] if found and identity.same(found["call"], self.call) else None
 
     def names(self, pattern: str) -> list[str]:
@@ -122,25 +122,15 @@ def _saved_call(folder: Path, call: dict[str, Any] | None) -> dict[str, Any] | N
             f"{folder} is not a checkpoint: it {'holds' if folder.is_dir() else 'is the file'} "
             f"{(foreign or names)[0]}. Give a path that is new, or an empty folder."
         )
-    found = (_read(folder / name) for name in names if name.endswith(".npz"))
+    found = (read_file(folder / name) for name in names if name.endswith(".npz"))
     saved = next((part["call"] for part in found if part), None)
     if saved and call and (changes := identity.differences(saved, call)):
-        if "the precision" in changes and _is_of_first_release(saved):  # Its default was float32.
+        if "the precision" in changes and identity.is_of_first_release(
+            saved
+        ):  # Its default was float32.
             precision.reconsider("an earlier release began this checkpoint in that")
         raise foreign_call(folder, changes)
     return saved
-
-
-def is_of_first_release(path: Any) -> bool:
-    """Whether release 00629aa, or one before it, wrote a checkpoint at `path`."""
-    if not isinstance(path, str | os.PathLike):
-        return False
-    parts = map(_read, Path(path).expanduser().glob("**/call-0.npz"))
-    return any(_is_of_first_release(part["call"]) for part in parts if part)
-
-
-def _is_of_first_release(call: dict[str, Any]) -> bool:
-    return all(form < 7 for form in call["software"][2:])
 
 
 def foreign_call(folder: Path, changes: list[str]) -> ValueError:
@@ -150,7 +140,7 @@ def foreign_call(folder: Path, changes: list[str]) -> ValueError:
     )
 
 
-def _read(file: Path) -> Any:
+def read_file(file: Path) -> Any:
     try:
         found = storage.read(file)
     except (FileNotFoundError, storage.DamagedError):

@@ -10,12 +10,14 @@ import numpy as np
 
 from jaxdescent.engine.checkpoints import fingerprint
 from jaxdescent.lane.task import Batched, Task
+from jaxdescent.methods.secant import LBFGS
+from jaxdescent.methods.squares import LM
 from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing.digest import digest
 from jaxdescent.objective.tracing.signature import Signature
 
 _OBJECTIVE = "the objective (or the data that it captures)"
-_TRACE_FORM = 7  # Raise it whenever our own code changes the trace of a derivative or of a tick.
+_TRACE_FORM = 8  # Raise it whenever our own code changes the trace of a derivative or of a tick.
 
 
 def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -> dict[str, Any]:
@@ -40,6 +42,7 @@ def of(program: Program, batched: Batched, task: Task, kind: str, **more: Any) -
         "inputs": {name: digest(value) for name, value in inputs.items()},
         "objective": digest(Signature.of(program.derivative)),
         "software": [jax.__version__, importlib.metadata.version("jaxdescent"), _TRACE_FORM],
+        "is_matrix_free": task.method.parts()[0].iterates,
         "opaque": program.calls_back,
         "values": lambda: problem()[:, 0],
         "constraints": lambda: problem()[:, 1:],
@@ -57,6 +60,11 @@ def completed(call: dict[str, Any]) -> dict[str, Any]:
     return {name: entry() if callable(entry) else entry for name, entry in call.items()}
 
 
+def is_of_first_release(call: dict[str, Any]) -> bool:
+    """Whether release 00629aa, or one before it, described the call."""
+    return all(form < 7 for form in call["software"][2:])
+
+
 def same(saved: dict[str, Any], other: dict[str, Any]) -> bool:
     """Whether two parts were written by one call, with one plan."""
     return all(saved.get(name) == other.get(name) for name in ("inputs", "objective", "plan"))
@@ -71,6 +79,10 @@ def differences(saved: dict[str, Any], call: dict[str, Any]) -> list[str]:
     changes = [name for name, was in saved["inputs"].items() if call["inputs"].get(name) != was]
     if "the function called" in changes:
         return ["the function called"]
+    # Where the default or "lm" now becomes matrix-free, the first release did not always do that.
+    was_plain = saved["inputs"].get("method") in (digest(LBFGS()), digest(LM()))
+    if "method" in changes and is_of_first_release(saved) and was_plain and call["is_matrix_free"]:
+        changes.remove("method")
     is_upgraded = saved["software"] != call["software"]
     traces_differ = saved["objective"] != call["objective"]
     if traces_differ and not is_upgraded:

@@ -4,6 +4,10 @@ from typing import Any
 
 import jax
 
+#: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome, and
+#: "plan" its `Chunks`. Until they have all ended, "engine" is the state that works on the "queue".
+Part = dict[str, Any]
+FORM = 2  # Of a part. Those of the first form, which do not name it, need `migrations`.
 # The fields of an `Outcome` that the stored format names otherwise.
 _STORED_NAMES = {"feasibility": "standing"}
 

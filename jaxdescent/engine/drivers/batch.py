@@ -3,29 +3,52 @@
 import dataclasses
 import functools
 import math
+import threading
 import time
-from typing import Any
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxdescent.base.pytree import zeros_for
+from jaxdescent.engine import histories
 from jaxdescent.engine.backends.packing import packed_like, unpack
-from jaxdescent.engine.backends.work import Outcome, Work
-from jaxdescent.engine.checkpoints.parts import filled, named
+from jaxdescent.engine.backends.work import NO_LIMIT, Outcome, Shapes, Work
+from jaxdescent.engine.checkpoints.parts import FORM, Part, filled, named
 from jaxdescent.engine.drivers import errors, slices
 from jaxdescent.engine.drivers.job import Control
-from jaxdescent.engine.drivers.plan import Plan
+from jaxdescent.engine.drivers.stage import Code, Stage
 from jaxdescent.engine.drivers.uploads import placed
+from jaxdescent.engine.plan import Chunks, Plan, Request, plan
 from jaxdescent.lane import recording
-from jaxdescent.lane.task import Batched, Task, take
+from jaxdescent.lane.state import Phase
+from jaxdescent.lane.task import Batched, Task, example, take
 from jaxdescent.objective.host import failures
 from jaxdescent.objective.program import Program
+from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
-#: What a checkpoint keeps of a chunk, in plain arrays. "runs" are its rows of the outcome, under
-#: the "plan". Until they have all ended, "engine" is the state that works on its starts "queue".
-Part = dict[str, Any]
+
+class Watch(NamedTuple):
+    """Follows a single run, on the calling thread.
+
+    Attributes:
+        after_steps: Is given the run so far, as a batch of one, after each slice that has taken a
+            step. It returns whether to stop.
+        each_step: Whether a slice may take only one.
+    """
+
+    after_steps: Callable[[Outcome], bool]
+    each_step: bool
+
+
+class Worker(NamedTuple):
+    """The code for a device, and the task with what all its runs share on that device."""
+
+    stage: Stage
+    task: Task
+    device: Any
 
 
 @dataclasses.dataclass
@@ -35,6 +58,7 @@ class Batch(Control):
     Attributes:
         skip: Whether to go on after the objective has raised an error in a run.
         done: Every start's outcome, in NumPy arrays. One that has not ended is `RUNNING`.
+        grows: Whether its history gains rows as they are needed.
         resumed: The saved state of the chunks that have yet to be taken up again.
         errors: What the objective raised, by start.
     """
@@ -42,149 +66,246 @@ class Batch(Control):
     program: Program
     batched: Batched
     task: Task
-    skip: bool
     plan: Plan
+    skip: bool
+    watch: Watch | None
     done: Outcome
+    grows: bool
     resumed: dict[int, Part] = dataclasses.field(default_factory=dict)
     errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
+    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
+
+    @classmethod
+    def before(
+        cls,
+        program: Program,
+        batched: Batched,
+        task: Task,
+        chosen: Plan,
+        skip: bool,
+        watch: Watch | None,
+    ) -> "Batch":
+        grows = histories.is_large(task, program.layout, chosen.starts)
+        grows &= not chosen.request.for_search
+        one = dataclasses.replace(example(task, batched), rows=1 if grows else task.rows)
+        shapes = Shapes.of(program, one)
+        done = blank(dataclasses.replace(shapes.outcome, history=shapes.history), chosen.starts)
+        return cls(program, batched, task, chosen, skip, watch, done, grows)
 
     @functools.cached_property
     def chunks(self) -> list[slice]:
-        return self.plan.chunks(len(self.done.fun))
+        return self.plan.chunks.slices(self.plan.starts)
 
     def starts(self, chunk: int) -> np.ndarray:
-        return np.arange(*self.chunks[chunk].indices(len(self.done.fun)))
+        return np.arange(*self.chunks[chunk].indices(self.plan.starts))
 
     def is_done(self, chunk: int) -> bool:
         return chunk in self.ended and RUNNING not in self.done.status[self.chunks[chunk]]
 
     def restore(self, chunk: int, part: Part) -> None:
         """Take over what a checkpoint holds of a chunk, unless that does not fit."""
-        if Plan(*part.get("plan", self.plan)) != self.plan:
+        like = _rows(self.done, self.chunks[chunk])
+        status = like.status
+        if like.history is not None and "history.nit" in part["runs"]:
+            history = histories.resized(like.history, part["runs"]["history.nit"].shape[1])
+            like = dataclasses.replace(like, history=history)
+        if (saved := filled(like, part["runs"])) is None:
             return
-        rows = _rows(self.done, self.chunks[chunk])
-        # Release 1692a8f kept no factor. Whoever needs one that is NaN computes it.
-        unknown = named({"factor": jax.tree.map(lambda leaf: leaf * np.nan, rows.factor)})
-        # Nor did release 00629aa count these.
-        unknown |= {f"counts.{name}": 0 * rows.nit for name in ("restarts", "audit_moves")}
-        if (saved := filled(rows, unknown | part["runs"])) is None:
-            return
-        _write(self.done, self.chunks[chunk], saved)
-        if not self.skip and Status.RAISED in rows.status:  # Run again, it raises its error.
-            rows.status[rows.status == Status.RAISED] = RUNNING
+        self._write(self.starts(chunk), saved)
+        if not self.skip and Status.RAISED in status:  # Run again, it raises its error.
+            status[status == Status.RAISED] = RUNNING
         elif part["engine"] is not None:
             self.resumed[chunk] = part
-        self.ended[chunk] = int(np.count_nonzero(rows.status != RUNNING))
+        self.ended[chunk] = int(np.count_nonzero(status != RUNNING))
 
-    def run_chunk(self, chunk: int, engine: slices.Engine, shared: Task, device: Any) -> None:
-        """Run a chunk's starts until they have ended, or until a stop."""
-        queue, state = self.starts(chunk), self._state(chunk, engine)
+    def run_chunk(self, chunk: int, worker: Worker) -> Iterator[None]:
+        """Run a chunk's starts until they have ended, or until a stop. Yields after each slice."""
+        queue, state = self.starts(chunk), self._state(chunk, worker.stage)
         if state is not None:
             queue = self.resumed.pop(chunk)["queue"]
         elif chunk in self.ended:
             queue = self._left(queue)
-        while len(queue) and (error := self._drain(chunk, engine, shared, queue, state, device)):
+            if self.watch and self.done.nfev[0]:  # A single run may have taken hours to get there.
+                worker = worker._replace(
+                    task=dataclasses.replace(worker.task, x0=self.done.x.copy())
+                )
+        while len(queue) and (error := (yield from self._drain(chunk, worker, queue, state))):
             queue, state = self._left(queue), None
             if errors.is_out_of_memory(error):
-                engine, shared = self._narrower(engine, shared, device, error)
+                worker = self._narrower(worker, error)
                 continue
+            if self.watch:
+                raise error
             # An error ends all the lanes, so they then run one by one.
-            suspects, queue = np.split(queue, [engine.first.backend.width])
-            alone = slices.engine(self.program, self.batched, shared, 1, device)
+            suspects, queue = np.split(queue, [worker.stage.backend.width])
+            alone = self._replanned(
+                worker, dataclasses.replace(self.plan.request, chunks=Chunks(1, 1, 1))
+            )
             for start in suspects[:, None]:
                 if self.stop.is_set():
                     return
-                if error := self._drain(chunk, alone, shared, start, None, device):
+                if error := (yield from self._drain(chunk, alone, start, None)):
                     self._fail(chunk, int(start[0]), error)
 
     def _left(self, queue: np.ndarray) -> np.ndarray:
         return queue[self.done.status[queue] == RUNNING]
 
-    def _state(self, chunk: int, engine: slices.Engine) -> Work | None:
+    def _state(self, chunk: int, stage: Stage) -> Work | None:
         """The saved state of a chunk. It does not fit if another back end or version wrote it."""
         part = self.resumed.get(chunk)
-        if part is None or part["size"] != engine.size:
+        if part is None or part["size"] != stage.size or part.get("backend") != _named(stage):
             return None
-        saved = part["engine"]
-        if (stage := engine.stage(len(saved["slots"]), "pending.total" in saved)) is None:
+        if (state := filled(jax.eval_shape(_slim, stage.shapes), part["engine"])) is None:
             return None
-        like = stage.shapes
-        if (state := filled(jax.eval_shape(_slim, like), saved)) is None:
-            return None
-        rows = _rows(self.done, _padded(part["queue"], engine.size))
+        rows = _rows(self.done, _padded(part["queue"], stage.size))
+        history = recording.unused(stage.shapes.history, np) if self.grows else rows.history
         done = dataclasses.replace(rows, history=None)
-        return packed_like(like, state._replace(done=done, history=rows.history))
+        return packed_like(stage.shapes, state._replace(done=done, history=history))
 
     def _drain(
-        self,
-        chunk: int,
-        engine: slices.Engine,
-        shared: Task,
-        queue: np.ndarray,
-        state: Any,
-        device: Any,
-    ) -> Exception | None:
+        self, chunk: int, worker: Worker, queue: np.ndarray, state: Work | None
+    ) -> Generator[None, None, Exception | None]:
         """Run until the end, a stop or an error, which is returned, and keep what was reached."""
-        part = placed(take(shared, self.batched, _padded(queue, engine.size)), self.batched, device)
-        saved, error, first = time.monotonic(), None, True
+        stage, saved = worker.stage, time.monotonic()
+        task = take(worker.task, self.batched, _padded(queue, stage.size))
+        task = placed(task, self.batched, worker.device)
         before = min(len(self.starts(chunk)) - len(queue), self.ended.get(chunk, 0))
+        if state is None:
+            state = stage.blank()
+            self._forget(queue)
+        copied = np.array(self.done.nit[queue]) if self._has_rings else None
         try:
-            for state, ended in engine.drain(part, len(queue), state):  # noqa: B020
-                self.ended[chunk] = before + ended
-                self.advanced, first = self.advanced or not first, False
+            for state in slices.slices(stage, task, state, len(queue), self._most_steps):  # noqa: B020
+                ended = slices.ended(state)
+                self.ended[chunk], self.advanced = before + ended, True
+                if copied is not None:
+                    self._empty_rings(queue, state, copied)
+                if self.watch and (self.watch.each_step or ended == 0):
+                    self._show(self.watch, queue, state)
+                yield
                 if self.stop.is_set():
                     break
                 if time.monotonic() - saved > (self.interval or math.inf):
-                    self._keep(chunk, queue, state, engine.size)
+                    self._keep(chunk, queue, state, stage)
                     saved = time.monotonic()
-        except errors.RAISED as raised:
-            if errors.is_ctrl_c(raised):
-                self.interrupt()
-                self.stop.set()
-            else:
-                errors.require_recoverable(error := raised, self.program)
-        if not any(getattr(leaf, "is_deleted", bool)() for leaf in jax.tree.leaves(state)):
-            self._keep(chunk, queue, state, engine.size)  # Else a failed slice has taken it.
-        return error
+        except errors.RAISED as error:
+            if not (self.program.calls_back or errors.is_out_of_memory(error)):
+                raise
+            if not errors.is_ctrl_c(error):
+                return error
+            self.interrupt()
+            self.stop.set()
+        finally:
+            if not any(getattr(leaf, "is_deleted", bool)() for leaf in jax.tree.leaves(state)):
+                self._keep(chunk, queue, state, stage)  # Else a failed slice has taken it.
+        return None
 
-    def _keep(self, chunk: int, queue: np.ndarray, state: Work, size: int) -> None:
+    @property
+    def _has_rings(self) -> bool:
+        return self.plan.rows < self.task.rows
+
+    @property
+    def _most_steps(self) -> int:
+        """Those of a run in one slice. They fill a quarter of a ring."""
+        if self.watch and self.watch.each_step:
+            return 1
+        return (
+            min(self.plan.rows // 4 * self.task.stride, NO_LIMIT) if self._has_rings else NO_LIMIT
+        )
+
+    def _empty_rings(self, queue: np.ndarray, state: Work, copied: np.ndarray) -> None:
+        """Copy out those that are half full. `copied` has each run's steps when it last was."""
+        slots = np.array(state.seats.slots)[np.array(state.seats.phases) != Phase.IDLE.value]
+        nit = unpack(_rows(jax.tree.map(np.asarray, state.done), slots)).nit
+        is_due = nit - copied[slots] >= self.plan.rows // 2 * self.task.stride
+        if is_due.any():
+            rings = _rows(jax.tree.map(np.asarray, state.history), slots[is_due])
+            self._write_history(queue[slots[is_due]], rings)
+            copied[slots[is_due]] = nit[is_due]
+
+    def _show(self, watch: Watch, queue: np.ndarray, state: Work) -> None:
+        """A history that grows would take ever longer to show, so it is left out."""
+        steps = int(self.done.nit[0])
+        self._copy_out(queue, state._replace(history=None) if self.grows else state)
+        done = dataclasses.replace(self.done, history=None) if self.grows else self.done
+        if done.nit[0] > steps and watch.after_steps(done):
+            self.stop.set()
+
+    def _copy_out(self, queue: np.ndarray, state: Work) -> None:
         """Copy out the runs that have ended, and the points that the others have reached."""
-        taken = queue[: np.array(state.counts)[0]]
-        rows = jax.tree.map(lambda a: np.asarray(a)[: len(taken)], state[5:7])
-        _write(self.done, taken, state._replace(done=rows[0], history=rows[1]).outcomes)
-        slim = None
+        taken = queue[: np.array(state.counts.taken)]
+        done, history = jax.tree.map(
+            lambda a: np.asarray(a)[: len(taken)], (state.done, state.history)
+        )
+        self._write(taken, state._replace(done=done, history=history).outcomes)
+
+    def _write(self, starts: np.ndarray, rows: Outcome) -> None:
+        bare = [dataclasses.replace(outcome, history=None) for outcome in (self.done, rows)]
+        _assign(bare[0], starts, bare[1])
+        if rows.history is not None:
+            self._write_history(starts, rows.history)
+
+    def _write_history(self, starts: np.ndarray, rows: History) -> None:
+        if not self.grows:
+            return _assign(self.done.history, starts, rows)
+        with self.lock:
+            assert self.done.history is not None
+            history = histories.merged(self.done.history, self.task, starts, rows)
+            self.done = dataclasses.replace(self.done, history=history)
+
+    def _forget(self, starts: np.ndarray) -> None:
+        """Drop the steps of runs that begin again."""
+        self.done.nit[starts] = 0
+        if self.grows:
+            with self.lock:
+                _assign(
+                    self.done.history, starts, recording.unused(_rows(self.done.history, 0), np)
+                )
+
+    def resize_history(self, rows: int) -> None:
+        if self.done.history is not None and self.grows:
+            history = histories.resized(self.done.history, rows)
+            self.done = dataclasses.replace(self.done, history=history)
+
+    def trim_history(self) -> None:
+        """Leave a history that grows the rows of the longest run."""
+        self.resize_history(int(histories.needed(self.task, self.done.nit.max())))
+
+    def _keep(self, chunk: int, queue: np.ndarray, state: Work, stage: Stage) -> None:
+        self._copy_out(queue, state)
+        progress = None
         if self.interval is not None and RUNNING in self.done.status[queue]:
             slim = _slim(jax.tree.map(np.array, state._replace(done=None, history=None)))
-        self._post(chunk, {"queue": queue, "size": size, "engine": named(slim)})
+            progress = {"queue": queue, "size": stage.size, "backend": _named(stage)}
+            progress["engine"] = named(slim)
+        self._post(chunk, progress)
 
-    def _post(self, chunk: int, part: Part) -> None:
+    def _post(self, chunk: int, progress: Part | None) -> None:
         if self.interval is not None:
             rows = jax.tree.map(_compact, _rows(self.done, self.chunks[chunk]))
-            kept = {"runs": named(rows), "plan": list(self.plan)}
-            self.unsaved[f"chunk-{chunk}"] = kept | (part if part["engine"] else {"engine": None})
+            kept = {"runs": named(rows), "plan": list(self.plan.chunks), "form": FORM}
+            self.unsaved[f"chunk-{chunk}"] = kept | (progress or {"engine": None})
 
-    def _narrower(
-        self, engine: slices.Engine, shared: Task, device: Any, error: Exception
-    ) -> tuple[slices.Engine, Task]:
-        if (block := engine.first.backend.block) == 1:
+    def _narrower(self, worker: Worker, error: Exception) -> Worker:
+        if (block := worker.stage.backend.block) == 1:
             raise errors.out_of_memory() from error
-        shared = dataclasses.replace(shared, max_lanes=max(block // 4, 1))
-        return slices.engine(self.program, self.batched, shared, engine.size, device), shared
+        request = dataclasses.replace(self.plan.request, chunks=self.plan.chunks, sharing=1)
+        return self._replanned(worker, dataclasses.replace(request, max_lanes=max(block // 4, 1)))
+
+    def _replanned(self, worker: Worker, request: Request) -> Worker:
+        """Return the worker for other lanes, after an error."""
+        chosen = plan(self.program, self.batched, self.task, request)
+        code = Code.of(self.program, self.batched, worker.task, chosen, worker.device)
+        return worker._replace(stage=code.stage())
 
     def _fail(self, chunk: int, start: int, error: Exception) -> None:
         self.errors[start], done = failures.original(error), self.done
         done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
         done.fun[start] = done.grad[start] = np.nan
-        self._post(chunk, {"engine": None})
+        self._post(chunk, None)
         self.advanced = True
         if not self.skip:
             self.stop.set()
-
-    def replace(self, starts: np.ndarray, other: "Batch") -> None:
-        """Take the runs of `other`, which has repeated those `starts`."""
-        _write(self.done, starts, other.done)
-        self.errors |= {int(starts[k]): error for k, error in other.errors.items()}
-        self.interrupted = other.interrupted
 
     def cut_off(self) -> None:
         """Give the runs that have not ended their status, and those not begun their start."""
@@ -233,9 +354,14 @@ def _rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda column: column[index], tree)
 
 
-def _write(tree: Any, index: Any, rows: Any) -> None:
+def _assign(tree: Any, index: Any, rows: Any) -> None:
     for column, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
         column[index] = new
+
+
+def _named(stage: Stage) -> str:
+    """Only a back end with this name can go on from the state of another."""
+    return f"{stage.backend.kind.name} {stage.backend.reviews_evaluate}"
 
 
 def _slim(state: Work) -> Work:

@@ -1,7 +1,8 @@
 """What every stage of a call on the host shares: threads, a deadline, Ctrl-C and a checkpoint.
 
 XLA runs a loop of small operations on one core, and a compiled call releases the GIL, so threads
-scale. The calling thread only watches them, and saves their partial results.
+scale. The calling thread watches them, and saves their partial results. A single worker needs no
+thread: the calling one then watches between two slices.
 """
 
 import concurrent.futures
@@ -10,7 +11,7 @@ import dataclasses
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,14 +83,14 @@ class Control:
 
 def supervise(
     program: Program,
-    work: Callable[[Any], None],
+    work: Callable[[Any], Iterator[None]],
     devices: Sequence[Any],
     control: Control,
     job: Job,
     store: Checkpoint | None,
     report: Callable[[int], None],
 ) -> None:
-    """Run `work(device)` on a thread for each entry of `devices`, until all end or a stop."""
+    """Run `work(device)`, which yields after each slice, for all `devices`, up to any stop."""
     deadline, is_cut_short = time.monotonic() + job.left(), True
 
     def save(must: bool = False) -> None:
@@ -97,42 +98,53 @@ def supervise(
             store.write(*control.unsaved.popitem())
             control.interval = store.interval * max(len(devices) / 2, 1)
 
+    def look(working: int) -> bool:
+        """Agree with the other processes on a stop, and say if any has a worker that runs."""
+        stops = control.stop.is_set() or (control.advanced and time.monotonic() >= deadline)
+        news = np.array([sum(list(control.ended.values())), working, stops, control.interrupted])
+        ended, working, stopping, interrupted = job.placement.gather(news).sum(axis=0)
+        report(int(ended))
+        control.interrupted |= bool(interrupted)
+        if stopping or interrupted:
+            control.stop.set()
+        return bool(working)
+
+    def work_here() -> None:
+        with contextlib.closing(work(devices[0])) as slices:  # type: ignore[type-var]
+            for _ in slices:
+                look(working=1)
+                save()
+        look(working=0)
+
+    def watch_threads() -> None:
+        def each(worker: int) -> None:
+            for _ in work(devices[worker]):
+                pass
+
+        pending = stack.enter_context(threads.running(inherited(each), len(devices)))
+        stack.callback(control.stop.set)  # Leaving the block waits for the workers' runs.
+        while True:
+            left = deadline - time.monotonic()
+            wait = _POLL_SECONDS if control.stop.is_set() else min(max(left, 1e-3), _POLL_SECONDS)
+            for future in concurrent.futures.wait(pending, wait)[0]:
+                pending.remove(future)
+                future.result()
+            if not look(working=len(pending)):
+                return
+            save()
+
+    is_here = len(devices) == 1 and not job.placement.is_multiprocess
+    # Ctrl-C in the middle of a slice would lose a state that has been donated.
+    must_finish_slices = is_here and not program.calls_back
     with contextlib.ExitStack() as stack:
-        if program.factorises:
+        if program.factorises and not is_here:
             stack.enter_context(threads.own_blas())
-        if store is not None or job.placement.is_multiprocess:
+        if store is not None or job.placement.is_multiprocess or must_finish_slices:
             stack.enter_context(job.placement.deferring_ctrl_c(control.interrupt))
         stack.enter_context(errors.translated())
         stack.callback(lambda: save(is_cut_short))
-        each = inherited(lambda worker: work(devices[worker]))
-        pending = stack.enter_context(threads.running(each, len(devices)))
-        stack.callback(control.stop.set)  # Leaving the block waits for the workers' runs.
         try:
-            while _watch(control, pending, job.placement, deadline, report):
-                save()
+            work_here() if is_here else watch_threads()
             is_cut_short = control.stop.is_set()
         except KeyboardInterrupt:
             control.interrupt()
-
-
-def _watch(
-    control: Control,
-    pending: set[Any],
-    placement: Placement,
-    deadline: float,
-    report: Callable[[int], None],
-) -> bool:
-    """Wait briefly, agree with the other processes on a stop, and say if any worker runs."""
-    left = deadline - time.monotonic()
-    wait = _POLL_SECONDS if control.stop.is_set() else min(max(left, 1e-3), _POLL_SECONDS)
-    for future in concurrent.futures.wait(pending, wait)[0]:
-        pending.remove(future)
-        future.result()
-    stops = control.stop.is_set() or (control.advanced and time.monotonic() >= deadline)
-    news = [sum(list(control.ended.values())), len(pending), stops, control.interrupted]
-    ended, working, stopping, interrupted = placement.gather(np.array(news, np.int64)).sum(axis=0)
-    report(int(ended))
-    control.interrupted |= bool(interrupted)
-    if stopping or interrupted:
-        control.stop.set()
-    return bool(working)

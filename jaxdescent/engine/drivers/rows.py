@@ -9,7 +9,7 @@ import functools
 import threading
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ import numpy as np
 from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.pytree import zeros_for
-from jaxdescent.engine.backends import choice, compiler, sizing, tuning
+from jaxdescent.engine.backends import compiler, costs, sizing, tuning
 from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.engine.checkpoints.folder import Checkpoint
@@ -91,7 +91,7 @@ class RowMap:
         with self._job.placement.active():
             self._devices = sizing.workers(program, self._job.placement.devices, job.max_lanes)
             settings = tuning.of(self._devices[0].platform)
-            self._has_kernel = branches and choice.has_kernel(program, settings)
+            self._has_kernel = branches and settings.kernel and costs.is_cheap(program)
             lanes = 1 if self._has_kernel else lanes
             most = min(lanes if settings.serial else settings.lanes[1], job.max_lanes or 2**30)
             self._lanes = sizing.evaluations(program, most, more=row_bytes)
@@ -130,7 +130,7 @@ class RowMap:
         apply = functools.partial(self._apply, inputs, runs, size, answers)
         taken, lock, before = 0, threading.Lock(), int(answers.done.sum())
 
-        def work(device: Any, once: bool = False) -> None:
+        def work(device: Any, once: bool = False) -> Iterator[None]:
             nonlocal taken
             new, saved = [], time.monotonic()
             try:
@@ -144,6 +144,7 @@ class RowMap:
                     new.append(rows)
                     if once:
                         return
+                    yield
                     if store is not None and time.monotonic() - saved > (answers.interval or 0):
                         _post(np.concatenate(new), inputs, answers)
                         new, saved = [], time.monotonic()
@@ -154,7 +155,7 @@ class RowMap:
         with self._job.placement.active(), devices.outside_mesh():
             try:
                 with errors.translated():  # The first block compiles, and is often the only one.
-                    work(self._devices[0], once=True)
+                    next(work(self._devices[0], once=True), None)
                 if taken < len(queue) or store is not None:
                     supervise(self._program, work, self._devices, answers, self._job, store, report)
             except KeyboardInterrupt:

@@ -1,11 +1,10 @@
 """Run a back end to its end inside the user's `jit`, `vmap` or `grad`."""
 
-import contextlib
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,24 +12,25 @@ import numpy as np
 
 from jaxdescent.base.modes import quick_tracing, relaxed
 from jaxdescent.base.platforms import by_platform
-from jaxdescent.engine.backends import choice, pool, serial, sizing, stepped
-from jaxdescent.engine.backends.choice import Backend, Kind
-from jaxdescent.engine.backends.work import Outcome, Shapes, Work, empty
+from jaxdescent.engine.backends import costs, stepped
+from jaxdescent.engine.backends.backend import Backend, Kind
+from jaxdescent.engine.backends.work import NO_LIMIT, Budget, Outcome, Shapes, Work, empty
+from jaxdescent.engine.plan import Request, log, plan
 from jaxdescent.kernel import fusion
-from jaxdescent.lane import protocol
 from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params
 from jaxdescent.objective.program import Program
 
+T = TypeVar("T")
+
 
 @quick_tracing()
-def run(program: Program, batched: Batched, task: Task) -> Outcome:
+def run(program: Program, batched: Batched, task: Task, max_lanes: int | None = None) -> Outcome:
     """Run a batch. Under `vmap` it becomes a larger one, so that no lane waits for the slowest."""
-    count = batch_size(task, batched)
-    task = dataclasses.replace(task, direct=choice.audits_directly(program, task, count))
+    count, request = batch_size(task, batched), Request(is_traced=True, max_lanes=max_lanes)
 
     @jax.custom_batching.custom_vmap
     def solve(task: Task) -> Outcome:
-        return by_platform(functools.partial(_best, program, batched), task)
+        return by_platform(functools.partial(_best, program, batched, request), task)
 
     @solve.def_vmap
     @relaxed()
@@ -43,53 +43,58 @@ def run(program: Program, batched: Batched, task: Task) -> Outcome:
             for leaf, a, b in zip(leaves, outer, batched, strict=True)
         ]
         both = tuple(map(operator.or_, outer, batched))
-        done = run(program, both, jax.tree.unflatten(treedef, flat))
+        done = run(program, both, jax.tree.unflatten(treedef, flat), max_lanes)
         done = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), done)
         return done, jax.tree.map(lambda _: True, done)
 
     return solve(task)
 
 
-def _best(program: Program, batched: Batched, platform: str, task: Task) -> Outcome:
-    one, count = example(task, batched), batch_size(task, batched)
-    sizing.require_memory(program, one, 1, count)
-    for backend in choice.backends(program, one, count, platform, reuses=False):
-        with contextlib.suppress(*fusion.REFUSALS if backend.native else ()):
-            work = empty(backend.shapes(Shapes.of(program, one), count), jnp)
-            return _drain(program, batched, backend, task, work, jnp.int32(count)).outcomes
-    raise AssertionError("The last back end is never refused.")
+def _best(
+    program: Program, batched: Batched, request: Request, platform: str, task: Task
+) -> Outcome:
+    chosen = plan(program, batched, task, dataclasses.replace(request, platform=platform))
+    while True:
+        try:
+            done = _solve(program, batched, chosen.backend, task)
+        except fusion.REFUSALS:
+            if not chosen.backend.native:
+                raise
+            chosen = plan(program, batched, task, chosen.after_refusal)
+        else:
+            log.info("%s", chosen)
+            return done
 
 
-def _drain(
-    program: Program, batched: Batched, backend: Backend, task: Task, work: Work, count: Any
-) -> Work:
-    narrower, jacobian = backend.narrower(), task.method.parts()[0].needs_residuals
+def _solve(program: Program, batched: Batched, backend: Backend, task: Task) -> Outcome:
+    """Advance and review in turns, until every run has ended."""
+    count, jacobian = batch_size(task, batched), task.needs_jacobian
+    budget = Budget(starts=jnp.int32(count), ticks=jnp.int32(NO_LIMIT), steps=jnp.int32(NO_LIMIT))
 
-    def compiled(native: bool, loop: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-        function = functools.partial(loop, program, batched, *static)
-        return serial.native(function, foreign=True) if native else function
+    def compiled(function: Callable[..., T], native: bool) -> Callable[..., T]:
+        return fusion.fused(function, foreign=True) if native else function
 
-    def evaluated(work: Work) -> Any:
+    def advanced(work: Work) -> Work:
+        advance = compiled(functools.partial(backend.advance, program, batched), backend.native)
+        if backend.kind is not Kind.STEPPED:
+            return advance(task, work, budget)
         own = own_params(task, batched)
-        evaluate = functools.partial(stepped.evaluate_all, program, jacobian, own, backend.block)
-        return jax.lax.cond(
+        found = jax.lax.cond(
             work.pending.total > 0,
-            lambda: evaluate(task.params, *work.pending[:3]),
+            lambda: stepped.evaluate_all(
+                program, jacobian, own, backend.block, task.params, work.pending
+            ),
             lambda: stepped.blank(program, jacobian, backend.width, jnp),
         )
+        return advance(task, work, budget, found)
 
     def round_(work: Work) -> Work:
-        last = evaluated(work) if backend.kind is Kind.STEPPED else jnp.int32(2**31 - 1)
-        work = compiled(backend.native, backend.advance)(task, work, count, last)
-        for review in protocol.reviews(program, task):
-            state = work.lanes, work.phases, work.slots
-            native = backend.native and (choice.is_cheap(program) or not review.calls_objective)
-            lanes, phases = compiled(native, backend.review_all, review)(task, *state)
-            work = work._replace(lanes=lanes, phases=phases)
-        return work._replace(counts=work.counts.at[1].set(backend.width))
+        work = advanced(work)
+        for review in backend.reviews(program, task):
+            native = backend.native and (costs.is_cheap(program) or not review.calls_objective)
+            review_all = functools.partial(backend.review_all, program, batched, review)
+            work = work._replace(seats=compiled(review_all, native)(task, work.seats))
+        return work._replace(counts=work.counts._replace(due=jnp.int32(backend.width)))
 
-    floor = backend.floor
-    work = jax.lax.while_loop(lambda work: work.unfinished(count, floor), round_, work)
-    if narrower is None:
-        return work
-    return _drain(program, batched, narrower, task, pool.narrowed(floor, work), count)
+    work = empty(backend.shapes(Shapes.of(program, example(task, batched)), count), jnp)
+    return jax.lax.while_loop(lambda work: work.unfinished(count), round_, work).outcomes

@@ -14,6 +14,9 @@ _SMALL_LEAF = 2**15  # Numbers. On a CPU, fewer travel more cheaply with each co
 
 
 def _place(leaf: Any, device: Any) -> Any:
+    """With no device, it stays where it is."""
+    if device is None:
+        return leaf
     if isinstance(leaf, jax.Array):
         wanted = leaf.devices() != {device}
     else:

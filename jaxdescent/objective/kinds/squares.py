@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxdescent.base.checks import require
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, dot
-from jaxdescent.objective.differentiation import FINITE
+from jaxdescent.objective.hazards import FINITE
 
 
 def _ratio(rho: Callable[[Vector], Vector], slope: float) -> Callable[[Vector], Vector]:
@@ -83,14 +83,12 @@ class LeastSquares:
 class Units(NamedTuple):
     """Stands for the sum of squares of r / `residual`, as a function of z = x / `x`.
 
-    Any constraints, and their limits, are divided by `constraints`. For a `nan_safe` program,
-    `limits` has the lower and the upper bounds of x, within which its differences stay.
+    Any constraints, and their limits, are divided by `constraints`.
     """
 
     x: Vector
     residual: Scalar
     constraints: Any = None
-    limits: Any = None
 
     @classmethod
     def plain(cls, variables: int, constraints: int, dtype: Any) -> "Units":

@@ -41,7 +41,7 @@ class Traced:
     A search passes it to `minimize_batch` in place of `fun`, and so traces once. Its batches of
     up to `capacity` starts share their compiled code. With `on_host`, the result stays in NumPy
     arrays. `for_fit` makes a least-squares method's aux the problem `Linearised` at x. `for_search`
-    is as in `Task`, and such a batch with no time begins to compile and returns.
+    is as in `Request`. If the batch `is_to_come`, XLA begins to compile for it, even with no time.
     `uploads` keeps the copies of the data on each device.
     """
 
@@ -52,6 +52,7 @@ class Traced:
     on_host: bool = False
     for_fit: bool = False
     for_search: bool = False
+    is_to_come: bool = False
     has_equalities: bool = False
     uploads: dict[Any, Any] = dataclasses.field(default_factory=dict)
 

@@ -1,0 +1,79 @@
+"""The work on a lane that is too rare and too costly for every tick."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxdescent.base.loops import uncounted_loop
+from jaxdescent.lane import audit, kinks, outer, protocol, scaling
+from jaxdescent.lane.state import Lane, Phase
+from jaxdescent.lane.task import Task
+from jaxdescent.objective.program import Problem, Program
+
+#: The reviews that nearly every run meets. From the host, the others are compiled on demand.
+USUAL = Phase.MULTIPLIERS, Phase.QUICK_AUDIT
+
+
+class Review(NamedTuple):
+    """`function(problem, task, lane)` moves a lane on from `phase`.
+
+    If it `evaluates`, the review also serves the audit's points, until the lane has left it for
+    good. They are the points that a tick would serve, so that changes nothing but the speed.
+    """
+
+    phase: Phase
+    function: Callable[[Any, Task, Lane], Lane]
+    needs_derivatives: bool = False
+    evaluates: bool = False
+
+    @property
+    def calls_objective(self) -> bool:
+        return self.needs_derivatives or self.evaluates
+
+    def apply(self, problem: Problem, task: Task, lane: Lane) -> Lane:
+        def once(lane: Lane) -> Lane:
+            return self.function(problem, scaling.scaled(task, lane), lane)
+
+        if not self.evaluates:
+            return once(lane)
+        assert isinstance(problem, Program)
+        return uncounted_loop(
+            lambda lane: lane.at(self.phase), lambda lane: _served(problem, task, once(lane)), lane
+        )
+
+
+def reviews(problem: Problem, task: Task, evaluate: bool) -> list[Review]:
+    """Those that the task may need, in the order in which a lane meets them."""
+    found = []
+    if problem.constraints:
+        found.append(Review(Phase.MULTIPLIERS, outer.update))
+    if not task.audits:
+        return found
+    if not task.skips_differences:
+        found.append(Review(Phase.QUICK_AUDIT, audit.quick_audit, evaluates=evaluate))
+    found.append(Review(Phase.EXACT_HESSIAN, audit.exact_hessian, needs_derivatives=True))
+    found.append(Review(Phase.FULL_AUDIT, audit.full_audit, evaluates=evaluate))
+    if task.kinks:
+        found.append(Review(Phase.KINKS, kinks.review, needs_derivatives=True))
+    return found
+
+
+def _served(program: Program, task: Task, lane: Lane) -> Lane:
+    """Evaluate the audit's points for as long as it asks for them."""
+    query = protocol.ask(program, task, lane)
+
+    def step(state: tuple[jax.Array, audit.Audit, jax.Array]) -> tuple[jax.Array, Any, jax.Array]:
+        _, own, ticks = state
+        asked = query._replace(x=own.point)
+        found = protocol.evaluate(
+            program, lane.factor is not None, task.params, asked, unroll=False
+        )
+        scaled = scaling.scaled(task, lane)
+        return *audit.record(program, scaled, lane._replace(audit=own), found), ticks + 1
+
+    first = lane.phase, lane.audit, lane.ticks
+    phase, own, ticks = uncounted_loop(
+        lambda state: state[0] == Phase.AUDIT_POINT.value, step, first
+    )
+    return lane._replace(phase=phase, audit=own, ticks=ticks)
