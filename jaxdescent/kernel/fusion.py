@@ -11,6 +11,7 @@ is always met where it can be caught, and there is always another way to run it.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -33,7 +34,7 @@ _accepted = LRUCache(1024)
 def fused(function: Callable[..., Any], foreign: bool = False) -> Callable[..., Any]:
     """Return `function`, marked as one kernel. Tracing it may raise one of the `REFUSALS`.
 
-    Large arrays in its second argument must be a loop's state, which is then updated in place.
+    Large matrices in its second argument must be a loop's state, which is then updated in place.
     `foreign` says that someone else will compile it, too late for us to catch a refusal.
     """
     simple = simplified(function, _MAX_PLAIN_SUM if foreign else math.inf)
@@ -41,7 +42,8 @@ def fused(function: Callable[..., Any], foreign: bool = False) -> Callable[..., 
     def marked(*args: Any) -> Any:
         leaves, treedef = jax.tree.flatten(args)
         is_state = [k == 1 for k, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-        looped = [own and jnp.size(x) > _MIN_STATE for x, own in zip(leaves, is_state, strict=True)]
+        is_large = [jnp.ndim(x) > 1 and jnp.size(x) > _MIN_STATE for x in leaves]
+        looped = list(map(operator.and_, is_state, is_large))
 
         # XLA aborts the process on a kernel with an operand that it does not read. So empty arrays
         # are made inside, every operand is read once, and barriers keep it that way. A loop reads

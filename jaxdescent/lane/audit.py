@@ -2,7 +2,8 @@
 
 The `quick_audit` measures by differences, and then reads the first of the probes, which most points
 pass as strict minima. Only the others need the `full_audit`, and only those whose curvature it
-cannot confirm need an `exact_hessian`. So from the host, these two are seldom compiled.
+cannot confirm need an `exact_hessian`, unless JᵀJ is known. From the host, these two are compiled
+on demand.
 """
 
 from typing import Any, NamedTuple
@@ -103,7 +104,8 @@ def _aimed(problem: Problem, task: Task, lane: Lane, a: Audit) -> Audit:
 
 
 def _candidate(problem: Problem, task: Task, lane: Lane) -> Candidate:
-    return Candidate.of(problem, task.box, lane.x, lane.fun, lane.grad, task.x0, lane.ceiling)
+    point = Candidate.of(problem, task.box, lane.x, lane.fun, lane.grad, task.x0, lane.ceiling)
+    return point._replace(factor=lane.factor)
 
 
 def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
@@ -111,7 +113,7 @@ def _for_full_audit(problem: Problem, task: Task, lane: Lane) -> Candidate:
     point = point._replace(out_of_steps=lane.status == Status.MAX_STEPS)
     if task.kinks:
         point = kink_audit.candidate(lane, point)
-    return point._replace(factor=lane.factor, previous=lane.audited)
+    return point._replace(previous=lane.audited)
 
 
 def _model(point: Candidate, a: Audit) -> Model:
@@ -124,7 +126,7 @@ def _model(point: Candidate, a: Audit) -> Model:
 def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
     """Decide what to measure next, and end the run if a probe shows a strict minimum."""
     a, point = lane.audit, _candidate(problem, task, lane)
-    differences, hessian = a.differences.next_stage(point, a.hessian, lane.factor)
+    differences, hessian = a.differences.next_stage(point, a.hessian)
     a = a._replace(differences=differences, hessian=hessian)
 
     def measuring() -> tuple[Scalar, Audit]:
@@ -166,7 +168,7 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
     """Measure the Hessian by exact products, and begin the probes afresh."""
     objective, point = outer.objective(program, task, lane), _for_full_audit(program, task, lane)
-    hessian, count = curvature.exact(objective, point, _is_dense(lane.x, lane.factor is not None))
+    hessian, count = curvature.exact(objective, point, _is_dense(lane.x, squares=False))
     return lane._replace(
         phase=jnp.int32(Phase.FULL_AUDIT),
         calls=lane.calls + count * np.array([0, 0, 1], np.int32),

@@ -45,14 +45,15 @@ class Review(NamedTuple):
 
 def reviews(problem: Problem, task: Task, evaluate: bool) -> list[Review]:
     """Those that the task may need, in the order in which a lane meets them."""
-    found = []
+    found, has_jacobian = [], task.needs_jacobian
     if problem.constraints:
         found.append(Review(Phase.MULTIPLIERS, outer.update))
     if not task.audits:
         return found
     if not task.skips_differences:
         found.append(Review(Phase.QUICK_AUDIT, audit.quick_audit, evaluates=evaluate))
-    found.append(Review(Phase.EXACT_HESSIAN, audit.exact_hessian, needs_derivatives=True))
+    if not has_jacobian:
+        found.append(Review(Phase.EXACT_HESSIAN, audit.exact_hessian, needs_derivatives=True))
     found.append(Review(Phase.FULL_AUDIT, audit.full_audit, evaluates=evaluate))
     if task.kinks:
         found.append(Review(Phase.KINKS, kinks.review, needs_derivatives=True))

@@ -150,7 +150,7 @@ def _inspect(
     noise = 8 * eps * jnp.abs(fun) + 4 * model.cost(eps * jnp.where(point.free, x, 0))
     gain = finite_or(dot(model.gains, model.hessian.curvatures > 8 * eps), 0)
     model = model._replace(floor=16 * (gain + noise))
-    falls = not audited and probes.run(objective, model)[0].fun < fun
+    falls = not audited and probes.run(objective, model).fun < fun
     # In an exponential tail, the derivatives overstate the change of f over a long move.
     effect = jnp.abs(grad) * width + model.hessian.diagonal * width * width
     idle = (effect <= eps**0.5 * jnp.abs(fun)) & (box is None or box.lower < box.upper)

@@ -54,10 +54,16 @@ class Candidate(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, box: Box | None, x: Vector, fun: Scalar, grad: Vector, *first: Any
+        cls,
+        problem: Problem,
+        box: Box | None,
+        x: Vector,
+        fun: Scalar,
+        grad: Vector,
+        x0: Vector,
+        fun0: Scalar,
     ) -> "Candidate":
-        """`first` is the pair x0, f(x0)."""
-        (x0, fun0), eps = first, problem.eps
+        eps = problem.eps
         decrease, least = jnp.abs(fun0 - fun), resolution(problem, x0, x)
         extent = jnp.maximum(jnp.abs(x), start := jnp.where(x0 == 0, 1, jnp.abs(x0)))
         rounding = 2 * eps * jnp.abs(fun) + float(jnp.finfo(x.dtype).tiny) / eps
@@ -70,9 +76,23 @@ class Candidate(NamedTuple):
             near = jnp.fmax(near, rounding / (2 * x.size * slope))
             free = box.free(x, jnp.where(slope * extent > rounding, grad, 0), near)
             grad = jnp.where(free, grad, 0)
-        precision = eps, min(eps, float(jnp.finfo(jnp.float32).eps))
-        sizes = decrease, x0, start, extent, typical_size(x0, x), least, rounding
-        return cls(problem, box, x, fun, grad, free, *precision, *sizes)
+        return cls(
+            problem=problem,
+            box=box,
+            x=x,
+            fun=fun,
+            grad=grad,
+            free=free,
+            eps=eps,
+            strict_eps=min(eps, float(jnp.finfo(jnp.float32).eps)),
+            decrease=decrease,
+            origin=x0,
+            start=start,
+            extent=extent,
+            size=typical_size(x0, x),
+            resolution=least,
+            rounding=rounding,
+        )
 
     def moved(self, move: Vector) -> Vector:
         return position(self.problem, self.box, self.x, move, 1)

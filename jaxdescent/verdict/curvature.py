@@ -44,6 +44,7 @@ class Hessian(NamedTuple):
         diagonal: |Hᵢᵢ|.
         finite: Whether every product was.
         unsure: Variables that may be flat along a direction which is not in the basis.
+        is_exact: Whether it rests on exact products or on JᵀJ, so that no better one can be had.
         outside: A bound on what such directions could take off f.
     """
 

@@ -1,12 +1,15 @@
 """Measure the Hessian with the objective's gradient alone, one point at a time.
 
-For a sum of squares the first try is JᵀJ, which serves once the power method has shown that H
-differs little from it. Otherwise each product H v is (g(x + h v) - g(x)) / h. A first pass of these
-resolves relative curvatures down to some √eps. Smaller ones count if a further pass, with other
-lengths h, gives the same. Where that fails too, the audit needs exact products.
+Each product H v is (g(x + h v) - g(x)) / h. A first pass of these resolves relative curvatures down
+to some √eps. Smaller ones count if a further pass, with other lengths h, gives the same. Where that
+fails too, the audit needs exact products.
+
+A sum of squares never does. JᵀJ serves if the power method shows that H differs little from it, and
+otherwise two passes supply the `second_order` term.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +32,7 @@ from jaxdescent.base.linalg import (
 )
 from jaxdescent.base.pytree import first_of, select
 from jaxdescent.objective.variables.bounds import Box
-from jaxdescent.verdict import subspace
+from jaxdescent.verdict import second_order, subspace
 from jaxdescent.verdict.candidate import Candidate, irregular, spans, within
 from jaxdescent.verdict.curvature import RESOLVED, Hessian
 
@@ -42,7 +45,7 @@ _CONTRACTION = 1e-3
 
 
 class Stage(enum.IntEnum):
-    NOT_BEGUN, POWER_METHOD, SUBSPACE, PASS, MEASURED, UNRESOLVED = range(6)
+    NOT_BEGUN, POWER_METHOD, SUBSPACE, PASS, LONGER_PASS, MEASURED, UNRESOLVED = range(7)
 
 
 class Differences(NamedTuple):
@@ -54,6 +57,7 @@ class Differences(NamedTuple):
         matrix: The rows of B H Bᵀ that they have given, for the Hessian's basis B.
         stretch: For each row of B, the greatest relative move of a variable in its difference.
         iterate: The power method's vector, in the basis where JᵀJ is the identity.
+        earlier: For a sum of squares, the `matrix` of the pass with the shorter lengths.
     """
 
     stage: Scalar
@@ -63,14 +67,24 @@ class Differences(NamedTuple):
     matrix: Matrix
     stretch: Vector
     iterate: Any
+    earlier: Any
     search: Any
 
     @classmethod
     def before(cls, x: Vector, directions: int, squares: bool) -> "Differences":
         count, each = zeros((), jnp.int32), zeros(directions, x.dtype)
-        rows = zeros(x.size, bool), zeros((directions, directions), x.dtype), each
-        search = subspace.begin(x) if directions < x.size else None
-        return cls(count, count, zeros((), x.dtype), *rows, each if squares else None, search)
+        matrix = zeros((directions, directions), x.dtype)
+        return cls(
+            stage=count,
+            taken=count,
+            length=zeros((), x.dtype),
+            free=zeros(x.size, bool),
+            matrix=matrix,
+            stretch=each,
+            iterate=each if squares else None,
+            earlier=matrix if squares else None,
+            search=subspace.begin(x) if directions < x.size else None,
+        )
 
     def at(self, stage: Stage) -> Scalar:
         return self.stage == stage.value
@@ -93,7 +107,10 @@ class Differences(NamedTuple):
     def record(self, hessian: Hessian, change: Vector, eps: float) -> tuple["Differences", Scalar]:
         """Take in the `change` of the gradient, and say whether the stage wants another."""
         image = jnp.where(self.free, change / self.length, 0)
-        row, in_pass = matvec(hessian.basis, image), self.at(Stage.PASS)
+        row, in_pass = (
+            matvec(hessian.basis, image),
+            self.at(Stage.PASS) | self.at(Stage.LONGER_PASS),
+        )
         matrix = with_row(self.matrix, self.taken, row, in_pass)
         new, more = self._replace(matrix=matrix, taken=self.taken + 1), self.taken + 1 < len(row)
         more &= in_pass
@@ -108,56 +125,99 @@ class Differences(NamedTuple):
             more |= self.at(Stage.SUBSPACE) & ~ended
         return new, more
 
-    def next_stage(
-        self, point: Candidate, old: Hessian, factor: Any
-    ) -> tuple["Differences", Hessian]:
-        """Take in what the last stage has measured. `factor` is R for a sum of squares."""
+    def next_stage(self, point: Candidate, old: Hessian) -> tuple["Differences", Hessian]:
+        """Take in what the last stage has measured."""
+        step = self._of_any if self.iterate is None else self._of_squares
+        new, hessian = step(point, old)
+        # XLA would compute the stage again for each of its uses.
+        stage = jax.lax.optimization_barrier(new.stage)
+        return new._replace(stage=stage, taken=jnp.int32(0), free=point.free), hessian
+
+    def _of_any(self, point: Candidate, old: Hessian) -> tuple["Differences", Hessian]:
         begins, passed, eps = self.at(Stage.NOT_BEGUN), self.at(Stage.PASS), point.eps
-        hessian, matrix, search, iterate, is_new = old, self.matrix, None, None, passed
         cases: list[tuple[Any, int]] = [(self.at(Stage.MEASURED), Stage.MEASURED)]
         if self.search is None:
-            unmeasured = Hessian.along(diagonal(point.free.astype(point.x.dtype)))
+            search, unmeasured = None, _coordinates(point)
         else:
             search = subspace.next_stage(point, self.search)
             search = select(begins, subspace.begin(point.x), search)
             unmeasured = Hessian.in_subspace(point, search)
             goes_on = self.at(Stage.SUBSPACE) & (search.stage != subspace.Stage.DONE.value)
             cases.append((begins | goes_on, Stage.SUBSPACE))
-        if factor is not None:
-            columns, is_new = jnp.where(point.free, factor[:, :-1], 0), passed | begins
-            gram = jnp.sum(columns[:, :, None] * columns[:, None], axis=0)
-            hessian, matrix = select(begins, (unmeasured, gram), (hessian, matrix))
-        hessian = jax.lax.cond(is_new, lambda: hessian.after_pass(point, matrix), lambda: hessian)
+        hessian = jax.lax.cond(passed, lambda: old.after_pass(point, self.matrix), lambda: old)
 
-        used, relative = jnp.any(hessian.basis != 0, axis=1), jnp.abs(hessian.relative)
-        sound = hessian.finite & ~jnp.any(hessian.unsure)
-        least = jnp.where(sound, jnp.min(jnp.where(used, finite_or(relative, 0), 1)), 0)
         # H is symmetric, so the asymmetry of the scaled matrix shows its error.
-        sizes, skew = jnp.sqrt(jnp.abs(diagonal_of(matrix))), matrix - matrix.T
-        error = largest(jnp.where(skew == 0, 0, skew / sizes / sizes[:, None]))
+        sizes, skew = jnp.sqrt(jnp.abs(diagonal_of(self.matrix))), self.matrix - self.matrix.T
+        error, least = (
+            largest(jnp.where(skew == 0, 0, skew / sizes / sizes[:, None])),
+            _least(hessian),
+        )
         change = jnp.abs(hessian.curvatures - old.curvatures)
-        agrees = jnp.all((change < _AGREEMENT * jnp.abs(hessian.curvatures)) | ~used)
+        agrees = jnp.all((change < _AGREEMENT * jnp.abs(hessian.curvatures)) | ~_used(hessian))
         reliable = least > _RELIABLE * jnp.maximum(eps**0.5, error)
         reliable = jnp.where(hessian.passes == 1, reliable, agrees & (error < _AGREEMENT))
         # No length of a difference has an error below eps^⅔, and a subspace is found only once.
         hopeless = (hessian.passes > 1) & (least < 4 * eps ** (2 / 3))
         spent = hessian.passes >= (_MAX_PASSES if search is None else 1)
-        cases += [(passed & hopeless, Stage.UNRESOLVED), (passed & reliable, Stage.MEASURED)]
+        cases.append((passed & hopeless, Stage.UNRESOLVED))
+        cases.append((passed & reliable, Stage.MEASURED))
         cases.append((passed & spent, Stage.UNRESOLVED))
-        if factor is not None:
-            contracts = self.at(Stage.POWER_METHOD) & (norm(self.iterate) <= _CONTRACTION)
-            cases.append((begins & (least > RESOLVED * eps), Stage.POWER_METHOD))
-            cases.append((contracts, Stage.MEASURED))
-            iterate = jnp.where(used, irregular(point.x.size, 0, point.x.dtype), 0)
-        # XLA would compute all this again for each of its uses.
         stage = jax.lax.optimization_barrier(first_of(cases, Stage.PASS))
 
-        # The error of a difference is least at a relative length of √eps, or more for a weak one.
-        longer = jnp.clip(finite_or(jnp.sqrt(eps / relative), 1), eps**0.5, eps ** (1 / 3))
-        stretch = jnp.where(passed, longer * jnp.where(hessian.passes == 1, 4, 1), eps**0.5)
-        # A probe of any length tests JᵀJ, or a curvature that the first two lengths agree on.
-        any_length = (passed & (hessian.passes == 2)) | (factor is not None and contracts)
-        tested = jnp.where(any_length, 0, self.stretch)
-        stretch = jnp.where(stage == Stage.MEASURED.value, tested, stretch)
-        new = stage, jnp.int32(0), self.length, point.free, self.matrix, stretch, iterate, search
-        return Differences(*new), select((stage == Stage.PASS.value) & ~passed, unmeasured, hessian)
+        longer = _stretch(hessian, eps) * jnp.where(hessian.passes == 1, 4, 1)
+        # A probe of any length tests a curvature that the first two lengths agree on.
+        tested = jnp.where(passed & (hessian.passes == 2), 0, self.stretch)
+        stretch = jnp.where(
+            stage == Stage.MEASURED.value, tested, jnp.where(passed, longer, eps**0.5)
+        )
+        hessian = select((stage == Stage.PASS.value) & ~passed, unmeasured, hessian)
+        return self._replace(stage=stage, stretch=stretch, search=search), hessian
+
+    def _of_squares(self, point: Candidate, old: Hessian) -> tuple["Differences", Hessian]:
+        begins, ends, eps = self.at(Stage.NOT_BEGUN), self.at(Stage.LONGER_PASS), point.eps
+        old = select(begins, _coordinates(point)._replace(is_exact=jnp.bool(True)), old)
+
+        def measured() -> Hessian:
+            gram = second_order.gauss_newton(point.factor, old.basis)
+            lengths = self.stretch * spans(old.basis, point.size)
+            whole = functools.partial(
+                second_order.with_second_order, point, old.basis, gram, self.earlier, self.matrix
+            )
+            return old.after_pass(point, jax.lax.cond(ends, whole, lambda _: gram, lengths))
+
+        hessian = jax.lax.cond(begins | ends, measured, lambda: old)
+        contracts = self.at(Stage.POWER_METHOD) & (norm(self.iterate) <= _CONTRACTION)
+        cases = [
+            (self.at(Stage.MEASURED) | contracts | ends, Stage.MEASURED),
+            (begins & (_least(hessian) > RESOLVED * eps), Stage.POWER_METHOD),
+            (self.at(Stage.PASS), Stage.LONGER_PASS),
+        ]
+        stage = first_of(cases, Stage.PASS)
+        stretch = _stretch(hessian, eps) * jnp.where(stage == Stage.PASS.value, 0.5, 2)
+        new = self._replace(
+            stage=stage,
+            stretch=jnp.where(stage == Stage.POWER_METHOD.value, eps**0.5, stretch),
+            iterate=jnp.where(_used(hessian), irregular(point.x.size, 0, point.x.dtype), 0),
+            earlier=self.matrix,
+        )
+        return new, hessian
+
+
+def _coordinates(point: Candidate) -> Hessian:
+    return Hessian.along(diagonal(point.free.astype(point.x.dtype)))
+
+
+def _used(hessian: Hessian) -> jax.Array:
+    return jnp.any(hessian.basis != 0, axis=1)
+
+
+def _least(hessian: Hessian) -> Scalar:
+    """The least relative curvature, or 0 if one is not known."""
+    relative = jnp.where(_used(hessian), finite_or(jnp.abs(hessian.relative), 0), 1)
+    return jnp.where(hessian.finite & ~jnp.any(hessian.unsure), jnp.min(relative), 0)
+
+
+def _stretch(hessian: Hessian, eps: float) -> Vector:
+    """The error of a difference is least at a relative length of √eps, or more for a weak one."""
+    best = finite_or(jnp.sqrt(eps / jnp.abs(hessian.relative)), 1)
+    return jnp.clip(best, eps**0.5, eps ** (1 / 3))

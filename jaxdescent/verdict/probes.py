@@ -89,10 +89,29 @@ class Probes(NamedTuple):
     def before(cls, x: Vector, fun: Scalar, unused: jax.Array) -> "Probes":
         zero, count = zeros((), fun.dtype), zeros((), jnp.int32)
         no, none = zeros((), bool), zeros(unused.shape, bool)
-        scan = count, zero, zero + jnp.inf, none, none, no, zeros(unused.shape, x.dtype)
-        shrinking = zeros(valleys.count(x.size), bool), no, zeros(x.size, bool), zero + jnp.inf
         return cls(
-            zero, unused, no, zero, x, fun, *scan, *shrinking, zero + jnp.inf, no, no, count, count
+            noise=zero,
+            confirmed=unused,
+            stationary=no,
+            slope=zero,
+            x=x,
+            fun=fun,
+            ray=count,
+            low=zero,
+            high=zero + jnp.inf,
+            level=none,
+            rises=none,
+            nan_slope=no,
+            corrected=zeros(unused.shape, x.dtype),
+            paths=zeros(valleys.count(x.size), bool),
+            is_level=no,
+            asymptotic=zeros(x.size, bool),
+            data=zero + jnp.inf,
+            bare=zero + jnp.inf,
+            is_quadratic=no,
+            is_separate=no,
+            stage=count,
+            tries=count,
         )
 
     def at(self, stage: Stage) -> Scalar:
@@ -417,21 +436,26 @@ def _no_steps(model: Model, seen: Probes) -> Vector:
     return jnp.zeros_like(model.spans)
 
 
-_PROBES: tuple[tuple[Callable[..., Vector], Callable[..., tuple[Probes, Scalar]]], ...] = (
-    (curvature_steps, read_curvature),
-    (_no_steps, _read_noise),
-    (_newton_steps, _read_newton),
-    (_scan_steps, _read_scan),
-    (_held_steps, _read_held),
-    (_no_steps, _read_shrink),
-    (_valley_steps, _read_valley),
-    (_no_steps, _read_return),
-)
+_Probe = tuple[Callable[[Model, Probes], Vector], Callable[..., tuple[Probes, Scalar]]]
+_OF_STAGE: dict[Stage, _Probe] = {
+    Stage.CURVATURE: (curvature_steps, read_curvature),
+    Stage.NOISE: (_no_steps, _read_noise),
+    Stage.NEWTON: (_newton_steps, _read_newton),
+    Stage.HELD_NEWTON: (_held_steps, _read_held),
+    Stage.EACH_CURVATURE: (curvature_steps, read_curvature),
+    Stage.SCAN: (_scan_steps, _read_scan),
+    Stage.CONFIRMED_NEWTON: (_newton_steps, _read_newton),
+    Stage.SHRINK: (_no_steps, _read_shrink),
+    Stage.VALLEY: (_valley_steps, _read_valley),
+    Stage.RETURN: (_no_steps, _read_return),
+    Stage.DONE: (_no_steps, _read_noise),
+}
+_PROBES = list(dict.fromkeys(_OF_STAGE.values()))  # Each is compiled once.
 
 
 def _probe(seen: Probes) -> Scalar:
     """The place in `_PROBES` of the present stage."""
-    return jnp.array((0, 1, 2, 4, 0, 3, 2, 5, 6, 7, 1), jnp.int32)[seen.stage]
+    return jnp.array([_PROBES.index(_OF_STAGE[stage]) for stage in Stage], jnp.int32)[seen.stage]
 
 
 def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
@@ -480,16 +504,14 @@ def read(model: Model, seen: Probes, sample: Sample) -> Probes:
     return seen._replace(stage=stage, tries=tries, ray=ray, paths=paths)
 
 
-def run(objective: Objective, model: Model) -> tuple[Probes, Scalar]:
-    """Run all the probes that are called for, and count their points."""
+def run(objective: Objective, model: Model) -> Probes:
+    """Run all the probes that are called for, at a point that no lane holds."""
 
-    def step(state: tuple[Probes, Scalar]) -> tuple[Probes, Scalar]:
-        steps, x = propose(model, state[0])
-        sample = Sample.of(model, steps, x, *objective.value_and_grad(x))
-        return read(model, state[0], sample), state[1] + 1
+    def step(seen: Probes) -> Probes:
+        steps, x = propose(model, seen)
+        return read(model, seen, Sample.of(model, steps, x, *objective.value_and_grad(x)))
 
-    state = first(model), jnp.int32(0)
-    return uncounted_loop(lambda state: ~state[0].at(Stage.DONE), step, state)
+    return uncounted_loop(lambda seen: ~seen.at(Stage.DONE), step, first(model))
 
 
 def may_be_chance(model: Model, seen: Probes) -> Scalar:

@@ -12,8 +12,8 @@ Each multiplies one variable xⱼ by t = 1/4, 1/16, ... The other variables
    limit, as aᵢ + bᵢ/xⱼ, so it takes p = -1.
 
 A last path, 5, is for an xⱼ that may have collapsed, as the width of a peak does between two data
-points while its height grows. xⱼ grows 16-fold, or to a sixteenth of its start, and the others whose
-sizes a flat direction changes markedly are multiplied by 4t.
+points while its height grows. xⱼ grows 16-fold, or to a sixteenth of its start. The others are
+multiplied by 4t if a flat direction changes their sizes markedly.
 """
 
 from typing import NamedTuple

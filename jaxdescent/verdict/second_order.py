@@ -1,0 +1,39 @@
+"""The Hessian of a sum of squares, H = JᵀJ + S, with no second derivative of the residuals.
+
+JᵀJ comes from the factor R of J, and resolves curvatures down to eps². S = Σ rᵢ ∇²rᵢ comes from
+differences of the gradient, along directions that are conjugate for JᵀJ. Each of its entries counts
+only if two lengths of the difference agree on it, so their errors cannot swamp a weak direction.
+"""
+
+import jax.numpy as jnp
+
+from jaxdescent.base.linalg import Matrix, Vector, diagonal_of, dot, matvec
+from jaxdescent.verdict.candidate import Candidate
+
+_AGREEMENT = 0.2  # The relative difference up to which two lengths give the same entry.
+_ROUNDING = 4  # The error of a residual or of a sum, in eps times the size of its terms.
+
+
+def gauss_newton(factor: Matrix, basis: Matrix) -> Matrix:
+    """B JᵀJ Bᵀ, as the products of the rows of B Rᵀ, for the `factor` [R, Qᵀr]."""
+    images = jnp.sum(basis[:, None, :] * factor[:, :-1], axis=2)
+    return jnp.sum(images[:, None, :] * images, axis=2)
+
+
+def with_second_order(
+    point: Candidate, basis: Matrix, gram: Matrix, short: Matrix, long: Matrix, lengths: Vector
+) -> Matrix:
+    """B H Bᵀ from its `gram` part, and from its rows by `short` and by `long` differences.
+
+    Row k of the long ones has come from a step of `lengths[k]` times row k of the basis.
+    """
+    columns = jnp.sqrt(jnp.sum(point.factor[:, :-1] ** 2, axis=0))
+    residual = jnp.sqrt(2 * jnp.abs(point.fun))
+    # A slope has the rounding of r through its own column of J, and that of the sum Jᵀr.
+    of_residuals = jnp.sqrt(diagonal_of(gram)) * (residual + dot(columns, jnp.abs(point.x)))
+    of_sums = residual * matvec(jnp.abs(basis), columns)
+    error = _ROUNDING * point.eps * (of_residuals + of_sums) / lengths[:, None]
+    second = long - gram
+    counts = (jnp.abs(long - short) < _AGREEMENT * jnp.abs(second)) & (jnp.abs(second) > error)
+    second = jnp.where(counts, second, 0)
+    return gram + jnp.where(error <= error.T, second, second.T)
