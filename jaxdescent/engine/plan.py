@@ -89,7 +89,7 @@ class Compiling(NamedTuple):
         usual: For a review that nearly every run meets. `rare` is for the others, and `exact` for
             those of them that call the objective.
         long_sums: Whether to leave sums to XLA's library.
-        expects_doubt: Whether to begin the full audit before a lane asks for it.
+        early: The reviews to begin before a lane asks for them.
     """
 
     advance: Effort
@@ -98,7 +98,7 @@ class Compiling(NamedTuple):
     rare: Effort
     exact: Effort
     long_sums: bool
-    expects_doubt: bool
+    early: tuple[Phase, ...]
 
     def effort(self, review: Review) -> Effort:
         if review.phase == Phase.KINKS:  # It evaluates thousands of points.
@@ -196,21 +196,21 @@ def _backend(
     # The stepped solver serves every model of the same size, and so compiles less for the next.
     is_short_fit = one.needs_jacobian and total < MANY_FITS
     is_short_fit &= not (request.is_traced or request.for_search)
+    # Under a tolerance few runs are audited, and serving their points would lengthen every tick.
+    rarely = not one.stop.default
 
     if can_inline and not (can_step and is_short_fit):
         return Backend(Kind.SERIAL, waiting, block=1, native=True, reviews_evaluate=True)
     if can_inline:
-        return Backend(Kind.STEPPED, places, block=1, native=True)
+        return Backend(Kind.STEPPED, places, block=1, native=True, reviews_evaluate=rarely)
     are_few = size <= _FEW and settings.kernel
     in_turns = size == 1 or (settings.serial and not costs.gains_from_vmap(program, are_few))
     if can_step:
         width, block = sizing.steps(program, shapes, size, max_lanes, in_turns)
-        return Backend(Kind.STEPPED, width, block, native=True)
+        return Backend(Kind.STEPPED, width, block, native=True, reviews_evaluate=rarely)
     if in_turns:
-        return Backend(Kind.SERIAL, waiting, block=1, native=False)
+        return Backend(Kind.SERIAL, waiting, block=1, native=False, reviews_evaluate=rarely)
     width = sizing.width(program, one, size, max_lanes, request.platform)
-    # Under a tolerance few runs are audited, and serving their points would slow every tick.
-    rarely = not one.stop.default
     return Backend(Kind.POOL, width, width, False, reviews_evaluate=rarely, ticks=settings.ticks)
 
 
@@ -219,6 +219,11 @@ def _compiling(
 ) -> Compiling:
     is_tiny = size * nbytes(Shapes.of(program, one).lane) <= _TINY
     brief, is_cheap = Effort.LEAST if is_tiny else Effort.SOME, costs.is_cheap(program)
+    early = [Phase.MULTIPLIERS]
+    if one.stop.default:
+        early.append(Phase.QUICK_AUDIT)
+    if one.stop.default and (for_search or one.skips_differences):
+        early += [Phase.EXACT_HESSIAN, Phase.FULL_AUDIT]
     return Compiling(
         advance=brief if backend.kind is Kind.STEPPED and size < _LARGE_CHUNK else Effort.FULL,
         evaluate=brief if size == 1 and is_cheap else Effort.SOME,
@@ -226,5 +231,5 @@ def _compiling(
         rare=brief if for_search else Effort.LEAST,
         exact=brief if is_cheap else Effort.SOME,
         long_sums=backend.block == 1 and costs.has_long_sums(program),
-        expects_doubt=one.stop.default and (for_search or one.skips_differences),
+        early=tuple(early),
     )

@@ -6,6 +6,7 @@ cannot confirm need an `exact_hessian`, unless JᵀJ is known. From the host, th
 on demand.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdescent.base.linalg import Scalar, Vector, finite_or, vecmat, zeros
+from jaxdescent.base.loops import uncounted_loop
 from jaxdescent.base.pytree import first_of, once, select
 from jaxdescent.lane import kink_audit, line, outer
 from jaxdescent.lane.state import Lane, Phase
@@ -29,6 +31,8 @@ _LONGER = 8  # A probe can refute a difference only if it is several times as lo
 # A point that is lower by so many times the noise refutes a minimum, whatever the Hessian.
 # Following smaller gains with a Hessian that is not exact leads to minima of the rounding noise.
 _CLEARLY = 2**18
+
+Evaluate = Callable[[Vector], Evaluation]
 
 
 class Audit(NamedTuple):
@@ -123,8 +127,29 @@ def _model(point: Candidate, a: Audit) -> Model:
     return Model.of(point, a.hessian, jnp.where(a.hessian.is_exact, 0, shortest))
 
 
-def quick_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
-    """Decide what to measure next, and end the run if a probe shows a strict minimum."""
+def quick_audit(problem: Problem, task: Task, lane: Lane, evaluate: Evaluate | None = None) -> Lane:
+    """Measure the Hessian, and end the run if a probe shows a strict minimum.
+
+    Given a way to `evaluate` its points, it goes on until it has passed the lane on.
+    """
+    if evaluate is None:
+        return _next_measurement(problem, task, lane)
+
+    def served(lane: Lane) -> Lane:
+        lane = _next_measurement(problem, task, lane)
+
+        def step(state: tuple[Scalar, Audit, Scalar]) -> tuple[Scalar, Audit, Scalar]:
+            _, a, ticks = state
+            return *record(problem, task, lane._replace(audit=a), evaluate(a.point)), ticks + 1
+
+        first = lane.phase, lane.audit, lane.ticks
+        phase, a, ticks = uncounted_loop(lambda now: now[0] == Phase.AUDIT_POINT.value, step, first)
+        return lane._replace(phase=phase, audit=a, ticks=ticks)
+
+    return uncounted_loop(lambda lane: lane.at(Phase.QUICK_AUDIT), served, lane)
+
+
+def _next_measurement(problem: Problem, task: Task, lane: Lane) -> Lane:
     a, point = lane.audit, _candidate(problem, task, lane)
     differences, hessian = a.differences.next_stage(point, a.hessian)
     a = a._replace(differences=differences, hessian=hessian)
@@ -176,21 +201,40 @@ def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
     )
 
 
-def full_audit(problem: Problem, task: Task, lane: Lane) -> Lane:
-    """Read a probe and propose the next. After the last, end the run or send it on."""
-    a = lane.audit
-    model = _model(_for_full_audit(problem, task, lane), a)
-    seen = select(a.probing, a.seen, probes.first(model))
-    sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
-    seen = select(a.probing, probes.read(model, seen, sample), seen)
-    (steps, point), yes = probes.propose(model, seen), jnp.bool(True)
-    probing = a._replace(seen=seen, steps=steps, point=point, probing=yes, in_full=yes)
-    probing = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probing)
-    judged, unsure = _judged(task, lane, model, seen), jnp.int32(Phase.EXACT_HESSIAN)
-    refuted = lane.fun - judged.fun > _CLEARLY * (model.point.rounding + seen.noise)
-    is_sure = a.hessian.is_exact | jnp.all(seen.confirmed) | refuted
-    judged = select(once(is_sure), judged, lane._replace(phase=unsure))
-    return select(seen.at(probes.Stage.DONE), judged, probing)
+def full_audit(problem: Problem, task: Task, lane: Lane, evaluate: Evaluate | None = None) -> Lane:
+    """Read a probe and propose the next. After the last, end the run or send it on.
+
+    Given a way to `evaluate` the points, it runs all the probes, which then share their model.
+    """
+    model = _model(_for_full_audit(problem, task, lane), lane.audit)
+
+    def probed(a: Audit) -> Audit:
+        seen = select(a.probing, a.seen, probes.first(model))
+        sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
+        seen = select(a.probing, probes.read(model, seen, sample), seen)
+        (steps, point), yes = probes.propose(model, seen), jnp.bool(True)
+        return a._replace(seen=seen, steps=steps, point=point, probing=yes, in_full=yes)
+
+    def concluded(lane: Lane) -> Lane:
+        seen, unsure = lane.audit.seen, lane._replace(phase=jnp.int32(Phase.EXACT_HESSIAN))
+        judged = _judged(task, lane, model, seen)
+        refuted = lane.fun - judged.fun > _CLEARLY * (model.point.rounding + seen.noise)
+        is_sure = lane.audit.hessian.is_exact | jnp.all(seen.confirmed) | refuted
+        return select(once(is_sure), judged, unsure)
+
+    if evaluate is None:
+        lane = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probed(lane.audit))
+        return jax.lax.cond(lane.audit.seen.at(probes.Stage.DONE), concluded, lambda own: own, lane)
+
+    def served(state: tuple[Audit, Scalar, Scalar]) -> tuple[Audit, Scalar, Scalar]:
+        a = probed(state[0])
+        goes_on = ~a.seen.at(probes.Stage.DONE)
+        fun, grad = jax.lax.cond(goes_on, lambda: evaluate(a.point)[1:3], lambda: (a.fun, a.grad))
+        return a._replace(fun=fun, grad=grad), state[1] + goes_on, goes_on
+
+    first = lane.audit, lane.ticks, jnp.bool(True)
+    a, ticks, _ = uncounted_loop(lambda state: state[2], served, first)
+    return concluded(lane._replace(audit=a, ticks=ticks))
 
 
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
@@ -235,7 +279,7 @@ def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
 
 def _resumed(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
     """Descend from the lowest point, with the Hessian's diagonal as the scale."""
-    a = lane.audit._replace(probing=False, in_full=False)
+    a = lane.audit._replace(probing=jnp.bool(False), in_full=jnp.bool(False))
     if a.differences is not None:
         a = a._replace(differences=a.differences._replace(stage=jnp.int32(Stage.NOT_BEGUN)))
     lane = lane._replace(status=jnp.int32(RUNNING), audit=a)

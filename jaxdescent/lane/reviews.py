@@ -1,15 +1,13 @@
 """The work on a lane that is too rare and too costly for every tick."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-
-from jaxdescent.base.loops import uncounted_loop
+from jaxdescent.base.linalg import Vector
 from jaxdescent.lane import audit, kinks, outer, protocol, scaling
 from jaxdescent.lane.state import Lane, Phase
 from jaxdescent.lane.task import Task
-from jaxdescent.objective.program import Problem, Program
+from jaxdescent.objective.program import Evaluation, Problem, Program
 
 #: The reviews that nearly every run meets. From the host, the others are compiled on demand.
 USUAL = Phase.MULTIPLIERS, Phase.QUICK_AUDIT
@@ -23,7 +21,7 @@ class Review(NamedTuple):
     """
 
     phase: Phase
-    function: Callable[[Any, Task, Lane], Lane]
+    function: Callable[..., Lane]
     needs_derivatives: bool = False
     evaluates: bool = False
 
@@ -32,15 +30,16 @@ class Review(NamedTuple):
         return self.needs_derivatives or self.evaluates
 
     def apply(self, problem: Problem, task: Task, lane: Lane) -> Lane:
-        def once(lane: Lane) -> Lane:
-            return self.function(problem, scaling.scaled(task, lane), lane)
-
         if not self.evaluates:
-            return once(lane)
-        assert isinstance(problem, Program)
-        return uncounted_loop(
-            lambda lane: lane.at(self.phase), lambda lane: _served(problem, task, once(lane)), lane
-        )
+            return self.function(problem, scaling.scaled(task, lane), lane)
+        query, jacobian = protocol.ask(problem, task, lane), lane.factor is not None
+
+        def evaluate(x: Vector) -> Evaluation:
+            assert isinstance(problem, Program)
+            asked = query._replace(x=x)
+            return protocol.evaluate(problem, jacobian, task.params, asked, unroll=False)
+
+        return self.function(problem, scaling.scaled(task, lane), lane, evaluate)
 
 
 def reviews(problem: Problem, task: Task, evaluate: bool) -> list[Review]:
@@ -58,23 +57,3 @@ def reviews(problem: Problem, task: Task, evaluate: bool) -> list[Review]:
     if task.kinks:
         found.append(Review(Phase.KINKS, kinks.review, needs_derivatives=True))
     return found
-
-
-def _served(program: Program, task: Task, lane: Lane) -> Lane:
-    """Evaluate the audit's points for as long as it asks for them."""
-    query = protocol.ask(program, task, lane)
-
-    def step(state: tuple[jax.Array, audit.Audit, jax.Array]) -> tuple[jax.Array, Any, jax.Array]:
-        _, own, ticks = state
-        asked = query._replace(x=own.point)
-        found = protocol.evaluate(
-            program, lane.factor is not None, task.params, asked, unroll=False
-        )
-        scaled = scaling.scaled(task, lane)
-        return *audit.record(program, scaled, lane._replace(audit=own), found), ticks + 1
-
-    first = lane.phase, lane.audit, lane.ticks
-    phase, own, ticks = uncounted_loop(
-        lambda state: state[0] == Phase.AUDIT_POINT.value, step, first
-    )
-    return lane._replace(phase=phase, audit=own, ticks=ticks)

@@ -34,6 +34,7 @@ _LONG = 300
 _MAX_ENTRIES = 64  # Of compiled code and the like, for one program.
 _VARYING = "while", "cond", "ffi_call"
 _MAX_TANGENT_BYTES = 2**27  # Of all the tangents that go through the objective at once.
+_MAX_PRODUCT_BYTES = 2**20  # Of the values for Hessian products that are taken together.
 _NOT_DIFFERENTIABLE = (TypeError, ValueError, NotImplementedError)
 
 
@@ -335,6 +336,11 @@ class Program:
     @functools.cached_property
     def _live_bytes(self) -> int:
         return live_bytes(self.jaxpr)
+
+    def takes_products_together(self, count: int) -> bool:
+        """Whether so many Hessian products should share the launches of their operations."""
+        is_plain = not (self.has_custom_rule or self.factorises or self.tangent_eps)
+        return is_plain and count * self._live_bytes <= _MAX_PRODUCT_BYTES
 
     def defined(self, linear: Callable[..., Any], like: Any) -> Callable[..., Any]:
         """Return the `linear` map of a derivative, with 0·∞ = 0 if that can occur."""

@@ -171,11 +171,18 @@ def dead_variables(model: Model, seen: Probes) -> jax.Array:
     is felt nowhere. A dead one is felt in a derivative that is tiny but not zero, or where a scan
     has brought its term back. On a flat bottom, as of x⁴, f is not level in any direction,
     and no variable has run off.
+
+    A variable that cancels, as a global phase does, has derivatives of the size of rounding errors.
+    A term that had died only so far would come back in a scan.
     """
     point, moves = model.point, model.hessian.basis * model.spans[:, None]
     size, diagonal = jnp.abs(point.fun), model.hessian.diagonal
     is_faint = diagonal * point.extent * point.extent <= point.strict_eps**0.5 * size
-    is_felt = is_faint & ((diagonal > 0) | (point.grad != 0))
+    effect = jnp.maximum(diagonal * point.extent, jnp.abs(point.grad)) * point.extent
+    is_rounding = (effect > point.eps**3 * size) & (
+        effect < 256 * point.eps * (size + point.decrease)
+    )
+    is_felt = is_faint & ((diagonal > 0) | (point.grad != 0)) & ~is_rounding
     moving = _is_idle(model, seen)[:, None] & takes_part(moves / point.extent)
     marks = moving & (seen.rises[:, None] | is_felt)
     has_grown = jnp.any(marks & (jnp.abs(point.x) > valleys.GROWN * point.start), axis=1)

@@ -183,7 +183,13 @@ def exact(objective: Objective, point: Candidate, dense: bool) -> tuple[Hessian,
         return (h.passes == 0) | ((h.passes == 1) & small)
 
     def measure(h: Hessian) -> Hessian:
-        return h.after_pass(point, jax.lax.map(lambda row: matvec(h.basis, product(row)), h.basis))
+        def row(direction: Vector) -> Vector:
+            return matvec(h.basis, product(direction))
+
+        together = objective.program.takes_products_together(len(h.basis))
+        return h.after_pass(
+            point, jax.vmap(row)(h.basis) if together else jax.lax.map(row, h.basis)
+        )
 
     hessian = jax.lax.while_loop(needs_pass, measure, first)
     return hessian._replace(is_exact=jnp.bool(True)), products + len(used) * hessian.passes

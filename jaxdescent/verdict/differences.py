@@ -156,8 +156,9 @@ class Differences(NamedTuple):
         agrees = jnp.all((change < _AGREEMENT * jnp.abs(hessian.curvatures)) | ~_used(hessian))
         reliable = least > _RELIABLE * jnp.maximum(eps**0.5, error)
         reliable = jnp.where(hessian.passes == 1, reliable, agrees & (error < _AGREEMENT))
-        # No length of a difference has an error below eps^⅔, and a subspace is found only once.
-        hopeless = (hessian.passes > 1) & (least < 4 * eps ** (2 / 3))
+        # No difference has an error below eps^⅔, and a curvature that the first pass puts below
+        # √eps is seldom above that. A subspace is found only once.
+        hopeless = least < jnp.where(hessian.passes == 1, eps**0.5, 4 * eps ** (2 / 3))
         spent = hessian.passes >= (_MAX_PASSES if search is None else 1)
         cases.append((passed & hopeless, Stage.UNRESOLVED))
         cases.append((passed & reliable, Stage.MEASURED))

@@ -175,13 +175,15 @@ def curvature_steps(model: Model, seen: Probes) -> Vector:
     # Where terms cancel, f tells nothing of their size. A move of √eps should outweigh them.
     last = at_once & (seen.tries + 1 == CURVATURE_TRIES)
     steps = uphill(model, rise, jnp.maximum(last * point.strict_eps**0.5 * most, model.shortest))
-    steps = jnp.where(_tested(seen) & (jnp.abs(steps) <= most), steps, 0)
+    steps = jnp.where(_tested(model, seen) & (jnp.abs(steps) <= most), steps, 0)
     return steps * within(point.box, point.x, vecmat(steps, basis))
 
 
-def _tested(seen: Probes) -> jax.Array:
-    one = jnp.arange(seen.confirmed.size) == seen.tries
-    return ~seen.confirmed & (seen.at(Stage.CURVATURE) | one)
+def _tested(model: Model, seen: Probes) -> jax.Array:
+    """The second time round, first all but the weak directions, and then each of those left."""
+    is_strong = model.relative > _CLEAR * model.point.strict_eps**0.5
+    one = jnp.arange(seen.confirmed.size) == seen.tries - 1
+    return ~seen.confirmed & (seen.at(Stage.CURVATURE) | jnp.where(seen.tries == 0, is_strong, one))
 
 
 def _jump(model: Model, sample: Sample) -> Scalar:
@@ -193,7 +195,7 @@ def _jump(model: Model, sample: Sample) -> Scalar:
 
 def read_curvature(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:
     """A direction is confirmed if the slope grows as the model says, and f with it."""
-    steps, tested = sample.steps, _tested(seen)
+    steps, tested = sample.steps, _tested(model, seen)
     grows = jnp.all(follows_curvature(model, steps, sample.slopes) | ~tested)
     grows &= sample.fun < jnp.inf
     # Where f is rounded coarsely, it may not change at all.
@@ -202,9 +204,15 @@ def read_curvature(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, 
     noise = jnp.where(grows & ~rises & jnp.any(tested), sample.defect, 0)
     noise = jnp.maximum(jnp.maximum(seen.noise, noise), _jump(model, sample))
     confirmed = seen.confirmed | (tested & grows & rises)
-    tries = jnp.where(seen.at(Stage.CURVATURE), CURVATURE_TRIES, confirmed.size)
-    finished = jnp.all(confirmed) | (seen.tries + 1 >= tries)
-    return seen._replace(noise=noise, confirmed=confirmed), finished
+    at_once, following = (
+        seen.at(Stage.CURVATURE),
+        _next(~confirmed & is_curved(model), seen.tries - 1),
+    )
+    is_spent = jnp.where(at_once, seen.tries + 1 >= CURVATURE_TRIES, following == confirmed.size)
+    tries = jnp.where(at_once, seen.tries, following)
+    return seen._replace(noise=noise, confirmed=confirmed, tries=tries), jnp.all(
+        confirmed
+    ) | is_spent
 
 
 def _read_noise(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Scalar]:

@@ -225,3 +225,13 @@ def test_a_saturated_logistic_is_no_minimum(dtype):
     )
     assert_allclose(r.fun[r.success], 63.092, rtol=1e-4)
     assert r.success.mean() > 0.6 and any("plateau" in words for words in r.message)
+
+
+def test_a_variable_that_cancels_up_to_rounding_is_a_symmetry(dtype):
+    def energy(p):
+        state = jnp.exp(1j * (p[0] + p[1] / 3)) * jnp.stack([jnp.cos(p[2]), jnp.sin(p[2])])
+        return jnp.vdot(state, np.array([[1, 0.3], [0.3, -2]]) @ state).real
+
+    r = jd.minimize_batch(energy, np.random.default_rng(0).uniform(0, 2, (64, 3)))
+    assert r.success.all() and not r.isolated.any()
+    assert_allclose(r.fun, -0.5 - np.hypot(1.5, 0.3), rtol=1e-6)

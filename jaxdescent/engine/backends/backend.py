@@ -41,13 +41,10 @@ class Backend(NamedTuple):
 
     @property
     def advance(self) -> Callable[..., Work]:
-        """`(problem, batched, task, work, budget)`. The stepped one also takes the evaluations."""
-        for_audit = not self.reviews_evaluate
+        """`(problem, batched, for_audit, task, work, budget)`, and if stepped the evaluations."""
         if self.kind is Kind.POOL:
-            return functools.partial(pool.advance, ticks=self.ticks, for_audit=for_audit)
-        if self.kind is Kind.SERIAL:
-            return functools.partial(serial.advance, for_audit=for_audit)
-        return serial.sweep
+            return functools.partial(pool.advance, self.ticks)
+        return serial.advance if self.kind is Kind.SERIAL else serial.sweep
 
     @property
     def review_all(self) -> Callable[..., Seats]:

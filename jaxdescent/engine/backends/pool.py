@@ -33,14 +33,13 @@ class _Running(NamedTuple):
 
 
 def advance(
+    ticks: int,
     program: Program,
     batched: Batched,
+    for_audit: bool,
     task: Task,
     pool: Work,
     budget: Budget,
-    *,
-    ticks: int,
-    for_audit: bool,
 ) -> Work:
     """Run until a review is due, with so many `ticks` between two tests of whether to go on.
 

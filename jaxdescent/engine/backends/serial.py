@@ -58,7 +58,7 @@ class _Tick(NamedTuple):
 
 
 def advance(
-    program: Program, batched: Batched, task: Task, work: Work, budget: Budget, *, for_audit: bool
+    program: Program, batched: Batched, for_audit: bool, task: Task, work: Work, budget: Budget
 ) -> Work:
     """Run each lane, start after start, until it waits for a review or the `budget` is spent."""
     unroll = batch_size(task, batched) > 1  # For one run, compiling takes longer than it saves.
@@ -126,7 +126,13 @@ def _descend(
 
 
 def sweep(
-    problem: Problem, batched: Batched, task: Task, work: Work, budget: Budget, found: Packed
+    problem: Problem,
+    batched: Batched,
+    for_audit: bool,
+    task: Task,
+    work: Work,
+    budget: Budget,
+    found: Packed,
 ) -> Work:
     """Tell each lane that has asked the next row of `found`, and collect the new queries."""
 
@@ -138,7 +144,7 @@ def sweep(
             parts, evaluation = unpack((rows, read(found, told)))
             lane = joined(*parts)
             lane, row = protocol.tell(
-                problem, visit.task, lane, evaluation, asked=True, cond=choose
+                problem, visit.task, lane, evaluation, asked=True, cond=choose, for_audit=for_audit
             )
             return packed_like(rows, split(lane), parts), row, told + 1
 
@@ -147,7 +153,7 @@ def sweep(
             has_asked, tell, lambda rows: (rows, no_row, told), visit.rows
         )
         lane = unpack(rows[0])
-        query, asking = pack(protocol.ask(problem, visit.task, lane)), asks(lane.phase)
+        query, asking = pack(protocol.ask(problem, visit.task, lane, for_audit)), asks(lane.phase)
         pending = Pending(
             queries=write(pending.queries, pending.total, query),
             slots=write(pending.slots, pending.total, visit.slot),

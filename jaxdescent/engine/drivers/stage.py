@@ -19,7 +19,7 @@ from jaxdescent.engine.backends.work import Budget, Shapes, Work, empty
 from jaxdescent.engine.drivers.pace import Pace
 from jaxdescent.engine.plan import Plan, plan
 from jaxdescent.kernel import fusion
-from jaxdescent.lane.reviews import USUAL, Review
+from jaxdescent.lane.reviews import Review
 from jaxdescent.lane.state import Phase
 from jaxdescent.lane.task import (
     Batched,
@@ -65,7 +65,9 @@ class Stage:
             self.unevaluated = stepped.blank(program, task.needs_jacobian, self.backend.width, np)
             args, view = (*args, jax.tree.map(abstract, self.unevaluated)), without_params
         natives, effort = (self.backend.native,), self._compiling.advance
-        self.advance = self._of_lanes(self.backend.advance, (), args, view, natives, effort)
+        self.advance = self._of_lanes(
+            self.backend.advance, (not self.backend.reviews_evaluate,), args, view, natives, effort
+        )
         self.reviews = {
             review: self._review(review) for review in self.backend.reviews(program, task)
         }
@@ -74,10 +76,10 @@ class Stage:
         self.paces = {r: Pace(seconds) for r in self.reviews if is_costly and r.calls_objective}
 
         # XLA compiles each program while the next is traced, and takes longest over a full audit.
-        doubts = (Phase.FULL_AUDIT, Phase.EXACT_HESSIAN) if self._compiling.expects_doubt else ()
-        rare = [code for review, code in reversed(self.reviews.items()) if review.phase in doubts]
-        usual = [code for review, code in self.reviews.items() if review.phase in USUAL]
-        programs = *rare, self.advance, *usual, self.evaluate
+        early = {
+            r.phase: code for r, code in self.reviews.items() if r.phase in self._compiling.early
+        }
+        programs = early.pop(Phase.FULL_AUDIT, None), self.advance, *early.values(), self.evaluate
         self._begun = [code.begin() for code in programs if code]
 
     def ready(self) -> "Stage":
@@ -115,7 +117,7 @@ class Stage:
     def _of_lanes(
         self,
         loop: Callable[..., Any],
-        static: tuple[Review, ...],
+        static: tuple[Review | bool, ...],
         args: tuple[Any, ...],
         view: Callable[[Task], Task] | None,
         natives: tuple[bool, ...],

@@ -75,7 +75,10 @@ def _solve(program: Program, batched: Batched, backend: Backend, task: Task) -> 
         return fusion.fused(function, foreign=True) if native else function
 
     def advanced(work: Work) -> Work:
-        advance = compiled(functools.partial(backend.advance, program, batched), backend.native)
+        advance = compiled(
+            functools.partial(backend.advance, program, batched, not backend.reviews_evaluate),
+            backend.native,
+        )
         if backend.kind is not Kind.STEPPED:
             return advance(task, work, budget)
         own = own_params(task, batched)
