@@ -10,6 +10,7 @@ import jax
 from benchmarks.report import Findings, choices, environment, path, save, show
 from benchmarks.speed import (
     agreement,
+    awkward,
     chart,
     constrained,
     defaults,
@@ -33,7 +34,7 @@ PORTABLE = [
     "nested",
     "scaling",
 ]
-PARTS = [*PORTABLE, "long", "growth", "cores", "psdm"]
+PARTS = [*PORTABLE, "awkward", "long", "growth", "cores", "psdm"]
 PEERS = ("optimistix", "optax", "scipy", "numpy")
 
 
@@ -81,6 +82,7 @@ def run(options: argparse.Namespace) -> Iterator[Findings]:
     use_dtype("float64")
     others = {
         "constrained": constrained.compare,
+        "awkward": awkward.compare,
         "long": long_runs.compare,
         "growth": growth.compare,
         "single": latency.single,

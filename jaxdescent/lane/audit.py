@@ -91,13 +91,17 @@ def record(problem: Problem, task: Task, lane: Lane, found: Evaluation) -> tuple
     a = lane.audit._replace(fun=found.fun, grad=found.grad)
     if task.skips_differences:
         return jnp.int32(Phase.FULL_AUDIT), a
-    change = found.grad - lane.grad + 0 * found.fun
-    differences, more = a.differences.record(a.hessian, change, problem.eps)
+    differences, more = _differenced(problem, lane, a, found)
     aimed = _aimed(problem, task, lane, a._replace(differences=differences))
-    cases = [(more, Phase.AUDIT_POINT), (a.in_full, Phase.FULL_AUDIT)]
-    return first_of(cases, Phase.QUICK_AUDIT), aimed._replace(
-        point=select(more, aimed.point, a.point)
-    )
+    phase = first_of([(more, Phase.AUDIT_POINT), (a.in_full, Phase.FULL_AUDIT)], Phase.QUICK_AUDIT)
+    return phase, aimed._replace(point=select(more, aimed.point, a.point))
+
+
+def _differenced(
+    problem: Problem, lane: Lane, a: Audit, found: Evaluation
+) -> tuple[Differences, Scalar]:
+    """Take in a difference, and say whether its stage wants another."""
+    return a.differences.record(a.hessian, found.grad - lane.grad + 0 * found.fun, problem.eps)
 
 
 def _aimed(problem: Problem, task: Task, lane: Lane, a: Audit) -> Audit:
@@ -132,37 +136,73 @@ def quick_audit(problem: Problem, task: Task, lane: Lane, evaluate: Evaluate | N
 
     Given a way to `evaluate` its points, it goes on until it has passed the lane on.
     """
+    point, feasible = _candidate(problem, task, lane), lane.status != Status.INFEASIBLE
+
+    def staged(a: Audit) -> Audit:
+        differences, hessian = a.differences.next_stage(point, a.hessian)
+        return a._replace(differences=differences, hessian=hessian)
+
     if evaluate is None:
-        return _next_measurement(problem, task, lane)
+        a, ticks = staged(lane.audit), lane.ticks
+    else:
+        a, ticks = _measured(problem, task, lane, staged, evaluate)
 
-    def served(lane: Lane) -> Lane:
-        lane = _next_measurement(problem, task, lane)
+    def probing() -> _Turn:
+        model = _model(point, a)
+        if evaluate is None:
+            return _Turn(*_test_curvature(model, a, feasible), ticks)
+        return _served(lambda a: _test_curvature(model, a, feasible), evaluate, a, ticks)
 
-        def step(state: tuple[Scalar, Audit, Scalar]) -> tuple[Scalar, Audit, Scalar]:
-            _, a, ticks = state
-            return *record(problem, task, lane._replace(audit=a), evaluate(a.point)), ticks + 1
+    def measuring() -> _Turn:
+        unresolved = [(a.differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
+        aimed = _aimed(problem, task, lane, a) if evaluate is None else a
+        return _Turn(first_of(unresolved, Phase.AUDIT_POINT), aimed, ticks)
 
-        first = lane.phase, lane.audit, lane.ticks
-        phase, a, ticks = uncounted_loop(lambda now: now[0] == Phase.AUDIT_POINT.value, step, first)
-        return lane._replace(phase=phase, audit=a, ticks=ticks)
-
-    return uncounted_loop(lambda lane: lane.at(Phase.QUICK_AUDIT), served, lane)
+    turn = jax.lax.cond(a.differences.at(Stage.MEASURED), probing, measuring)
+    return _passed_on(lane._replace(audit=turn.audit, ticks=turn.ticks), turn.phase)
 
 
-def _next_measurement(problem: Problem, task: Task, lane: Lane) -> Lane:
-    a, point = lane.audit, _candidate(problem, task, lane)
-    differences, hessian = a.differences.next_stage(point, a.hessian)
-    a = a._replace(differences=differences, hessian=hessian)
+class _Turn(NamedTuple):
+    """The parts of a lane that a turn of the audit changes."""
 
-    def measuring() -> tuple[Scalar, Audit]:
-        unresolved = [(differences.at(Stage.UNRESOLVED), Phase.EXACT_HESSIAN)]
-        return first_of(unresolved, Phase.AUDIT_POINT), _aimed(problem, task, lane, a)
+    phase: Scalar
+    audit: Audit
+    ticks: Scalar
 
-    def probing() -> tuple[Scalar, Audit]:
-        return _test_curvature(_model(point, a), a, lane.status != Status.INFEASIBLE)
 
-    phase, a = jax.lax.cond(differences.at(Stage.MEASURED), probing, measuring)
-    return _passed_on(lane._replace(audit=a), phase)
+def _measured(
+    problem: Problem, task: Task, lane: Lane, staged: Callable[[Audit], Audit], evaluate: Evaluate
+) -> tuple[Audit, Scalar]:
+    """Take all the differences, stage after stage. Also returns the lane's ticks."""
+
+    def wants_more(a: Audit) -> Scalar:
+        return ~(a.differences.at(Stage.MEASURED) | a.differences.at(Stage.UNRESOLVED))
+
+    def difference(state: tuple[Audit, Scalar, Scalar]) -> tuple[Audit, Scalar, Scalar]:
+        a = _aimed(problem, task, lane, state[0])
+        differences, more = _differenced(problem, lane, a, evaluate(a.point))
+        return state[0]._replace(differences=differences), state[1] + 1, more
+
+    def stage(state: tuple[Audit, Scalar]) -> tuple[Audit, Scalar]:
+        a = staged(state[0])
+        return uncounted_loop(lambda now: now[2], difference, (a, state[1], wants_more(a)))[:2]
+
+    return uncounted_loop(lambda state: wants_more(state[0]), stage, (lane.audit, lane.ticks))
+
+
+def _served(
+    turn: Callable[[Audit], tuple[Scalar, Audit]], evaluate: Evaluate, a: Audit, ticks: Scalar
+) -> _Turn:
+    """Repeat a `turn` of the probes, with f at the point that it asks for, while it asks."""
+
+    def step(last: _Turn) -> _Turn:
+        phase, a = turn(last.audit)
+        asks = phase == Phase.AUDIT_POINT.value
+        fun, grad = jax.lax.cond(asks, lambda: evaluate(a.point)[1:3], lambda: (a.fun, a.grad))
+        return _Turn(phase, a._replace(fun=fun, grad=grad), last.ticks + asks)
+
+    first = _Turn(jnp.int32(Phase.AUDIT_POINT), a, ticks)
+    return uncounted_loop(lambda last: last.phase == Phase.AUDIT_POINT.value, step, first)
 
 
 def _passed_on(lane: Lane, phase: Scalar) -> Lane:
@@ -177,7 +217,7 @@ def _passed_on(lane: Lane, phase: Scalar) -> Lane:
 
 def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, Audit]:
     """Run the first kind of probe. If that does not settle it, the full audit reads the last."""
-    before = select(a.probing, a.seen, probes.first(model))
+    before = _with_curvatures(a.seen, select(a.probing, a.seen, probes.first(model)))
     sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
     seen, finished = probes.read_curvature(model, before, sample)
     converged = audit.is_strict_minimum(model, seen) & ~probes.may_be_chance(model, seen) & feasible
@@ -188,6 +228,13 @@ def _test_curvature(model: Model, a: Audit, feasible: Scalar) -> tuple[Scalar, A
     ended = once(a.probing & finished)
     ends = [(a.probing & converged, Phase.DONE), (ended, Phase.FULL_AUDIT)]
     return first_of(ends, Phase.AUDIT_POINT), select(ended, a, asking)
+
+
+def _with_curvatures(seen: probes.Probes, other: probes.Probes) -> probes.Probes:
+    """Take from `other` all that the first kind of probe reads and writes."""
+    return seen._replace(
+        noise=other.noise, confirmed=other.confirmed, stage=other.stage, tries=other.tries
+    )
 
 
 def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
@@ -208,12 +255,18 @@ def full_audit(problem: Problem, task: Task, lane: Lane, evaluate: Evaluate | No
     """
     model = _model(_for_full_audit(problem, task, lane), lane.audit)
 
-    def probed(a: Audit) -> Audit:
-        seen = select(a.probing, a.seen, probes.first(model))
+    first = probes.first(model)
+    handed = select(lane.audit.probing, _with_curvatures(first, lane.audit.seen), first)
+    begun = lane.audit._replace(
+        seen=select(lane.audit.in_full, lane.audit.seen, handed), in_full=jnp.bool(True)
+    )
+
+    def turn(a: Audit) -> tuple[Scalar, Audit]:
         sample = probes.Sample.of(model, a.steps, a.point, a.fun, a.grad)
-        seen = select(a.probing, probes.read(model, seen, sample), seen)
-        (steps, point), yes = probes.propose(model, seen), jnp.bool(True)
-        return a._replace(seen=seen, steps=steps, point=point, probing=yes, in_full=yes)
+        seen = jax.lax.cond(a.probing, lambda: probes.read(model, a.seen, sample), lambda: a.seen)
+        steps, point = probes.propose(model, seen)
+        phase = first_of([(seen.at(probes.Stage.DONE), Phase.DONE)], Phase.AUDIT_POINT)
+        return phase, a._replace(seen=seen, steps=steps, point=point, probing=jnp.bool(True))
 
     def concluded(lane: Lane) -> Lane:
         seen, unsure = lane.audit.seen, lane._replace(phase=jnp.int32(Phase.EXACT_HESSIAN))
@@ -222,19 +275,12 @@ def full_audit(problem: Problem, task: Task, lane: Lane, evaluate: Evaluate | No
         is_sure = lane.audit.hessian.is_exact | jnp.all(seen.confirmed) | refuted
         return select(once(is_sure), judged, unsure)
 
-    if evaluate is None:
-        lane = lane._replace(phase=jnp.int32(Phase.AUDIT_POINT), audit=probed(lane.audit))
-        return jax.lax.cond(lane.audit.seen.at(probes.Stage.DONE), concluded, lambda own: own, lane)
-
-    def served(state: tuple[Audit, Scalar, Scalar]) -> tuple[Audit, Scalar, Scalar]:
-        a = probed(state[0])
-        goes_on = ~a.seen.at(probes.Stage.DONE)
-        fun, grad = jax.lax.cond(goes_on, lambda: evaluate(a.point)[1:3], lambda: (a.fun, a.grad))
-        return a._replace(fun=fun, grad=grad), state[1] + goes_on, goes_on
-
-    first = lane.audit, lane.ticks, jnp.bool(True)
-    a, ticks, _ = uncounted_loop(lambda state: state[2], served, first)
-    return concluded(lane._replace(audit=a, ticks=ticks))
+    if evaluate is not None:
+        _, a, ticks = _served(turn, evaluate, begun, lane.ticks)
+        return concluded(lane._replace(audit=a, ticks=ticks))
+    phase, a = turn(begun)
+    lane = lane._replace(phase=phase, audit=a)
+    return jax.lax.cond(lane.at(Phase.DONE), concluded, lambda lane: lane, lane)
 
 
 def _judged(task: Task, lane: Lane, model: Model, seen: probes.Probes) -> Lane:
