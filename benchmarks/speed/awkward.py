@@ -46,13 +46,13 @@ def flat_minima() -> list[list[str]]:
     return rows
 
 
-def light_curves(data: models.Data, is_doubtful: bool) -> tuple[float, bool]:
-    """The first call, and whether all fits are isolated. A doubtful curve has no transit."""
+def light_curves(data: models.Data, is_doubtful: bool) -> tuple[float, int]:
+    """The first call, and the moves of the audits. An impact of 0 leads to a saddle."""
     job, (starts, seen) = models.load("transit"), data
-    seen = np.concatenate([np.ones_like(seen[:1]), seen[1:]]) if is_doubtful else seen
+    starts[0, 2] *= not is_doubtful
     bounds = jd.Bounds(*map(np.array, job.bounds))
     seconds, fit = timed(lambda: jd.curve_fit(job.fun, job.xdata, seen, starts, bounds=bounds))
-    return seconds, bool(fit.result.isolated.all())
+    return seconds, int(fit.result.counts["audit_moves"].sum())
 
 
 def _reaction() -> tuple[models.Job, models.Data]:
@@ -99,11 +99,11 @@ def compare() -> Findings:
     data = in_fresh_process(models.simulated, "transit")
     firsts = {
         name: in_fresh_process(light_curves, data, is_doubtful)
-        for name, is_doubtful in (("As simulated", False), ("One has no transit", True))
+        for name, is_doubtful in (("As simulated", False), ("One begins on a saddle", True))
     }
-    doubts = [[name, duration(s), "yes" if all_ else "no"] for name, (s, all_) in firsts.items()]
+    doubts = [[name, duration(s), str(moves)] for name, (s, moves) in firsts.items()]
     return {
         "flat": table(["Problem", "Default", "With ftol", "Ratio"], flat_minima()),
-        "doubtful": table(["Curves", "First call", "All isolated"], doubts),
+        "doubtful": table(["Curves", "First call", "Moves of the audit"], doubts),
         "adaptive": table(["Solver", "Time", "CPU time", "At the minimum"], adaptive_loops()),
     }

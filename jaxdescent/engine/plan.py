@@ -30,7 +30,6 @@ _FEW = 16  # Starts on a core, which `vmap` would not speed up.
 _MAX_STEPPED = 2**18  # Bytes of a lane, which the stepped back end copies at every tick.
 _SIZES = (1, 16, 256, 1024, 4096)  # Of padded chunks, so that batches share their code.
 _MAX_PADDED = 2**22  # Bytes.
-_UNEVEN_CHUNKS = 8  # For each worker, if a few starts may take most of the time.
 # From so many starts on, the solver's speed is worth some seconds more of compiling.
 _LARGE_CHUNK = 2**12
 _TINY = 2**16  # Bytes of all the lanes, up to which the host's calls take longer than the solver.
@@ -172,8 +171,6 @@ def _chunks(
     each = nbytes((own, shapes.history, shapes.outcome))
     most = max(1, min(settings.chunk_starts, settings.chunk_bytes // each))
     rounds = math.ceil(total / (workers * most))
-    if program.has_adaptive_loops and settings.serial and workers > 1:
-        rounds = max(rounds, _UNEVEN_CHUNKS)
     length = math.ceil(total / (workers * rounds))
     size = 2 ** math.ceil(math.log2(length))
     if settings.kernel:  # Only a pool works on the padding.
@@ -205,7 +202,8 @@ def _backend(
         return Backend(Kind.STEPPED, places, block=1, native=True, reviews_evaluate=rarely)
     are_few = size <= _FEW and settings.kernel
     in_turns = size == 1 or (settings.serial and not costs.gains_from_vmap(program, are_few))
-    if can_step:
+    # A few slow runs can outlast the others by far, and each of their ticks would be a sweep.
+    if can_step and not program.has_adaptive_loops:
         width, block = sizing.steps(program, shapes, size, max_lanes, in_turns)
         return Backend(Kind.STEPPED, width, block, native=True, reviews_evaluate=rarely)
     if in_turns:
