@@ -311,7 +311,7 @@ def _from_host(
     done = batch.done
     raised = np.flatnonzero((done.status == Status.RAISED) & (not job.skip))
     if not (batch.interrupted or raised.size):
-        batch.cut_off()
+        batch.ledger.cut_off()
         try:
             found = finish.from_host(program, batched, task, done, job)
         except Interrupted as stop:

@@ -67,7 +67,7 @@ def solve(
         report(int(batch.done.nit[0]))
         if failures:
             raise failures[0]
-        batch.cut_off()
+        batch.ledger.cut_off()
         found = job.placement.deliver(result(batch.done), True)
     if batch.interrupted:
         reached = finish.whole(start, found) if batch.done.nfev[0] else None

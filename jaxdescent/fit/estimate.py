@@ -97,7 +97,8 @@ class Estimator:
     def _of_likelihood(self, job: Job | None) -> tuple[ScaledCovariance, Any]:
         x, at_bound = self.x, self.at_bound
         free = ~(at_bound | self.held)
-        found = self._each(job, "hessian", inverse_hessian.of_likelihood, x, free)
+        name = "hessian-careful" if self.program.may_be_singular else "hessian"
+        found = self._each(job, name, inverse_hessian.of_likelihood, x, free)
         shape, loose = found or (np.zeros((*x.shape, x.shape[1]), x.dtype), self._flat)
         xp = namespace(shape)
         shape = xp.where(at_bound[:, None] | at_bound[..., None], xp.nan, shape)
@@ -120,8 +121,10 @@ class Estimator:
     def _factors(self, job: Job | None, side: bool) -> Any:
         function = _FACTORS[self.is_robust, side]
         name = "robust-" + ("absolute" if self.absolute else "relative")
-        limits = [limits_of(self.box, self.x)] if self.program.needs_limits else []
-        return self._each(job, name if self.is_robust else "plain", function, self.x, *limits)
+        name = name if self.is_robust else "plain"
+        if self.program.needs_limits:
+            return self._each(job, f"{name}-limited", function, self.x, limits_of(self.box, self.x))
+        return self._each(job, name, function, self.x)
 
     def _of_squares(self, job: Job | None, points: Any) -> tuple[ScaledCovariance, Any]:
         program, x, found = self.program, self.x, self._factors(job, side=False)

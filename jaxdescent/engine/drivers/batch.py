@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, NamedTuple
@@ -11,22 +10,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdescent.base.pytree import zeros_for
 from jaxdescent.engine import histories
 from jaxdescent.engine.backends.packing import packed_like, unpack
-from jaxdescent.engine.backends.work import NO_LIMIT, Outcome, Shapes, Work
+from jaxdescent.engine.backends.work import NO_LIMIT, Outcome, Work
 from jaxdescent.engine.checkpoints.parts import FORM, Part, filled, named
 from jaxdescent.engine.drivers import errors, slices
 from jaxdescent.engine.drivers.job import Control
+from jaxdescent.engine.drivers.ledger import Ledger, rows_of
 from jaxdescent.engine.drivers.stage import Code, Stage
 from jaxdescent.engine.drivers.uploads import placed
 from jaxdescent.engine.plan import Chunks, Plan, Request, plan
 from jaxdescent.lane import recording
 from jaxdescent.lane.state import Phase
-from jaxdescent.lane.task import Batched, Task, example, take
+from jaxdescent.lane.task import Batched, Task, take
 from jaxdescent.objective.host import failures
 from jaxdescent.objective.program import Program
-from jaxdescent.results.history import History
 from jaxdescent.results.status import RUNNING, Status
 
 
@@ -57,8 +55,6 @@ class Batch(Control):
 
     Attributes:
         skip: Whether to go on after the objective has raised an error in a run.
-        done: Every start's outcome, in NumPy arrays. One that has not ended is `RUNNING`.
-        grows: Whether its history gains rows as they are needed.
         resumed: The saved state of the chunks that have yet to be taken up again.
         errors: What the objective raised, by start.
     """
@@ -69,28 +65,13 @@ class Batch(Control):
     plan: Plan
     skip: bool
     watch: Watch | None
-    done: Outcome
-    grows: bool
+    ledger: Ledger
     resumed: dict[int, Part] = dataclasses.field(default_factory=dict)
     errors: dict[int, Exception] = dataclasses.field(default_factory=dict)
-    lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
-    @classmethod
-    def before(
-        cls,
-        program: Program,
-        batched: Batched,
-        task: Task,
-        chosen: Plan,
-        skip: bool,
-        watch: Watch | None,
-    ) -> "Batch":
-        grows = histories.is_large(task, program.layout, chosen.starts)
-        grows &= not chosen.request.for_search
-        one = dataclasses.replace(example(task, batched), rows=1 if grows else task.rows)
-        shapes = Shapes.of(program, one)
-        done = blank(dataclasses.replace(shapes.outcome, history=shapes.history), chosen.starts)
-        return cls(program, batched, task, chosen, skip, watch, done, grows)
+    @property
+    def done(self) -> Outcome:
+        return self.ledger.done
 
     @functools.cached_property
     def chunks(self) -> list[slice]:
@@ -104,14 +85,14 @@ class Batch(Control):
 
     def restore(self, chunk: int, part: Part) -> None:
         """Take over what a checkpoint holds of a chunk, unless that does not fit."""
-        like = _rows(self.done, self.chunks[chunk])
+        like = self.ledger.rows(self.chunks[chunk])
         status = like.status
         if like.history is not None and "history.nit" in part["runs"]:
             history = histories.resized(like.history, part["runs"]["history.nit"].shape[1])
             like = dataclasses.replace(like, history=history)
         if (saved := filled(like, part["runs"])) is None:
             return
-        self._write(self.starts(chunk), saved)
+        self.ledger.write(self.starts(chunk), saved)
         if not self.skip and Status.RAISED in status:  # Run again, it raises its error.
             status[status == Status.RAISED] = RUNNING
         elif part["engine"] is not None:
@@ -157,8 +138,8 @@ class Batch(Control):
             return None
         if (state := filled(jax.eval_shape(_slim, stage.shapes), part["engine"])) is None:
             return None
-        rows = _rows(self.done, _padded(part["queue"], stage.size))
-        history = recording.unused(stage.shapes.history, np) if self.grows else rows.history
+        rows = self.ledger.rows(_padded(part["queue"], stage.size))
+        history = recording.unused(stage.shapes.history, np) if self.ledger.grows else rows.history
         done = dataclasses.replace(rows, history=None)
         return packed_like(stage.shapes, state._replace(done=done, history=history))
 
@@ -172,7 +153,7 @@ class Batch(Control):
         before = min(len(self.starts(chunk)) - len(queue), self.ended.get(chunk, 0))
         if state is None:
             state = stage.blank()
-            self._forget(queue)
+            self.ledger.forget_steps(queue)
         copied = np.array(self.done.nit[queue]) if self._has_rings else None
         try:
             for state in slices.slices(stage, task, state, len(queue), self._most_steps):  # noqa: B020
@@ -216,63 +197,23 @@ class Batch(Control):
     def _empty_rings(self, queue: np.ndarray, state: Work, copied: np.ndarray) -> None:
         """Copy out those that are half full. `copied` has each run's steps when it last was."""
         slots = np.array(state.seats.slots)[np.array(state.seats.phases) != Phase.IDLE.value]
-        nit = unpack(_rows(jax.tree.map(np.asarray, state.done), slots)).nit
+        nit = unpack(rows_of(state.done, slots)).nit
         is_due = nit - copied[slots] >= self.plan.rows // 2 * self.task.stride
         if is_due.any():
-            rings = _rows(jax.tree.map(np.asarray, state.history), slots[is_due])
-            self._write_history(queue[slots[is_due]], rings)
+            rings = rows_of(state.history, slots[is_due])
+            self.ledger.write_history(queue[slots[is_due]], rings)
             copied[slots[is_due]] = nit[is_due]
 
     def _show(self, watch: Watch, queue: np.ndarray, state: Work) -> None:
         """A history that grows would take ever longer to show, so it is left out."""
         steps = int(self.done.nit[0])
-        self._copy_out(queue, state._replace(history=None) if self.grows else state)
-        done = dataclasses.replace(self.done, history=None) if self.grows else self.done
+        self.ledger.copy_out(queue, state._replace(history=None) if self.ledger.grows else state)
+        done = dataclasses.replace(self.done, history=None) if self.ledger.grows else self.done
         if done.nit[0] > steps and watch.after_steps(done):
             self.stop.set()
 
-    def _copy_out(self, queue: np.ndarray, state: Work) -> None:
-        """Copy out the runs that have ended, and the points that the others have reached."""
-        taken = queue[: np.array(state.counts.taken)]
-        done, history = jax.tree.map(
-            lambda a: np.asarray(a)[: len(taken)], (state.done, state.history)
-        )
-        self._write(taken, state._replace(done=done, history=history).outcomes)
-
-    def _write(self, starts: np.ndarray, rows: Outcome) -> None:
-        bare = [dataclasses.replace(outcome, history=None) for outcome in (self.done, rows)]
-        _assign(bare[0], starts, bare[1])
-        if rows.history is not None:
-            self._write_history(starts, rows.history)
-
-    def _write_history(self, starts: np.ndarray, rows: History) -> None:
-        if not self.grows:
-            return _assign(self.done.history, starts, rows)
-        with self.lock:
-            assert self.done.history is not None
-            history = histories.merged(self.done.history, self.task, starts, rows)
-            self.done = dataclasses.replace(self.done, history=history)
-
-    def _forget(self, starts: np.ndarray) -> None:
-        """Drop the steps of runs that begin again."""
-        self.done.nit[starts] = 0
-        if self.grows:
-            with self.lock:
-                _assign(
-                    self.done.history, starts, recording.unused(_rows(self.done.history, 0), np)
-                )
-
-    def resize_history(self, rows: int) -> None:
-        if self.done.history is not None and self.grows:
-            history = histories.resized(self.done.history, rows)
-            self.done = dataclasses.replace(self.done, history=history)
-
-    def trim_history(self) -> None:
-        """Leave a history that grows the rows of the longest run."""
-        self.resize_history(int(histories.needed(self.task, self.done.nit.max())))
-
     def _keep(self, chunk: int, queue: np.ndarray, state: Work, stage: Stage) -> None:
-        self._copy_out(queue, state)
+        self.ledger.copy_out(queue, state)
         progress = None
         if self.interval is not None and RUNNING in self.done.status[queue]:
             slim = _slim(jax.tree.map(np.array, state._replace(done=None, history=None)))
@@ -282,7 +223,7 @@ class Batch(Control):
 
     def _post(self, chunk: int, progress: Part | None) -> None:
         if self.interval is not None:
-            rows = jax.tree.map(_compact, _rows(self.done, self.chunks[chunk]))
+            rows = jax.tree.map(_compact, self.ledger.rows(self.chunks[chunk]))
             kept = {"runs": named(rows), "plan": list(self.plan.chunks), "form": FORM}
             self.unsaved[f"chunk-{chunk}"] = kept | (progress or {"engine": None})
 
@@ -299,43 +240,12 @@ class Batch(Control):
         return worker._replace(stage=code.stage())
 
     def _fail(self, chunk: int, start: int, error: Exception) -> None:
-        self.errors[start], done = failures.original(error), self.done
-        done.x[start], done.status[start] = self.task.x0[start], Status.RAISED
-        done.fun[start] = done.grad[start] = np.nan
+        self.errors[start] = failures.original(error)
+        self.ledger.fail(start)
         self._post(chunk, None)
         self.advanced = True
         if not self.skip:
             self.stop.set()
-
-    def cut_off(self) -> None:
-        """Give the runs that have not ended their status, and those not begun their start."""
-        done, box = self.done, self.task.box
-        waiting = done.status == RUNNING
-        fresh = waiting & (done.nfev == 0)
-        if fresh.any():
-            x0 = self.task.x0
-            done.x[fresh] = (x0 if box is None else np.clip(x0, box.lower, box.upper))[fresh]
-        done.fun[fresh] = done.grad[fresh] = np.nan
-        if done.feasibility is not None:
-            done.feasibility.excess[fresh] = np.nan
-        done.status[waiting] = Status.UNFINISHED
-
-
-def blank(like: Outcome, total: int) -> Outcome:
-    """Return `total` rows of runs that have not begun."""
-
-    def column(row: np.ndarray) -> np.ndarray:
-        """On a 64-byte boundary, where JAX can take it over without a copy."""
-        raw = np.zeros(total * row.nbytes + 64, np.uint8)
-        rows = raw[-raw.ctypes.data % 64 :][: total * row.nbytes].view(row.dtype)
-        rows = rows.reshape(total, *row.shape)
-        if row.any():
-            rows[:] = row
-        return rows
-
-    row = zeros_for(like, np)
-    unbegun = {"status": row.status + RUNNING, "history": recording.unused(like.history, np)}
-    return jax.tree.map(column, dataclasses.replace(row, **unbegun))
 
 
 def _compact(column: np.ndarray) -> np.ndarray:
@@ -348,15 +258,6 @@ def _compact(column: np.ndarray) -> np.ndarray:
 
 def _padded(queue: np.ndarray, size: int) -> np.ndarray:
     return queue[np.minimum(np.arange(size), len(queue) - 1)]
-
-
-def _rows(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda column: column[index], tree)
-
-
-def _assign(tree: Any, index: Any, rows: Any) -> None:
-    for column, new in zip(jax.tree.leaves(tree), jax.tree.leaves(rows), strict=True):
-        column[index] = new
 
 
 def _named(stage: Stage) -> str:

@@ -14,6 +14,7 @@ from jaxdescent.engine.checkpoints.parts import Part
 from jaxdescent.engine.drivers import errors, uploads
 from jaxdescent.engine.drivers.batch import Batch, Watch, Worker
 from jaxdescent.engine.drivers.job import Job, supervise
+from jaxdescent.engine.drivers.ledger import Ledger
 from jaxdescent.engine.drivers.placement import Placement
 from jaxdescent.engine.drivers.stage import Code
 from jaxdescent.engine.plan import Request, log, plan
@@ -50,7 +51,9 @@ def run(
         if store is not None:
             chunks, parts = migrations.saved_parts(store, program, batched, task, chosen.chunks)
             chosen = plan(program, batched, task, dataclasses.replace(request, chunks=chunks))
-        batch = Batch.before(program, batched, task, chosen, job.skip, watch)
+        batch = Batch(
+            program, batched, task, chosen, job.skip, watch, Ledger(program, batched, task, chosen)
+        )
         batch.interval = store.interval if store else None
         mine = [k for k in range(len(batch.chunks)) if placement.owner(k) == placement.rank]
         for chunk in mine:
@@ -58,7 +61,7 @@ def run(
                 batch.restore(chunk, parts[chunk])
         waiting = [chunk for chunk in mine if not batch.is_done(chunk)] if job.seconds else []
         _work(batch, waiting, devices[: len(waiting)], job, store, report)
-    batch.trim_history()
+    batch.ledger.trim_history(placement.gather(np.asarray(batch.done.nit.max())).max())
     if placement.is_multiprocess:
         _share(batch, placement)
     return batch
@@ -121,8 +124,6 @@ def _work(
 
 def _share(batch: Batch, placement: Placement) -> None:
     """Give every process the runs of all the others."""
-    if batch.done.history is not None:
-        batch.resize_history(int(placement.gather(np.array(batch.done.history.nit.shape[1])).max()))
     owners = np.zeros(len(batch.done.fun), int)
     for chunk, starts in enumerate(batch.chunks):
         owners[starts] = placement.owner(chunk)
