@@ -65,6 +65,9 @@ class Audit(NamedTuple):
         k = x.size if _is_dense(x, squares) else subspace.DIRECTIONS
         zero, point = zeros((), x.dtype), zeros(x.size, x.dtype)
         no, none = zeros((), bool), zeros(x.size, bool)
+        differences = Differences.before(point, k, squares)
+        if not task.stop.default:  # Then one review takes them all, so these vectors need not stay.
+            differences = differences._replace(search=None)
         return cls(
             point=point,
             fun=zero,
@@ -72,7 +75,7 @@ class Audit(NamedTuple):
             steps=zeros(k, x.dtype),
             probing=no,
             in_full=no,
-            differences=None if task.skips_differences else Differences.before(point, k, squares),
+            differences=None if task.skips_differences else differences,
             hessian=Hessian.along(zeros((k, x.size), x.dtype)),
             seen=probes.Probes.before(point, zero, zeros(k, bool)),
             moved=no,
@@ -187,7 +190,12 @@ def _measured(
         a = staged(state[0])
         return uncounted_loop(lambda now: now[2], difference, (a, state[1], wants_more(a)))[:2]
 
-    return uncounted_loop(lambda state: wants_more(state[0]), stage, (lane.audit, lane.ticks))
+    fresh = Differences.before(lane.x, len(lane.audit.steps), lane.factor is not None)
+    first = lane.audit._replace(differences=fresh), lane.ticks
+    a, ticks = uncounted_loop(lambda state: wants_more(state[0]), stage, first)
+    return a._replace(
+        differences=a.differences._replace(search=lane.audit.differences.search)
+    ), ticks
 
 
 def _served(
@@ -243,7 +251,7 @@ def exact_hessian(program: Program, task: Task, lane: Lane) -> Lane:
     hessian, count = curvature.exact(objective, point, _is_dense(lane.x, squares=False))
     return lane._replace(
         phase=jnp.int32(Phase.FULL_AUDIT),
-        calls=lane.calls + count * np.array([0, 0, 1], np.int32),
+        calls=lane.calls.with_products(count),
         audit=lane.audit._replace(hessian=hessian, probing=np.False_, in_full=np.False_),
     )
 

@@ -37,8 +37,16 @@ def review(program: Program, task: Task, lane: Lane) -> Lane:
     ends.insert(0, (is_far_away(program.eps, task.box, task.x0, found.best.x), Status.DIVERGED))
     ends.append((found.blocked > 0, Status.STALLED))
     has_moved = found.is_minimum | (found.steps > 0)
-    findings = found.is_convex, found.is_lipschitz, found.rise, found.kinked, found.valley.loose
-    record = KinkSearch(~has_moved, *findings, jnp.bool(False), jnp.bool(False))
+    record = KinkSearch(
+        was_futile=~has_moved,
+        is_convex=found.is_convex,
+        is_lipschitz=found.is_lipschitz,
+        rise=found.rise,
+        kinked=found.kinked,
+        loose=found.valley.loose,
+        holds=jnp.bool(False),
+        is_outdated=jnp.bool(False),
+    )
     lane = lane._replace(
         ticks=lane.ticks + found.evaluations,
         phase=first_of([(lane.status == RUNNING, task.audit_phase)], Phase.DONE),

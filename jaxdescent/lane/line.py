@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Scalar, Vector, dot, positive
 from jaxdescent.base.pytree import first_of, like
 from jaxdescent.lane.method import Line, Point, Trial
-from jaxdescent.lane.state import Lane
+from jaxdescent.lane.state import Calls, Lane
 from jaxdescent.lane.task import Task
 from jaxdescent.objective.program import Evaluation
 from jaxdescent.objective.variables.bounds import Box
@@ -149,8 +149,8 @@ def _same_kind(new: Any, old: Any, part: str) -> Any:
 
 
 def counted(lane: Lane, point: Point) -> Lane:
-    calls = point.objective.calls
-    return lane._replace(calls=lane.calls + jnp.array(calls, jnp.int32)) if any(calls) else lane
+    pairs = zip(lane.calls, point.objective.calls, strict=True)
+    return lane._replace(calls=Calls(*(old + new if new else old for old, new in pairs)))
 
 
 def _slope(box: Box | None, x: Vector, grad: Vector, direction: Vector) -> Scalar:

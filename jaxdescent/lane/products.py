@@ -1,7 +1,6 @@
 """The ticks of a direction that is found by iterating, each of which takes one product."""
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdescent.base.linalg import Scalar, dot
 from jaxdescent.base.pytree import first_of, select
@@ -26,6 +25,6 @@ def advance(program: Program, task: Task, lane: Lane, most: Scalar) -> tuple[Lan
     point.objective.calls[:] = 0, 0, 0
     begun = line.begun(task, point, lane._replace(direction=found[0], slope=found[1]))
     lane = select(is_done, begun, lane)
-    calls = lane.calls + count * np.array([0, 0, 1], np.int32)
+    calls = lane.calls.with_products(count)
     phase = first_of([(is_done, Phase.SEARCH)], jnp.int32(Phase.PRODUCT))
     return lane._replace(phase=phase, direction_state=state, calls=calls), count

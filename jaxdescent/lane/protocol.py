@@ -17,7 +17,7 @@ from jaxdescent.base.linalg import Matrix, Scalar, Vector, zeros
 from jaxdescent.base.pytree import first_of
 from jaxdescent.lane import audit, kinks, outer, scaling
 from jaxdescent.lane.method import Point
-from jaxdescent.lane.state import Lane, Phase, Progress, Tally, asks, descends
+from jaxdescent.lane.state import Calls, Lane, Phase, Progress, Tally, asks, descends
 from jaxdescent.lane.task import Task
 from jaxdescent.lane.tick import tick
 from jaxdescent.objective.evaluation import Objective
@@ -74,7 +74,7 @@ def start(problem: Problem, task: Task) -> Lane:
         age=count,
         tries=count,
         ticks=count,
-        calls=zeros(3, np.int32),
+        calls=Calls(values=count, gradients=count, products=count),
         tally=Tally(steps=count, restarts=count, audit_moves=count),
         audit=audit.Audit.before(task, x, direction.needs_residuals) if task.audits else None,
         outer=outer.Outer.before(problem, x) if problem.constraints else None,

@@ -42,7 +42,9 @@ def unused(like: History | None, xp: Any) -> History | None:
     )
 
 
-def record(task: Task, history: History | None, row: History | None, *run: Any) -> History | None:
+def record(
+    task: Task, history: History | None, row: History | None, run: jax.Array
+) -> History | None:
     """Write `row` in place. Steps between strides overwrite one row, so the last always stays.
 
     `run` is the run's position in a batch of histories. Several rows may be written at once.
@@ -50,7 +52,7 @@ def record(task: Task, history: History | None, row: History | None, *run: Any) 
     """
     if history is None or row is None:
         return None
-    place = (*run, jnp.where(row.nit < 0, task.rows, -(-row.nit // task.stride) % task.rows))
+    place = (run, jnp.where(row.nit < 0, task.rows, -(-row.nit // task.stride) % task.rows))
 
     def write(rows: jax.Array, new: jax.Array) -> jax.Array:
         if row.nit.ndim:

@@ -50,6 +50,17 @@ class Tally(NamedTuple):
     audit_moves: Scalar
 
 
+class Calls(NamedTuple):
+    """The values, gradients and Hessian products that a run has computed beside its ticks."""
+
+    values: Scalar
+    gradients: Scalar
+    products: Scalar
+
+    def with_products(self, count: Scalar) -> "Calls":
+        return self._replace(products=self.products + count)
+
+
 class Lane(NamedTuple):
     """The state of one run. Under constraints `fun` and `grad` include the penalty.
 
@@ -63,7 +74,6 @@ class Lane(NamedTuple):
         age: The steps since the direction was started afresh.
         tries: The rejected trials on this line. At a start, the changes of `units` made there.
         ticks: The points that it has asked for.
-        calls: The values, gradients and Hessian products computed beside those.
         units: For a sum of squares, those in which x, f and their derivatives are held.
         origin: With `units`, what takes the place of x0.
     """
@@ -88,7 +98,7 @@ class Lane(NamedTuple):
     age: Scalar
     tries: Scalar
     ticks: Scalar
-    calls: Vector
+    calls: Calls
     tally: Tally
     audit: Any = None
     outer: Any = None

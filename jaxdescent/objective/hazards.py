@@ -103,6 +103,7 @@ def _applied(equation: Any, inputs: list[_Value | None]) -> tuple[Hazard, list[_
         found |= Hazard.CHOICE
     if name in _POLES:
         pole |= singular
+        found |= singular if is_exponential else Hazard.NONE  # That may have underflowed.
     if name == "div" or (name == "integer_pow" and equation.params["y"] < 0):
         below = inputs[-1] or _Value()
         is_array = equation.invars[-1].aval.size > 1

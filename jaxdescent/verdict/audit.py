@@ -17,6 +17,7 @@ from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import Candidate, spans, takes_part
 from jaxdescent.verdict.curvature import Model, zero_level
 from jaxdescent.verdict.probes import Probes, has_improved, has_zero_slope, undetermined
+from jaxdescent.verdict.second_order import slope_errors
 
 
 class Verdict(NamedTuple):
@@ -92,7 +93,10 @@ def _has_climbed(model: Model, seen: Probes) -> Scalar:
 
 def _gain(model: Model, seen: Probes) -> Scalar:
     """Σ (g·b)²/(2 bᵀHb), but at most the fall over one extent along an unconfirmed direction b."""
-    nearby = jnp.minimum(model.gains, jnp.abs(model.slopes) * model.spans)
+    slopes = jnp.abs(model.slopes)
+    if model.point.factor is not None:  # JᵀJ has no curvature that would bound a rounding error.
+        slopes = jnp.where(slopes > slope_errors(model.point, model.hessian.basis), slopes, 0)
+    nearby = jnp.minimum(model.gains, slopes * model.spans)
     return jnp.sum(jnp.where(seen.confirmed, model.gains, nearby))
 
 

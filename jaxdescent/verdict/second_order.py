@@ -20,6 +20,17 @@ def gauss_newton(factor: Matrix, basis: Matrix) -> Matrix:
     return jnp.sum(images[:, None, :] * images, axis=2)
 
 
+def slope_errors(point: Candidate, basis: Matrix) -> Vector:
+    """What rounding in the sum Jᵀr adds to the slope along each row of the `basis`."""
+    residual = jnp.sqrt(2 * jnp.abs(point.fun))
+    return _ROUNDING * point.eps * residual * matvec(jnp.abs(basis), _columns(point))
+
+
+def _columns(point: Candidate) -> Vector:
+    """The length of each column of J."""
+    return jnp.sqrt(jnp.sum(point.factor[:, :-1] ** 2, axis=0))
+
+
 def with_second_order(
     point: Candidate, basis: Matrix, gram: Matrix, short: Matrix, long: Matrix, lengths: Vector
 ) -> Matrix:
@@ -27,12 +38,10 @@ def with_second_order(
 
     Row k of the long ones has come from a step of `lengths[k]` times row k of the basis.
     """
-    columns = jnp.sqrt(jnp.sum(point.factor[:, :-1] ** 2, axis=0))
-    residual = jnp.sqrt(2 * jnp.abs(point.fun))
     # A slope has the rounding of r through its own column of J, and that of the sum Jᵀr.
-    of_residuals = jnp.sqrt(diagonal_of(gram)) * (residual + dot(columns, jnp.abs(point.x)))
-    of_sums = residual * matvec(jnp.abs(basis), columns)
-    error = _ROUNDING * point.eps * (of_residuals + of_sums) / lengths[:, None]
+    terms = jnp.sqrt(2 * jnp.abs(point.fun)) + dot(_columns(point), jnp.abs(point.x))
+    of_residuals = _ROUNDING * point.eps * terms * jnp.sqrt(diagonal_of(gram))
+    error = (of_residuals + slope_errors(point, basis)) / lengths[:, None]
     second = long - gram
     counts = (jnp.abs(long - short) < _AGREEMENT * jnp.abs(second)) & (jnp.abs(second) > error)
     second = jnp.where(counts, second, 0)

@@ -82,11 +82,11 @@ def test_a_costly_objective_is_compiled_once(copies, costly, method, limits):
 def test_under_jit_the_hessian_product_is_the_only_other_copy(costly, method, limits):
     fun, n = DEFAULTS[method]
     solve = jax.jit(lambda x0: jd.minimize(fun, x0, **LIMITS[limits]).x)
-    assert arctangents(solve.lower(np.ones(n)).as_text()) == 2
+    assert arctangents(solve.lower(np.ones(n)).as_text()) == (1 if method == "lm" else 2)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("terms, expected", [(1, 2), (80, 1)])
+@pytest.mark.parametrize("terms, expected", [(1, 3), (80, 1)])
 def test_many_starts_get_copies_for_the_audit_only_if_those_are_cheap(copies, terms, expected):
     def fun(x):
         return scalar(x) + sum(jnp.sum(jnp.cosh(x / (k + 9))) / 99 for k in range(terms))

@@ -10,7 +10,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -54,6 +54,15 @@ class Answers(Control):
         for column, new in zip(jax.tree.leaves(self.values), leaves, strict=True):
             column[rows] = new
         self.done[rows] = True
+
+
+class _Block(NamedTuple):
+    """The inputs of one compiled call, which evaluates only the first so many `groups` of rows."""
+
+    params: Params
+    shared: tuple[Any, ...]
+    rows: tuple[Any, ...]
+    groups: Any
 
 
 class RowMap:
@@ -222,7 +231,7 @@ class RowMap:
             block(p, index) if own else p for p, own in zip(params, self._own, strict=True)
         )
         given = tuple(block(column, padded) for column in inputs)
-        data = params, self._shared, given, np.int32(count)
+        data = _Block(params, self._shared, given, groups=np.int32(count))
         key = self._function, self._own, lanes, groups, device, self._has_kernel and type_key(data)
         is_new, code = self._program.cached(key, lambda: ([True], self._code(device, data)))
         began = time.perf_counter()
@@ -233,7 +242,7 @@ class RowMap:
         is_new.clear()
         return found
 
-    def _code(self, device: Any, data: Any) -> Compiled:
+    def _code(self, device: Any, data: _Block) -> Compiled:
         function = functools.partial(_blocks, self._function, self._program, self._own)
         forms = [
             jax.jit(
@@ -258,12 +267,15 @@ def mapped(
     return jax.lax.map(one, inputs, batch_size=lanes if lanes > 1 else None)
 
 
-def for_one(function: Callable[..., Any], program: Program, own: Sequence[bool], *data: Any) -> Any:
-    """Return the function of one row, and what it must be mapped over.
-
-    `data` are the params, the shared inputs and the rows.
-    """
-    params, shared, rows = data
+def for_one(
+    function: Callable[..., Any],
+    program: Program,
+    own: Sequence[bool],
+    params: Params,
+    shared: tuple[Any, ...],
+    rows: tuple[Any, ...],
+) -> tuple[Callable[[Any], Any], Any]:
+    """Return the function of one row, and what it must be mapped over."""
 
     def one(row: Any) -> Any:
         given = iter(row[1])
@@ -275,9 +287,10 @@ def for_one(function: Callable[..., Any], program: Program, own: Sequence[bool],
     return one, (rows, [p for p, has_rows in zip(params, own, strict=True) if has_rows])
 
 
-def _blocks(function: Callable[..., Any], program: Program, own: Any, data: Any) -> Any:
-    """`data` are as in `for_one`, and then the number of groups to evaluate."""
-    one, rows = for_one(function, program, own, *data[:3])
+def _blocks(
+    function: Callable[..., Any], program: Program, own: Sequence[bool], data: _Block
+) -> Any:
+    one, rows = for_one(function, program, own, data.params, data.shared, data.rows)
     groups, lanes = jax.tree.leaves(rows)[0].shape[:2]
 
     @jax.jit  # So that finding its shapes and using it share one trace.
@@ -290,8 +303,8 @@ def _blocks(function: Callable[..., Any], program: Program, own: Any, data: Any)
     if groups == 1:
         return jax.tree.map(lambda leaf: leaf[None], group(0))
 
-    blank = zeros_for(stacked(jax.eval_shape(group, data[3]), groups))
-    return jax.lax.fori_loop(np.int32(0), data[3], lambda k, a: write(a, k, group(k)), blank)
+    blank = zeros_for(stacked(jax.eval_shape(group, data.groups), groups))
+    return jax.lax.fori_loop(np.int32(0), data.groups, lambda k, a: write(a, k, group(k)), blank)
 
 
 def _post(rows: np.ndarray, inputs: Any, answers: Answers) -> None:
