@@ -17,7 +17,7 @@ from jaxdescent.base.pytree import like, once, select
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import irregular, spans, takes_part, within
-from jaxdescent.verdict.curvature import Model, zero_level
+from jaxdescent.verdict.curvature import Model
 
 _CLEAR = 32  # A change of so many times the noise can be measured to a few per cent.
 FAR = 16  # In extents: how far a probe goes.
@@ -420,7 +420,8 @@ def _read_return(model: Model, seen: Probes, sample: Sample) -> tuple[Probes, Sc
     gain = jnp.sum(finite_or(change * change / model.hessian.curvatures, 0))
     has_risen = ~is_first & ~is_last & (rise > margin) & (sample.fun < jnp.inf)
     # Near a degenerate zero at the origin, shrinking would find lower points until f underflowed.
-    seen = _lower(model, seen, sample, margin + zero_level(point, model.hessian))._replace(
+    nothing = point.strict_eps**2 * jnp.minimum(point.decrease, 1e3)
+    seen = _lower(model, seen, sample, margin + nothing)._replace(
         is_quadratic=jnp.where(is_first, is_parabola, seen.is_quadratic),
         is_separate=jnp.where(has_risen, gain <= point.eps * rise, seen.is_separate),
         data=jnp.where((seen.tries > 1) & has_risen, jnp.minimum(seen.data, rise), seen.data),

@@ -220,3 +220,12 @@ def test_a_start_that_is_far_too_large_costs_no_digits_at_a_kink(float32):
     r = jd.minimize_batch(problems.deviations, 1 + 0.3 * starts(5, 64), args=args)
     assert r.success.all()
     np.testing.assert_allclose(r.fun, least, rtol=5e-5)
+
+
+@pytest.mark.slow
+def test_a_zero_at_the_origin_is_not_chased_until_it_underflows():
+    def faces(x):
+        return jnp.max(jnp.log1p(jnp.abs(jnp.append(x, jnp.sum(x)))))
+
+    r = jd.minimize_batch(faces, np.random.default_rng(0).normal(size=(8, 10)))
+    assert r.success.all() and r.fun.max() < 1e-15 and r.nfev.max() < 200_000
