@@ -187,7 +187,7 @@ def _backend(
     max_lanes = max_lanes and max(max_lanes // request.sharing, 1)
     places = sizing.places(shapes, size)
     waiting = places if one.audits or program.constraints else 1
-    can_inline = settings.kernel and costs.is_cheap(program) and Kind.SERIAL not in request.refused
+    can_inline = settings.kernel and program.is_cheap and Kind.SERIAL not in request.refused
     can_step = settings.kernel and not one.calls_objective and Kind.STEPPED not in request.refused
     can_step &= nbytes(shapes.lane) <= _MAX_STEPPED
     # The stepped solver serves every model of the same size, and so compiles less for the next.
@@ -216,7 +216,7 @@ def _compiling(
     program: Program, one: Task, size: int, backend: Backend, for_search: bool
 ) -> Compiling:
     is_tiny = size * nbytes(Shapes.of(program, one).lane) <= _TINY
-    brief, is_cheap = Effort.LEAST if is_tiny else Effort.SOME, costs.is_cheap(program)
+    brief, is_cheap = Effort.LEAST if is_tiny else Effort.SOME, program.is_cheap
     early = [Phase.MULTIPLIERS]
     if one.stop.default:
         early.append(Phase.QUICK_AUDIT)

@@ -15,6 +15,7 @@ from jaxdescent.base.cache import LRUCache
 from jaxdescent.base.jaxprs import equations, live_bytes, primitives
 from jaxdescent.base.linalg import Matrix, Scalar, Vector, finite_or, power_of_two
 from jaxdescent.kernel import storing
+from jaxdescent.kernel.lowering import largest_operation
 from jaxdescent.objective import differentiation, guard, kinks
 from jaxdescent.objective.hazards import Hazard, hazards
 from jaxdescent.objective.host import callback, differences
@@ -29,6 +30,8 @@ T = TypeVar("T")
 
 #: The most variables for which a sum of squares has its Jacobian formed by default.
 MAX_JACOBIAN = 256
+#: Past this many numbers in one operation, launches cost little and XLA's libraries are faster.
+MAX_OPERATION = 2**13
 # Compiling takes time that grows faster than the number of operations.
 _LONG = 300
 _MAX_ENTRIES = 64  # Of compiled code and the like, for one program.
@@ -340,7 +343,7 @@ class Program:
     def takes_products_together(self, count: int) -> bool:
         """Whether so many Hessian products should share the launches of their operations."""
         is_plain = not (self.has_custom_rule or self.factorises or self.tangent_eps)
-        return is_plain and count * self._live_bytes <= _MAX_PRODUCT_BYTES
+        return is_plain and not self.is_cheap and count * self._live_bytes <= _MAX_PRODUCT_BYTES
 
     def defined(self, linear: Callable[..., Any], like: Any) -> Callable[..., Any]:
         """Return the `linear` map of a derivative, with 0·∞ = 0 if that can occur."""
@@ -391,6 +394,11 @@ class Program:
     def is_long(self) -> bool:
         """Whether the objective has so many operations that compiling it needs care."""
         return sum(1 for _ in equations(self.jaxpr)) > _LONG
+
+    @functools.cached_property
+    def is_cheap(self) -> bool:
+        """Whether the objective would gain from being part of a kernel."""
+        return not self.is_long and largest_operation(self.jaxpr) <= MAX_OPERATION
 
     @functools.cached_property
     def has_kinks(self) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxdescent.base.linalg import Scalar, Vector, dot, finite_or, largest, matvec, vecmat, zeros
 from jaxdescent.base.loops import uncounted_loop
-from jaxdescent.base.pytree import like, once, select
+from jaxdescent.base.pytree import first_of, like, once, select
 from jaxdescent.objective.evaluation import Objective
 from jaxdescent.verdict import valleys
 from jaxdescent.verdict.candidate import irregular, spans, takes_part, within
@@ -480,8 +480,8 @@ def propose(model: Model, seen: Probes) -> tuple[Vector, Vector]:
         path = valleys.Path.of(model.point, seen.ray, seen.tries)
         return path.point(model, seen.confirmed, undetermined(model, seen))
 
-    origin = jax.lax.cond(seen.at(Stage.SHRINK), shrunk, lambda: x)
-    origin = jnp.where(seen.at(Stage.RETURN), _returned(model, seen), origin)
+    far = first_of([(seen.at(Stage.SHRINK), 1), (seen.at(Stage.RETURN), 2)], 0)
+    origin = jax.lax.switch(far, [lambda: x, shrunk, lambda: _returned(model, seen)])
     return steps, model.point._replace(x=origin).moved(move)
 
 

@@ -5,9 +5,10 @@ differences of the gradient, along directions that are conjugate for JᵀJ. Each
 only if two lengths of the difference agree on it, so their errors cannot swamp a weak direction.
 """
 
+import jax
 import jax.numpy as jnp
 
-from jaxdescent.base.linalg import Matrix, Vector, diagonal_of, dot, matvec
+from jaxdescent.base.linalg import Matrix, Vector, diagonal_of, dot, matvec, vecmat
 from jaxdescent.verdict.candidate import Candidate
 
 _AGREEMENT = 0.2  # The relative difference up to which two lengths give the same entry.
@@ -15,9 +16,9 @@ _ROUNDING = 4  # The error of a residual or of a sum, in eps times the size of i
 
 
 def gauss_newton(factor: Matrix, basis: Matrix) -> Matrix:
-    """B JᵀJ Bᵀ, as the products of the rows of B Rᵀ, for the `factor` [R, Qᵀr]."""
-    images = jnp.sum(basis[:, None, :] * factor[:, :-1], axis=2)
-    return jnp.sum(images[:, None, :] * images, axis=2)
+    """B JᵀJ Bᵀ for the `factor` [R, Qᵀr]. RᵀR is never formed, which would lose the weak rows."""
+    triangle = factor[:, :-1]
+    return jax.lax.map(lambda row: matvec(basis, vecmat(matvec(triangle, row), triangle)), basis)
 
 
 def slope_errors(point: Candidate, basis: Matrix) -> Vector:
@@ -40,7 +41,7 @@ def with_second_order(
     """
     # A slope has the rounding of r through its own column of J, and that of the sum Jᵀr.
     terms = jnp.sqrt(2 * jnp.abs(point.fun)) + dot(_columns(point), jnp.abs(point.x))
-    of_residuals = _ROUNDING * point.eps * terms * jnp.sqrt(diagonal_of(gram))
+    of_residuals = _ROUNDING * point.eps * terms * jnp.sqrt(jnp.abs(diagonal_of(gram)))
     error = (of_residuals + slope_errors(point, basis)) / lengths[:, None]
     second = long - gram
     counts = (jnp.abs(long - short) < _AGREEMENT * jnp.abs(second)) & (jnp.abs(second) > error)

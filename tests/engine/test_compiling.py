@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxdescent as jd
-from jaxdescent.engine.backends import costs
 from jaxdescent.engine.drivers.stage import Stage
 from jaxdescent.fit import profile_solver
+from jaxdescent.objective.program import Program
 from jaxdescent.objective.tracing import programs
 from jaxdescent.objective.tracing.trace import trace
 from jaxdescent.search import basin_tests
@@ -49,7 +49,7 @@ def copies(tmp_path):
 def costly(monkeypatch):
     """A cheap objective is part of each kernel that evaluates it."""
     programs.forget()
-    monkeypatch.setattr(costs, "is_cheap", lambda _: False)
+    monkeypatch.setattr(Program, "is_cheap", False)
     yield
     programs.forget()
 

@@ -169,3 +169,8 @@ def test_a_default_method_and_its_audit_fit_in_a_kernel(objective, size, options
     monkeypatch.delattr(serial, "sweep")
     solve = jax.jit(lambda x: jd.minimize_batch(objective, x, **options).x)
     assert "xla_metadata" in str(solve.trace(np.ones((20, size))).jaxpr)
+
+
+def test_under_jit_every_part_of_the_audit_of_many_variables_is_a_kernel():
+    solve = jax.jit(lambda x: jd.minimize_batch(lambda x: jnp.sum(jnp.cosh(x - x[::-1] ** 2)), x).x)
+    assert solve.lower(np.ones((9, 24))).as_text().count("xla_cpu_small_call") == 4

@@ -1,23 +1,12 @@
 """What the trace of an objective tells of how it is best evaluated."""
 
 from jaxdescent.base.jaxprs import equations
-from jaxdescent.kernel.lowering import largest_operation, work_of
-from jaxdescent.objective.program import Program
+from jaxdescent.kernel.lowering import work_of
+from jaxdescent.objective.program import MAX_OPERATION, Program
 
-# Past this many numbers in one operation, launches cost little and XLA's libraries are faster.
-_MAX_OPERATION = 2**13
 # So many multiplications in a matrix product cost about as much as a few exponentials.
 _PRODUCTS_RULE = 32
 _SHORT_SUM = 32  # Terms. XLA's own code stores those of a longer sum before it adds them.
-
-
-def is_cheap(program: Program) -> bool:
-    """Whether the objective would gain from being part of a kernel."""
-
-    def small() -> bool:
-        return not program.is_long and largest_operation(program.jaxpr) <= _MAX_OPERATION
-
-    return program.cached(is_cheap, small)
 
 
 def gains_from_vmap(program: Program, are_few: bool) -> bool:
@@ -35,9 +24,9 @@ def gains_from_vmap(program: Program, are_few: bool) -> bool:
             product = max(product, work_of(equation))
         else:
             other = max(other, work_of(equation))
-    if product > max(_MAX_OPERATION, _PRODUCTS_RULE * other):
+    if product > max(MAX_OPERATION, _PRODUCTS_RULE * other):
         return True
-    return not are_few and max(other, product) <= _MAX_OPERATION
+    return not are_few and max(other, product) <= MAX_OPERATION
 
 
 def has_long_sums(program: Program) -> bool:
@@ -45,6 +34,6 @@ def has_long_sums(program: Program) -> bool:
     terms = [
         work_of(e) // e.outvars[0].aval.size
         for e in equations(program.jaxpr)
-        if e.primitive.name == "reduce_sum" and work_of(e) > _MAX_OPERATION
+        if e.primitive.name == "reduce_sum" and work_of(e) > MAX_OPERATION
     ]
     return min(terms, default=0) > _SHORT_SUM

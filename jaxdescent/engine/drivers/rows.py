@@ -18,7 +18,7 @@ import numpy as np
 from jaxdescent.base import platforms
 from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.pytree import zeros_for
-from jaxdescent.engine.backends import compiler, costs, sizing, tuning
+from jaxdescent.engine.backends import compiler, sizing, tuning
 from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import stacked
 from jaxdescent.engine.checkpoints.folder import Checkpoint
@@ -100,7 +100,7 @@ class RowMap:
         with self._job.placement.active():
             self._devices = sizing.workers(program, self._job.placement.devices, job.max_lanes)
             settings = tuning.of(self._devices[0].platform)
-            self._has_kernel = branches and settings.kernel and costs.is_cheap(program)
+            self._has_kernel = branches and settings.kernel and program.is_cheap
             lanes = 1 if self._has_kernel else lanes
             most = min(lanes if settings.serial else settings.lanes[1], job.max_lanes or 2**30)
             self._lanes = sizing.evaluations(program, most, more=row_bytes)

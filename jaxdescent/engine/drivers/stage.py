@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdescent.base.jaxprs import abstract, nbytes, type_key
 from jaxdescent.base.modes import numerics
-from jaxdescent.engine.backends import compiler, costs, stepped, tuning
+from jaxdescent.engine.backends import compiler, stepped, tuning
 from jaxdescent.engine.backends.backend import Kind
 from jaxdescent.engine.backends.compiler import Compiled, Effort
 from jaxdescent.engine.backends.work import Budget, Shapes, Work, empty
@@ -71,7 +71,7 @@ class Stage:
         self.reviews = {
             review: self._review(review) for review in self.backend.reviews(program, task)
         }
-        is_costly = self.backend.kind is not Kind.POOL and not costs.is_cheap(program)
+        is_costly = self.backend.kind is not Kind.POOL and not program.is_cheap
         #: For the reviews that may take so long that the lanes are given to them a few at a time.
         self.paces = {r: Pace(seconds) for r in self.reviews if is_costly and r.calls_objective}
 
@@ -99,14 +99,14 @@ class Stage:
         return self._compiled(
             function,
             args=(task.params, self.shapes.pending),
-            natives=(True, False) if self.size > 1 and costs.is_cheap(program) else (False,),
+            natives=(True, False) if self.size > 1 and program.is_cheap else (False,),
             effort=self._compiling.evaluate,
             loops=program.has_loops or not program.is_long,
         )
 
     def _review(self, review: Review) -> Compiled:
         view = None if review.calls_objective else for_reviews
-        may_be_native = self.backend.native and (view is not None or costs.is_cheap(self.program))
+        may_be_native = self.backend.native and (view is not None or self.program.is_cheap)
         natives, effort = (
             (True, False) if may_be_native else (False,),
             self._compiling.effort(review),

@@ -1,10 +1,11 @@
 """Run a back end to its end inside the user's `jit`, `vmap` or `grad`."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,14 @@ import numpy as np
 
 from jaxdescent.base.modes import quick_tracing, relaxed
 from jaxdescent.base.platforms import by_platform
-from jaxdescent.engine.backends import costs, stepped
+from jaxdescent.engine.backends import stepped
 from jaxdescent.engine.backends.backend import Backend, Kind
-from jaxdescent.engine.backends.work import NO_LIMIT, Budget, Outcome, Shapes, Work, empty
+from jaxdescent.engine.backends.work import NO_LIMIT, Budget, Outcome, Seats, Shapes, Work, empty
 from jaxdescent.engine.plan import Request, log, plan
 from jaxdescent.kernel import fusion
+from jaxdescent.lane.reviews import Review
 from jaxdescent.lane.task import Batched, Task, batch_size, example, own_params
 from jaxdescent.objective.program import Program
-
-T = TypeVar("T")
 
 
 @quick_tracing()
@@ -71,14 +71,11 @@ def _solve(program: Program, batched: Batched, backend: Backend, task: Task) -> 
     count, jacobian = batch_size(task, batched), task.needs_jacobian
     budget = Budget(starts=jnp.int32(count), ticks=jnp.int32(NO_LIMIT), steps=jnp.int32(NO_LIMIT))
 
-    def compiled(function: Callable[..., T], native: bool) -> Callable[..., T]:
-        return fusion.fused(function, foreign=True) if native else function
-
     def advanced(work: Work) -> Work:
-        advance = compiled(
-            functools.partial(backend.advance, program, batched, not backend.reviews_evaluate),
-            backend.native,
+        advance: Callable[..., Work] = functools.partial(
+            backend.advance, program, batched, not backend.reviews_evaluate
         )
+        advance = fusion.fused(advance, foreign=True) if backend.native else advance
         if backend.kind is not Kind.STEPPED:
             return advance(task, work, budget)
         own = own_params(task, batched)
@@ -91,12 +88,17 @@ def _solve(program: Program, batched: Batched, backend: Backend, task: Task) -> 
         )
         return advance(task, work, budget, found)
 
+    def reviewed(review: Review, seats: Seats) -> Seats:
+        review_all = functools.partial(backend.review_all, program, batched, review)
+        if backend.native and (program.is_cheap or not review.calls_objective):
+            with contextlib.suppress(*fusion.REFUSALS):
+                return fusion.fused(review_all, foreign=True)(task, seats)
+        return review_all(task, seats)
+
     def round_(work: Work) -> Work:
         work = advanced(work)
         for review in backend.reviews(program, task):
-            native = backend.native and (costs.is_cheap(program) or not review.calls_objective)
-            review_all = functools.partial(backend.review_all, program, batched, review)
-            work = work._replace(seats=compiled(review_all, native)(task, work.seats))
+            work = work._replace(seats=reviewed(review, work.seats))
         return work._replace(counts=work.counts._replace(due=jnp.int32(backend.width)))
 
     work = empty(backend.shapes(Shapes.of(program, example(task, batched)), count), jnp)
