@@ -222,7 +222,8 @@ def _terms_cancel(model: Model, seen: Probes) -> Scalar:
     """The terms of a line against dates cancel too, but its one valley is straight."""
     is_straight = seen.is_quadratic & (jnp.sum(~seen.confirmed) == 1)
     data = jnp.minimum(seen.data, seen.bare)
-    cancel = valleys.terms_cancel(model, undetermined(model, seen), seen.rises, data)
+    is_harmful = 2 * seen.bare < model.point.fun
+    cancel = valleys.terms_cancel(model, undetermined(model, seen), seen.rises, data, is_harmful)
     return cancel & ~is_straight
 
 

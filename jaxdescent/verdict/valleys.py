@@ -65,12 +65,15 @@ def has_run_away(model: Model, confirmed: jax.Array) -> Scalar:
     return _grow_together(model, ~confirmed, jnp.abs(model.point.x) > GROWN * model.point.start)
 
 
-def terms_cancel(model: Model, undetermined: jax.Array, bent: jax.Array, data: Scalar) -> Scalar:
+def terms_cancel(
+    model: Model, undetermined: jax.Array, bent: jax.Array, data: Scalar, is_harmful: Scalar
+) -> Scalar:
     """Whether the terms of two undetermined variables are both far greater than the data.
 
     Hᵢᵢxᵢ² is the sum of the squares of the term of xᵢ, and f + `data` that of the data. Either both
     have grown from the start, or they grow together along a flat direction that is `bent`. The
-    valley of a redundant difference or ratio is straight.
+    valley of a redundant difference or ratio is straight. Or else their sum `is_harmful`: f is far
+    lower without them, so that it consists of their rounding errors.
     """
     point = model.point
     terms = jnp.where(undetermined, model.hessian.diagonal * point.x * point.x, 0) / _EXCEEDS
@@ -78,7 +81,8 @@ def terms_cancel(model: Model, undetermined: jax.Array, bent: jax.Array, data: S
     has_grown &= terms > jnp.abs(point.fun) + jnp.minimum(point.decrease, data)
     # Near a degenerate zero at the origin, every term exceeds f.
     is_large = (terms > jnp.abs(point.fun) + data) & (GROWN * jnp.abs(point.x) > point.start)
-    several = (jnp.sum(bent) > 1) & (jnp.sum(is_large) > 1)  # Their directions are then mixed.
+    # Where several directions are bent, they are mixed.
+    several = ((jnp.sum(bent) > 1) | is_harmful) & (jnp.sum(is_large) > 1)
     return (jnp.sum(has_grown) > 1) | _grow_together(model, bent, is_large) | several
 
 

@@ -186,3 +186,12 @@ def test_a_spike_or_a_tail_that_explains_part_of_the_data_is_left(dtype, name, c
     is_spike = np.abs(r.x[:, 2]) < np.diff(case.x).min() / 2
     is_degenerate = is_spike if name == "Gaussian" else np.abs(r.x[:, 0]) > 1000
     assert not np.any(r.success & explains & is_degenerate)
+
+
+@pytest.mark.slow
+def test_the_rounding_error_of_huge_terms_that_cancel_is_not_taken_for_zero():
+    """Both of Osborne's rates begin negative, so its exponentials exceed the data by 1e50."""
+    starts = [[2.474, -41.666, -1.287, -0.406, -0.406], [12.097, -10.754, 7.775, -0.655, -0.322]]
+    starts = np.repeat(starts, 128, 0) * np.random.default_rng(0).normal(1, 0.05, (256, 5))
+    r = jd.minimize_batch(jd.LeastSquares(osborne), starts, max_steps=1000)
+    assert np.all(r.fun[r.success] < 1)
