@@ -122,7 +122,8 @@ class Estimator:
         function = _FACTORS[self.is_robust, side]
         name = "robust-" + ("absolute" if self.absolute else "relative")
         name = name if self.is_robust else "plain"
-        if self.program.needs_limits:
+        # Under a trace the errors may be differentiated, which the loop of differences forbids.
+        if self.program.needs_limits and job is not None:
             return self._each(job, f"{name}-limited", function, self.x, limits_of(self.box, self.x))
         return self._each(job, name, function, self.x)
 

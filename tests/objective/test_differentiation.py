@@ -182,3 +182,14 @@ def test_a_hessian_that_does_not_overflow_keeps_its_tiny_terms(float32):
         return jd.minimize(fun, x0).hess_inv
 
     assert_allclose(hess_inv(1e-33), hess_inv(1.0), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_model_with_a_root_have_a_derivative():
+    cost = jd.LeastSquares(lambda p, y: root(T, *p) - y)
+    r = jd.minimize(cost, np.ones(2), args=(ROOTS + 0.3,))
+
+    def error(size):
+        return jd.covariance(cost, r, args=(size * (ROOTS + 0.3),)).stderr[0]
+
+    assert np.isfinite(jax.jit(jax.grad(error))(1.0))
