@@ -87,21 +87,29 @@ def transit() -> Job:
     return Job("curve", flux, simulate, bounds, t)
 
 
-def ode() -> Job:
-    """256 fits of an adaptive ODE solve (diffrax)"""
+def trajectory(change: Callable[..., jax.Array], first: list[float]) -> Callable[..., jax.Array]:
+    """y at 20 times, by an adaptive solve of y' = `change(t, y, k)`, as a function of log k."""
     import diffrax
-
-    def predation(t: Any, y: jax.Array, k: jax.Array) -> jax.Array:
-        return y * jnp.stack([k[0] - k[1] * y[1], k[2] * y[0] - k[3]])
 
     def path(logs: jax.Array) -> jax.Array:
         return diffrax.diffeqsolve(
-            *(diffrax.ODETerm(predation), diffrax.Tsit5(), 0, 10, 0.1, jnp.array([3.0, 1.0])),
+            *(diffrax.ODETerm(change), diffrax.Tsit5(), 0, 10, 0.1, jnp.array(first)),
             args=jnp.exp(logs),
             saveat=diffrax.SaveAt(ts=np.linspace(0.5, 10, 20)),
             stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-10),
             throw=False,
         ).ys
+
+    return path
+
+
+def ode() -> Job:
+    """256 fits of an adaptive ODE solve (diffrax)"""
+
+    def predation(t: Any, y: jax.Array, k: jax.Array) -> jax.Array:
+        return y * jnp.stack([k[0] - k[1] * y[1], k[2] * y[0] - k[3]])
+
+    path = trajectory(predation, [3.0, 1.0])
 
     def simulate(rng: Rng) -> Data:
         usual = np.log([1.0, 0.5, 0.4, 0.8])

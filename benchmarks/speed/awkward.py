@@ -57,21 +57,12 @@ def light_curves(data: models.Data, is_doubtful: bool) -> tuple[float, int]:
 
 def _reaction() -> tuple[models.Job, models.Data]:
     """A → B → C, of which the first step is reversible, from rates that span five e-folds."""
-    import diffrax
 
     def change(t: Any, y: jax.Array, k: jax.Array) -> jax.Array:
         first, second = k[0] * y[0] - k[1] * y[1], k[2] * y[1]
         return jnp.stack([-first, first - second, second])
 
-    def path(logs: jax.Array) -> jax.Array:
-        return diffrax.diffeqsolve(
-            *(diffrax.ODETerm(change), diffrax.Tsit5(), 0, 10, 0.1, jnp.array([1.0, 0, 0])),
-            args=jnp.exp(logs),
-            saveat=diffrax.SaveAt(ts=np.linspace(0.5, 10, 20)),
-            stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-10),
-            throw=False,
-        ).ys
-
+    path = models.trajectory(change, [1.0, 0.0, 0.0])
     rng = np.random.default_rng(0)
     seen = np.asarray(jax.jit(path)(np.log([1.0, 0.3, 0.5]))) + rng.normal(0, 0.01, (20, 3))
     job = models.Job("scalar", lambda p, seen: jnp.sum((path(p) - seen) ** 2), None)

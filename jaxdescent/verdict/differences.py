@@ -4,8 +4,8 @@ Each product H v is (g(x + h v) - g(x)) / h. A first pass of these resolves rela
 to some √eps. Smaller ones count if a further pass, with other lengths h, gives the same. Where that
 fails too, the audit needs exact products.
 
-A sum of squares never does. JᵀJ serves if the power method shows that H differs little from it, and
-otherwise two passes supply the `second_order` term.
+Levenberg-Marquardt never does. JᵀJ serves if the power method shows that H differs little from it,
+and otherwise two passes supply the `second_order` term.
 """
 
 import enum
@@ -35,10 +35,10 @@ from jaxdescent.objective.variables.bounds import Box
 from jaxdescent.verdict import second_order, subspace
 from jaxdescent.verdict.candidate import Candidate, irregular, spans, within
 from jaxdescent.verdict.curvature import RESOLVED, Hessian
+from jaxdescent.verdict.second_order import AGREEMENT
 
 _MAX_PASSES = 3
 _RELIABLE = 8  # A relative curvature must exceed the error of a first pass by this factor.
-_AGREEMENT = 0.2  # The relative difference up to which two passes give the same curvature.
 # The power method ends once its vector has shrunk to this. It can then have missed a saddle only if
 # the first vector, whose entries are about 1, had so small a component along it.
 _CONTRACTION = 1e-3
@@ -153,9 +153,9 @@ class Differences(NamedTuple):
             _least(hessian),
         )
         change = jnp.abs(hessian.curvatures - old.curvatures)
-        agrees = jnp.all((change < _AGREEMENT * jnp.abs(hessian.curvatures)) | ~_used(hessian))
+        agrees = jnp.all((change < AGREEMENT * jnp.abs(hessian.curvatures)) | ~_used(hessian))
         reliable = least > _RELIABLE * jnp.maximum(eps**0.5, error)
-        reliable = jnp.where(hessian.passes == 1, reliable, agrees & (error < _AGREEMENT))
+        reliable = jnp.where(hessian.passes == 1, reliable, agrees & (error < AGREEMENT))
         # No difference has an error below eps^⅔, and a curvature that the first pass puts below
         # √eps is seldom above that. A subspace is found only once.
         hopeless = least < jnp.where(hessian.passes == 1, eps**0.5, 4 * eps ** (2 / 3))

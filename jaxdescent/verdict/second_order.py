@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxdescent.base.linalg import Matrix, Vector, diagonal_of, dot, matvec, vecmat
 from jaxdescent.verdict.candidate import Candidate
 
-_AGREEMENT = 0.2  # The relative difference up to which two lengths give the same entry.
+AGREEMENT = 0.2  # The relative difference up to which two lengths of a difference give the same.
 _ROUNDING = 4  # The error of a residual or of a sum, in eps times the size of its terms.
 
 
@@ -44,6 +44,6 @@ def with_second_order(
     of_residuals = _ROUNDING * point.eps * terms * jnp.sqrt(jnp.abs(diagonal_of(gram)))
     error = (of_residuals + slope_errors(point, basis)) / lengths[:, None]
     second = long - gram
-    counts = (jnp.abs(long - short) < _AGREEMENT * jnp.abs(second)) & (jnp.abs(second) > error)
+    counts = (jnp.abs(long - short) < AGREEMENT * jnp.abs(second)) & (jnp.abs(second) > error)
     second = jnp.where(counts, second, 0)
     return gram + jnp.where(error <= error.T, second, second.T)
